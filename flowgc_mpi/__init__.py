@@ -1,0 +1,59 @@
+"""Ensembles of the two-flavour Wilson Schwinger model. The names in `__all__` are the public API; see docs/api.md."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from flowgc_mpi.errors import FlowgcError, InputError
+from flowgc_mpi.version import VERSION
+
+if TYPE_CHECKING:
+    from flowgc_mpi.analysis.ensemble import analyze
+    from flowgc_mpi.flows.base import Flow
+    from flowgc_mpi.flows.tree import TreeFlow
+    from flowgc_mpi.simulation.measure import load_links, measure, measure_run
+    from flowgc_mpi.simulation.parameters import Parameters
+    from flowgc_mpi.simulation.run import run
+    from flowgc_mpi.simulation.runfile import read_parameters
+    from flowgc_mpi.simulation.train import TrainingParameters, train
+
+__version__ = VERSION
+__all__ = [
+    "Flow",
+    "FlowgcError",
+    "InputError",
+    "Parameters",
+    "TrainingParameters",
+    "TreeFlow",
+    "analyze",
+    "load_links",
+    "measure",
+    "measure_run",
+    "read_parameters",
+    "run",
+    "train",
+]
+
+# Torch and pyerrors take seconds to load, so each name is imported when it is first used.
+_HOMES = {
+    "analysis.ensemble": ("analyze",),
+    "flows.base": ("Flow",),
+    "flows.tree": ("TreeFlow",),
+    "simulation.measure": ("load_links", "measure", "measure_run"),
+    "simulation.parameters": ("Parameters",),
+    "simulation.run": ("run",),
+    "simulation.runfile": ("read_parameters",),
+    "simulation.train": ("TrainingParameters", "train"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

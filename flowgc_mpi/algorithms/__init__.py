@@ -1,0 +1,1 @@
+"""Markov steps behind one interface, and their tuning."""

@@ -1,0 +1,138 @@
+"""A Numba type that holds one complex number of each of LANES independent problems in vector registers.
+
+Loops over tiny matrices defeat LLVM's vectoriser, so the vectors are explicit. LLVM maps them to whatever width the
+processor has. In memory a value is LANES real parts followed by LANES imaginary parts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 8
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_FUSE = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="ComplexLanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _PAIR)
+
+
+def _parts(builder: Any, value: Any) -> tuple[Any, Any]:
+    return builder.extract_value(value, 0), builder.extract_value(value, 1)
+
+
+def _pair(builder: Any, real: Any, imag: Any) -> Any:
+    return builder.insert_value(builder.insert_value(ir.Constant(_PAIR, ir.Undefined), real, 0), imag, 1)
+
+
+def _pointers(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    real = builder.gep(builder.bitcast(data, _PAIR.as_pointer()), [arguments[1]])
+    real = builder.bitcast(real, _VECTOR.as_pointer())
+    return [real, builder.gep(real, [ir.IntType(32)(1)])]
+
+
+@intrinsic
+def load(_: Any, memory: Any, index: Any) -> Any:
+    """memory[index], where memory has shape (n, 2, LANES)."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _pair(builder, *(builder.load(at, align=8) for at in _pointers(context, builder, signature, arguments)))
+
+    return _LANES(memory, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, memory: Any, index: Any, value: Any) -> Any:
+    """memory[index] = value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = _pointers(context, builder, signature, arguments)
+        for part, at in zip(_parts(builder, arguments[2]), pointers, strict=True):
+            builder.store(part, at, align=8)
+        return context.get_dummy_value()
+
+    return types.void(memory, types.intp, _LANES), generate
+
+
+@intrinsic
+def splat(_: Any, real: Any, imag: Any) -> Any:
+    """The same number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        empty, zeros = ir.Constant(_VECTOR, ir.Undefined), ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+        firsts = (builder.insert_element(empty, part, ir.IntType(32)(0)) for part in arguments)
+        return _pair(builder, *(builder.shuffle_vector(first, empty, zeros) for first in firsts))
+
+    return _LANES(types.float64, types.float64), generate
+
+
+def _generator(formula: Callable[..., tuple[Any, Any]]) -> Callable[..., Any]:
+    """Code for a formula in the real and imaginary parts of its arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _pair(builder, *formula(builder, *(part for value in arguments for part in _parts(builder, value))))
+
+    return generate
+
+
+def _plus(builder: Any, total: Any, x: Any, y: Any) -> Any:
+    return builder.fadd(total, builder.fmul(x, y, flags=_FUSE), flags=_FUSE)
+
+
+def _minus(builder: Any, total: Any, x: Any, y: Any) -> Any:
+    return builder.fsub(total, builder.fmul(x, y, flags=_FUSE), flags=_FUSE)
+
+
+@intrinsic
+def conjugate(_: Any, x: Any) -> Any:
+    return _LANES(_LANES), _generator(lambda b, xr, xi: (xr, b.fneg(xi)))
+
+
+@intrinsic
+def subtract(_: Any, x: Any, y: Any) -> Any:
+    return _LANES(_LANES, _LANES), _generator(lambda b, xr, xi, yr, yi: (b.fsub(xr, yr), b.fsub(xi, yi)))
+
+
+@intrinsic
+def multiply(_: Any, x: Any, y: Any) -> Any:
+    def formula(b: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
+        return _minus(b, b.fmul(xr, yr), xi, yi), _plus(b, b.fmul(xr, yi), xi, yr)
+
+    return _LANES(_LANES, _LANES), _generator(formula)
+
+
+@intrinsic
+def add_conjugated(_: Any, total: Any, x: Any, y: Any) -> Any:
+    """total + x·conj(y)."""
+
+    def formula(b: Any, tr: Any, ti: Any, xr: Any, xi: Any, yr: Any, yi: Any) -> tuple[Any, Any]:
+        return _plus(b, _plus(b, tr, xr, yr), xi, yi), _minus(b, _plus(b, ti, xi, yr), xr, yi)
+
+    return _LANES(_LANES, _LANES, _LANES), _generator(formula)
+
+
+@intrinsic
+def reciprocal(_: Any, x: Any) -> Any:
+    def formula(b: Any, xr: Any, xi: Any) -> tuple[Any, Any]:
+        scale = b.fdiv(ir.Constant(_VECTOR, [1.0] * LANES), _plus(b, b.fmul(xr, xr), xi, xi))
+        return b.fmul(xr, scale), b.fneg(b.fmul(xi, scale))
+
+    return _LANES(_LANES), _generator(formula)

@@ -1,0 +1,31 @@
+"""Errors whose message is written for the user."""
+
+from __future__ import annotations
+
+
+class FlowgcError(Exception):
+    """A failure with a known cause.
+
+    Every rank raises it together, so it is reported once and needs no abort. Whatever one rank can meet alone is
+    raised as another exception, or inside `Communicator.on_root`.
+    """
+
+    exit_status = 1
+
+
+class InputError(FlowgcError):
+    """The parameters or files that were given cannot be used."""
+
+    exit_status = 2
+
+
+class DamagedFileError(InputError):
+    """A file cannot be read, or does not match its checksum."""
+
+
+class StorageError(FlowgcError):
+    """A file cannot be written."""
+
+
+class NumericalError(FlowgcError):
+    """A result is not finite, or a solver did not converge."""

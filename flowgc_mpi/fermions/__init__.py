@@ -1,0 +1,1 @@
+"""The Wilson operator: determinants by joins, the solver and fermionic observables."""

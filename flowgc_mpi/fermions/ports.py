@@ -1,0 +1,79 @@
+"""The ports of a region: the links that cross its boundary, in the order of its matrix's rows.
+
+Two regions are joined over the links that both list, so one rule covers blocks, rings and the closing of the torus.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Seam
+from flowgc_mpi.lattice.geometry import Box, Pair
+
+_SPAN = 1 << 24
+OPEN: Pair = (_SPAN, _SPAN)  # the period of a direction that never closes
+
+
+class Ports(bytes):
+    """A list of links, each coded as one integer. Bytes compare by value and hash once, as the caches need."""
+
+    __slots__ = ()
+
+    @property
+    def links(self) -> np.ndarray:
+        return np.frombuffer(self, np.int64)
+
+
+NO_PORTS = Ports()
+
+
+def _encode(mu: np.ndarray, x0: np.ndarray, x1: np.ndarray, period: Pair) -> Ports:
+    return Ports(((mu * _SPAN + x0 % period[0]) * _SPAN + x1 % period[1]).astype(np.int64).tobytes())
+
+
+# The links from the site at the origin towards +0, +1, −0 and −1.
+SITE_PORTS = _encode(np.array([0, 1, 0, 1]), np.array([0, 0, -1, 0]), np.array([0, 0, 0, -1]), OPEN)
+
+
+@cache
+def placed(ports: Ports, offset: Pair, period: Pair) -> Ports:
+    """The ports of the same region moved by `offset`, on a lattice of the given period."""
+    links = ports.links
+    # Coordinates in the upper half of the span stand for negative ones.
+    x0, x1 = ((x + _SPAN // 2) % _SPAN - _SPAN // 2 for x in (links // _SPAN, links))
+    return _encode(links // _SPAN**2, x0 + offset[0], x1 + offset[1], period)
+
+
+@cache
+def boundary(box: Box, period: Pair) -> Ports:
+    """The links through the four sides of a box, in no particular order."""
+    (x0, x1), (n0, n1) = box.origin, box.extents
+    links = [(0, edge, x) for edge in (x0 - 1, x0 + n0 - 1) for x in range(x1, x1 + n1)]
+    links += [(1, x, edge) for edge in (x1 - 1, x1 + n1 - 1) for x in range(x0, x0 + n0)]
+    mu, first, second = np.array(links).T
+    return _encode(mu, first, second, period)
+
+
+@cache
+def restriction(ports: Ports, keep: Ports) -> tuple[np.ndarray, Ports]:
+    """The rows of `ports` that `keep` lists too, and their ports."""
+    rows = np.flatnonzero(np.isin(ports.links, keep.links))
+    return rows, Ports(ports.links[rows].tobytes())
+
+
+@cache
+def seam_between(a: Ports, b: Ports, keep: Ports | None = None) -> tuple[Seam, Ports]:
+    """How regions with ports `a` and `b` are joined, and the ports of their union.
+
+    Outer ports that `keep` does not list are dropped, which puts a Dirichlet boundary there.
+    """
+    shared, inner_a, inner_b = np.intersect1d(a.links, b.links, assume_unique=True, return_indices=True)
+    outer_a, outer_b = (
+        np.flatnonzero(~np.isin(links, shared) & (keep is None or np.isin(links, keep.links)))
+        for links in (a.links, b.links)
+    )
+    order = np.argsort(inner_a)
+    ports = Ports(a.links[outer_a].tobytes() + b.links[outer_b].tobytes())
+    return Seam(inner_a[order], inner_b[order], outer_a, outer_b), ports

@@ -1,0 +1,90 @@
+"""The Wilson operator on spinors, even-odd preconditioned.
+
+With κ = 1/(2·m0 + 4) and H the hopping term, D = (2 + m0)(1 − κH). On the even sites, Q = γ5 (1 − κ² H_eo H_oe) is
+Hermitian, and det D ∝ det Q. A half spinor holds the sites of one parity with a halo, as (2, T0 + 2, T1/2 + 2). A
+full spinor is (2, T0, T1). Everything here is collective.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.blocks import antiperiodic
+from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import Box
+from flowgc_mpi.lattice.transfer import Transfer
+
+EVEN, ODD = 0, 1
+
+
+@lru_cache(maxsize=1)
+def _half_halo(lattice: Lattice) -> Transfer:
+    halves = [Box((x0, x1 // 2), (n0, n1 // 2)) for (x0, x1), (n0, n1) in lattice.tiles]
+    sides = [
+        [Box((x, x1), (1, n1)) for x in (x0 - 1, x0 + n0)] + [Box((x0, x), (n0, 1)) for x in (x1 - 1, x1 + n1)]
+        for (x0, x1), (n0, n1) in halves
+    ]
+    frames = [half.grown((1, 1), (1, 1)) for half in halves]
+    return Transfer(lattice.comm, lattice.backend, (lattice.size[0], lattice.size[1] // 2), halves, frames, sides)
+
+
+class WilsonOperator:
+    """The operator of one gauge field. The lattice's cells must have even extents."""
+
+    def __init__(self, lattice: Lattice, links: Array, m0: float) -> None:
+        self.lattice, self.mass, self.kappa = lattice, 2 + m0, 1 / (2 * m0 + 4)
+        self._backend, self._xp, self._halo = lattice.backend, lattice.backend.xp, _half_halo(lattice)
+        padded = lattice.with_halo(self._xp.exp(1j * antiperiodic(lattice, links)))
+        self._phases = padded[:, 1:-1, 1:-1]
+        backward = self._xp.stack([padded[0, :-2, 1:-1], padded[1, 1:-1, :-2]]).conj()
+        outgoing = self._xp.concatenate([self._phases, backward])
+        self._links = [self._xp.ascontiguousarray(self.half(outgoing, p)[:, 1:-1, 1:-1]) for p in (EVEN, ODD)]
+        self._odd = self.zeros()
+
+    def zeros(self, components: int = 2) -> Array:
+        n0, n1 = self.lattice.tile.extents
+        return self._xp.zeros((components, n0 + 2, n1 // 2 + 2), complex)
+
+    def half(self, full: Array, parity: int) -> Array:
+        half = self.zeros(len(full))
+        for row in (0, 1):
+            half[:, 1 + row : -1 : 2, 1:-1] = full[:, row::2, (row + parity) % 2 :: 2]
+        return half
+
+    def full(self, even: Array, odd: Array) -> Array:
+        full = self._xp.empty((2, *self.lattice.tile.extents), complex)
+        for parity, half in ((EVEN, even), (ODD, odd)):
+            for row in (0, 1):
+                full[:, row::2, (row + parity) % 2 :: 2] = half[:, 1 + row : -1 : 2, 1:-1]
+        return full
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Re a†b of half spinors."""
+        cell = self.lattice.cell
+        return self.lattice.sum_cells(self._backend.cell_dots(a, b, (cell[0], cell[1] // 2)))
+
+    def hop(self, out: Array, add: Array, psi: Array, parity: int, scales: tuple[float, float, float, float]) -> Array:
+        """`Backend.hop` onto the sites of `parity`, after the halo exchange of `psi`."""
+        self._halo(psi[:, 1:-1, 1:-1], psi)
+        self._backend.hop(out, add, psi, self._links[parity], parity, scales)
+        return out
+
+    def apply(self, psi: Array, out: Array | None = None) -> Array:
+        """Q psi."""
+        odd = self.hop(self._odd, psi, psi, ODD, (0.0, 0.0, self.kappa, self.kappa))
+        return self.hop(self.zeros() if out is None else out, psi, odd, EVEN, (1.0, -1.0, -self.kappa, self.kappa))
+
+    def force(self, x: Array, y: Array) -> Array:
+        """2 Re y† (∂Q/∂θ) x for each link, (2, T0, T1). It is −∂S/∂θ of S = φ†Q⁻²φ when x = Q⁻²φ and y = Q x."""
+        kappa, xp = self.kappa, self._xp
+        x, y = (self.full(v, self.hop(self._odd, v, v, ODD, (0.0, 0.0, kappa, kappa))) for v in (x, y))
+        x_up, x_down, y_up, y_down = self.lattice.with_halo(xp.concatenate([x, y]))[:, 1:, 1:]
+        here = (slice(-1), slice(-1))
+        forces = []
+        for mu, turn, ahead in ((0, -1, (slice(1, None), slice(-1))), (1, 1j, (slice(-1), slice(1, None)))):
+            # 1 ∓ γ_μ projects on (up ± turn·down), and γ5 flips the sign of y's lower component.
+            forward = (y_up - turn * y_down)[here].conj() * (x_up + turn * x_down)[ahead]
+            backward = (y_up + turn * y_down)[ahead] * (x_up - turn * x_down)[here].conj()
+            forces.append(2 * kappa * (self._phases[mu] * (forward + backward)).imag)
+        return xp.stack(forces)

@@ -1,0 +1,1 @@
+"""Normalising flows that propose the links of a domain, and their training."""

@@ -1,0 +1,1 @@
+"""Geometry, the distributed gauge field and its observables."""

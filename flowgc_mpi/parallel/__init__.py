@@ -1,0 +1,1 @@
+"""The communicator, the launcher, threads and random streams."""

@@ -1,0 +1,66 @@
+"""Counter-based random numbers, keyed by (seed, step, purpose, place) and never by rank.
+
+The chain therefore does not depend on the rank count, and a checkpoint needs no generator state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+
+class Purpose(IntEnum):
+    """What a stream is for. The numbers define the chain of a seed, so they never change."""
+
+    START = 0
+    SHIFT = 1
+    LOCAL_UPDATE = 2
+    GLOBAL_TEST = 3
+    MOMENTA = 4
+    PSEUDOFERMION = 5
+    TRAJECTORY_TEST = 6
+    WINDING = 7
+    SCAN = 8
+    SOURCE = 9
+    TRAINING = 10
+
+
+@dataclass(frozen=True)
+class Streams:
+    """The random numbers of one step. `part` tells apart repeats within a step."""
+
+    seed: int
+    step: int
+    part: int = 0
+
+    def generator(self, purpose: Purpose, place: int = 0) -> np.random.Generator:
+        """The stream of one place, such as a block. Ranks that ask for the same one get the same numbers."""
+        key = np.array([self.seed, self.step % 2**64], np.uint64)
+        counter = np.array([0, place, purpose, self.part], np.uint64)
+        return np.random.Generator(np.random.Philox(key=key, counter=counter))
+
+    def batch(self, purpose: Purpose, places: Iterable[int]) -> StreamBatch:
+        return StreamBatch([self.generator(purpose, place) for place in places])
+
+
+@dataclass(frozen=True)
+class StreamBatch:
+    """One stream for each of several places. Draws have shape (places, *shape)."""
+
+    generators: list[np.random.Generator]
+
+    def uniform(self, *shape: int) -> np.ndarray:
+        values = np.empty((len(self.generators), *shape))
+        for generator, row in zip(self.generators, values, strict=True):
+            generator.random(out=row)
+        return values
+
+    def normal(self, *shape: int) -> np.ndarray:
+        return np.array([generator.standard_normal(shape) for generator in self.generators])
+
+    def log_uniform(self, *shape: int) -> np.ndarray:
+        """Thresholds of Metropolis tests: a change ΔF is accepted when it is at least its threshold."""
+        return np.log1p(-self.uniform(*shape))

@@ -1,0 +1,1 @@
+"""Parameters, the run loop, stopping and resuming."""

@@ -1,0 +1,140 @@
+"""Validated options. One declaration gives the run file's key, the command's flag, its help and its check."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import field, fields
+from typing import Any
+
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.lattice.geometry import Pair
+
+# A converter takes a value or its text. It raises ValueError with what it wanted instead.
+Converter = Callable[[Any], Any]
+
+
+def option(convert: Converter, default: Any, metavar: str, text: str) -> Any:
+    return field(default=default, metadata={"convert": convert, "metavar": metavar, "help": text})
+
+
+def converted(name: str, convert: Converter, value: Any) -> Any:
+    try:
+        return convert(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be {error}, not {value!r}") from None
+
+
+def convert_fields(options: Any) -> None:
+    """Check each field of a frozen dataclass of options, and bring it into its normal form."""
+    for item in fields(options):
+        value = getattr(options, item.name)
+        if value is not None or item.default is not None:
+            object.__setattr__(options, item.name, converted(item.name, item.metadata["convert"], value))
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    return difflib.get_close_matches(word.lower(), list(known), 1, 0.0)[0]
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """How the options of a resumed job differ from the stored ones, or nothing."""
+    names = [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]
+    if "algorithm" in names:  # the rest follows from that
+        names = ["algorithm"]
+    return "; ".join(f"{name} is {wanted.get(name)} here and was {stored.get(name)}" for name in names)
+
+
+def real(above: float = -math.inf) -> Converter:
+    wanted = "a finite number" + (f" above {above:g}" if above > -math.inf else "")
+
+    def convert(value: Any) -> float:
+        try:
+            number = float(value.replace("−", "-") if isinstance(value, str) else value)
+        except (TypeError, ValueError, OverflowError):
+            raise ValueError(wanted) from None
+        if isinstance(value, bool) or not above < number < math.inf:
+            raise ValueError(wanted)
+        return number + 0.0  # -0.0 is 0.0
+
+    return convert
+
+
+def integer(least: int, most: int = 2**62) -> Converter:
+    def convert(value: Any) -> int:
+        try:
+            exact = isinstance(value, numbers.Integral) or (isinstance(value, str) and value.strip().isdecimal())
+            number = int(value) if exact else float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if number > most:
+            raise ValueError(f"at most {most}")
+        if isinstance(value, bool) or not number >= least or number != int(number):
+            raise ValueError(f"a whole number of at least {least}")
+        return int(number)
+
+    return convert
+
+
+def several(each: Converter, counts: Iterable[int], wanted: str) -> Converter:
+    def convert(value: Any) -> tuple[Any, ...]:
+        parts = re.split(r"\s*[xX×,]\s*|\s+", value.strip()) if isinstance(value, str) else value
+        try:
+            values = tuple(map(each, parts if isinstance(parts, list | tuple) else [parts]))
+        except ValueError:
+            raise ValueError(wanted) from None
+        if len(values) not in counts:
+            raise ValueError(wanted)
+        return values
+
+    return convert
+
+
+def pair(least: int, example: str) -> Converter:
+    """Two whole numbers. One stands for both."""
+    convert = several(integer(least, 2**22), (1, 2), f"one or two whole numbers of at least {least}, such as {example}")
+
+    def both(value: Any) -> Pair:
+        values = convert(value)
+        return values[0], values[-1]
+
+    return both
+
+
+def choice(*names: str) -> Converter:
+    def convert(value: Any) -> str:
+        if not isinstance(value, str) or value.strip().lower() not in names:
+            raise ValueError(f"one of {', '.join(names)}")
+        return value.strip().lower()
+
+    return convert
+
+
+def switch(value: Any) -> bool:
+    if str(value).lower() not in ("true", "false"):
+        raise ValueError("true or false")
+    return str(value).lower() == "true"
+
+
+def text(value: Any) -> str:
+    """A name or a path, in which ~ stands for the home folder."""
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or re.search("[\0-\x1f]", str(value)):
+        raise ValueError("text without control characters")
+    return os.path.expanduser(value)  # noqa: PTH111
+
+
+def duration(value: Any) -> float:
+    """Seconds, from 90, 90s, 30m, 12h, 2d, or SLURM's [D-]HH:MM:SS."""
+    units, given = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}, str(value).strip()
+    try:
+        if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", given):
+            value = sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
+        elif suffixed := re.fullmatch(r"([\d.]+) ?(s|m|min|h|d)", given):
+            value = float(suffixed[1]) * units[suffixed[2]]
+        return real(0)(value)
+    except ValueError:
+        raise ValueError("a positive time, such as 90 (seconds), 30m, 12h or 1:30:00") from None

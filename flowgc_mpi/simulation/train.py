@@ -1,0 +1,187 @@
+"""The training loop: start or resume the training of a coupling flow, and write the model."""
+
+from __future__ import annotations
+
+import json
+import logging
+import shlex
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flowgc_mpi.backend.select import gpu_of_rank
+from flowgc_mpi.errors import DamagedFileError, InputError
+from flowgc_mpi.parallel.communicator import Communicator, world
+from flowgc_mpi.parallel.signals import listening
+from flowgc_mpi.parallel.threads import limited_threads
+from flowgc_mpi.simulation import options as o
+from flowgc_mpi.simulation.options import option
+from flowgc_mpi.simulation.parameters import BETA, DEVICES, DOMAIN
+from flowgc_mpi.simulation.stopping import Outcome, Watch
+from flowgc_mpi.storage import atomic
+from flowgc_mpi.storage.folder import locked, set_aside
+
+if TYPE_CHECKING:
+    from flowgc_mpi.flows.training import Trainer
+
+_log = logging.getLogger("flowgc")
+_SESSION = ("out", "max_time", "checkpoint_every", "device", "threads")  # these may change when a training resumes
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingParameters:
+    """All that `train` takes, checked on construction. docs/flows.md describes each."""
+
+    beta: float = option(BETA, None, "B", "the coupling of level 1, about the ensemble's β + 0.28")
+    out: str = option(o.text, None, "FILE", "the model file to write")
+    domain: int = option(DOMAIN, 8, "l", "the side of the domain")
+    layers: int = option(o.integer(1, 1024), 24, "N", "coupling layers")
+    hidden: tuple[int, ...] = option(
+        o.several(o.integer(1, 1024), range(1, 9), "one to eight widths, such as 8,8"), (8, 8), "N,N", "hidden channels"
+    )
+    kernel: int = option(o.integer(1, 7), 3, "N", "the odd side of the convolutions")
+    knots: int = option(o.integer(4, 1024), 48, "N", "of each spline")
+    masks: str = option(o.choice("standard", "diagonal"), "diagonal", "NAME", "standard or diagonal")
+    start: str = option(
+        o.text, "guided", "START", "guided, identity, or a model file, whose architecture is then taken"
+    )
+    periodic_eras: int = option(o.integer(0), 5, "N", "eras on the periodic lattice")
+    eras: int = option(o.integer(0), 25, "N", "eras inside frozen boundaries")
+    epochs: int = option(o.integer(1), 100, "N", "gradient steps in an era")
+    batch: int = option(o.integer(1, 2**20), 256, "N", "draws in a gradient step, over all ranks")
+    learning_rate: float = option(o.real(0), 2e-3, "RATE", "at its peak")
+    seed: int = option(o.integer(0, 2**63 - 1), 0, "N", "of the weights and the draws")
+    max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
+    checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")
+    device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
+    threads: int = option(o.integer(1), 1, "N", "threads a rank, at most its share of the cores")
+
+    def __post_init__(self) -> None:
+        o.convert_fields(self)
+        if self.beta is None or self.out is None:
+            raise InputError("training needs --beta and --out")
+        if self.kernel % 2 == 0 or self.kernel > self.domain:
+            raise InputError(f"kernel must be odd and at most the domain, not {self.kernel}")
+        if self.periodic_eras + self.eras == 0:
+            raise InputError("training needs at least one era")
+
+    def definition(self) -> dict[str, Any]:
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _SESSION}
+        return json.loads(json.dumps(values | {"start": Path(self.start).name}))
+
+    def command(self) -> str:
+        words = ["flowgc", "train"]
+        for name, value in (self.definition() | {"out": Path(self.out).name}).items():
+            words += [
+                f"--{name.replace('_', '-')}",
+                ",".join(map(str, value)) if isinstance(value, list) else str(value),
+            ]
+        return shlex.join(words)
+
+
+def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
+    import torch
+
+    from flowgc_mpi.flows.coupling import Architecture, CouplingFlow
+    from flowgc_mpi.flows.training import Schedule, Trainer
+    from flowgc_mpi.flows.weights import load_model
+
+    gpus = torch.cuda.device_count() if p.device != "cpu" else 0
+    on_gpus = all(comm.allgather(gpus))
+    if p.device == "cuda" and not on_gpus:
+        raise InputError("device cuda cannot be used: Torch finds no GPU")
+    if p.batch < comm.size:
+        raise InputError(f"{comm.size} ranks are too many for a batch of {p.batch}")
+    if p.start in ("guided", "identity"):
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(p.seed)
+            architecture = Architecture(p.domain, p.layers, p.hidden, p.kernel, p.knots, p.masks)
+            flow = CouplingFlow(architecture, p.beta, guided=p.start == "guided")
+    else:
+        flow = comm.on_all(lambda: load_model(Path(p.start), p.domain).flow)
+        flow.beta = p.beta
+    schedule = Schedule(p.periodic_eras, p.eras, p.epochs, p.batch, p.learning_rate, p.seed)
+    return Trainer(flow, schedule, comm, torch.device(f"cuda:{gpu_of_rank(comm, gpus)}" if on_gpus else "cpu"))
+
+
+def _stored(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str, Any]]:
+    from flowgc_mpi.flows.weights import unpack
+
+    tensors, description = unpack(path)
+    if found := o.differences(description.get("training", {}), p.definition()):
+        raise InputError(f"{path} holds another training: {found}. Use its parameters, or another --out.")
+    return tensors, description
+
+
+def _last_state(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    for version in (path, atomic.previous_of(path)):
+        if version.exists():
+            try:
+                return _stored(version, p)
+            except DamagedFileError as error:
+                _log.warning("%s. It is kept as %s.", error, set_aside(version).name)
+    return None
+
+
+def train(
+    parameters: TrainingParameters, *, comm: Any = None, on_era: Callable[[dict[str, Any]], None] | None = None
+) -> Outcome:
+    """Train the model `parameters.out`. Until it is done, its state lies in the folder OUT.training. Collective.
+
+    `on_era` is called on rank 0 with the era, the loss, the effective sample size and the acceptance.
+    """
+    p, ranks = parameters, world(comm)
+    out, folder = Path(p.out), Path(f"{p.out}.training")
+    with listening(), ranks.abort_on_failure():
+        watch = Watch(ranks, folder / "STOP", p.max_time, p.checkpoint_every)
+        trainer = _trainer(p, ranks)
+        if ranks.on_root(lambda: out.exists() and bool(_stored(out, p))):
+            return Outcome(out, trainer.schedule.total, None)
+        with limited_threads(ranks, p.threads), locked(ranks, folder / ".lock"):
+            reason = _advance(trainer, p, folder / "state.safetensors", watch, on_era if ranks.is_root else None)
+        if reason is None and ranks.is_root:
+            shutil.rmtree(folder, ignore_errors=True)
+        return Outcome(out, trainer.epoch, reason)
+
+
+def _advance(
+    trainer: Trainer, p: TrainingParameters, state: Path, watch: Watch, on_era: Callable[[dict[str, Any]], None] | None
+) -> str | None:
+    from flowgc_mpi.flows.weights import pack, pack_model
+
+    comm = trainer.comm
+    notes: dict[str, Any] = {"training": p.definition(), "eras": [], "losses": [], "core_seconds": 0.0}
+    if found := comm.on_root(lambda: _last_state(state, p)):
+        trainer.restore(found[0])
+        notes = {name: found[1][name] for name in notes}
+    if comm.is_root:
+        _log.info(
+            "training from epoch %d of %d; ranks: %d, device: %s",
+            trainer.epoch,
+            trainer.schedule.total,
+            comm.size,
+            trainer.device,
+        )
+    while trainer.epoch < trainer.schedule.total:
+        reason, due = watch.poll()
+        if reason or due:
+            comm.on_root(lambda: atomic.write_bytes(state, pack(trainer.tensors(), notes), keep_previous=True))
+            watch.checkpointed()
+        if reason:
+            return reason
+        started, periodic = time.perf_counter(), trainer.periodic
+        notes["losses"].append(trainer.step())
+        notes["core_seconds"] += (time.perf_counter() - started) * comm.size
+        if trainer.epoch % p.epochs == 0:
+            era = {"era": trainer.epoch // p.epochs, "periodic": periodic, "loss": sum(notes["losses"]) / p.epochs}
+            notes["eras"].append(era | trainer.evaluate()._asdict() | {"core_seconds": notes["core_seconds"]})
+            notes["losses"] = []
+            if on_era:
+                on_era(notes["eras"][-1])
+    del notes["losses"]
+    notes |= {"acceptance": notes["eras"][-1]["acceptance"], "command": p.command()}
+    comm.on_root(lambda: atomic.write_bytes(Path(p.out), pack_model(trainer.flow, notes)))
+    return None

@@ -1,0 +1,123 @@
+"""Gauge fields in HDF5: configurations and checkpoints. Each rank writes and reads its own tile.
+
+Rank 0 lays the file out with its attributes. The links then go in through MPI-IO where h5py has it, and otherwise
+tile by tile through rank 0. Both ways give the same file.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from flowgc_mpi.errors import DamagedFileError
+from flowgc_mpi.lattice.geometry import Box, Pair
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.storage import atomic, hdf5
+
+
+def uses_mpi_io(comm: Communicator) -> bool:
+    return comm.size > 1 and bool(h5py.get_config().mpi)
+
+
+def _checksum(comm: Communicator, links: np.ndarray, tile: Box, size: Pair, attributes: Mapping[str, Any]) -> str:
+    """A sum over the links of a hash of each one's bits and place, so that tiles can be added in any order."""
+    mu, x0, x1 = np.ogrid[(slice(2), *tile.slices())]
+    place = ((mu * size[0] + x0) * size[1] + x1 + 1).astype(np.uint64)
+    z = np.ascontiguousarray(links, np.float64).view(np.uint64) + place * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # the mixer of SplitMix64
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    described = json.dumps({name: value for name, value in attributes.items() if name != "checksum"}, sort_keys=True)
+    total = sum(comm.allgather(int(z.sum()))) + int(hashlib.sha256(described.encode()).hexdigest()[:16], 16)
+    return f"{total % 2**64:016x}"
+
+
+def _lay_out(path: Path, size: Pair, attributes: Mapping[str, Any]) -> None:
+    with atomic.writing(path) as partial:
+        partial.write_bytes(hdf5.empty_file())
+        atomic.reserve(partial, 16 * size[0] * size[1] + hdf5.SLACK)
+        with hdf5.open_partial(partial) as file:
+            hdf5.write_attributes(file, attributes)
+            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            file.create_dataset("links", (2, *size), "<f8", dcpl=layout)
+
+
+def _write_collectively(comm: Communicator, path: Path, links: np.ndarray, tile: Box) -> None:
+    with h5py.File(atomic.partial_of(path), "r+", driver="mpio", comm=comm.mpi, libver=hdf5.LAYOUT) as file:
+        dataset = file["links"].id
+        # h5py's own slicing skips an empty write, and the other ranks would wait for it forever.
+        source, target = h5py.h5s.create_simple((max(links.size, 1),)), dataset.get_space()
+        if links.size:
+            target.select_hyperslab((0, *tile.origin), links.shape)
+        else:
+            source.select_none()
+            target.select_none()
+        transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
+        transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+        dataset.write(source, target, links.ravel() if links.size else np.zeros(1), dxpl=transfer)
+        file.flush()
+
+
+def _write_through_root(comm: Communicator, path: Path, links: np.ndarray, tiles: Sequence[Box]) -> None:
+    if not comm.is_root:
+        comm.send(links, 0)
+        return
+    parts = (comm.receive(rank) if rank else links for rank in range(comm.size))
+    try:
+        with atomic.writing(path) as partial, hdf5.open_partial(partial) as file:
+            for tile, part in zip(tiles, parts, strict=True):
+                file["links"][(slice(None), *tile.slices())] = part
+    finally:
+        for _ in parts:  # after a failure, the other ranks still have to be heard
+            pass
+
+
+def write_field(
+    comm: Communicator,
+    path: Path,
+    links: np.ndarray,
+    tiles: Sequence[Box],
+    attributes: Mapping[str, Any],
+    keep_previous: bool = False,
+) -> None:
+    """Write the field of which each rank has the tile `tiles[rank]`, possibly an empty one. Collective."""
+    first, second = (max(tile.origin[axis] + tile.extents[axis] for tile in tiles) for axis in (0, 1))
+    size, tile, links = (first, second), tiles[comm.rank], np.ascontiguousarray(links)
+    attributes = hdf5.stamped(attributes)
+    attributes["checksum"] = _checksum(comm, links, tile, size, attributes)
+    comm.on_root(lambda: _lay_out(path, size, attributes))
+    if uses_mpi_io(comm):
+        _write_collectively(comm, path, links, tile)
+    else:
+        comm.on_all(lambda: _write_through_root(comm, path, links, tiles))
+    comm.on_root(lambda: atomic.commit(path, keep_previous))
+
+
+def read_header(path: Path) -> tuple[Pair, dict[str, Any]]:
+    """The extents and the attributes of a field. Not collective."""
+    with hdf5.reading(path) as file:
+        if "links" not in file:
+            raise DamagedFileError(f"{path} holds no gauge field")
+        _, first, second = file["links"].shape
+        return (first, second), hdf5.read_attributes(file)
+
+
+def read_field(comm: Communicator, path: Path, tile: Box | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    """This rank's tile, or on one rank the whole field, with the attributes. The checksum is verified. Collective."""
+    size, attributes = comm.on_root(lambda: read_header(path))
+    box = tile or Box((0, 0), size)
+
+    def read() -> np.ndarray:
+        with hdf5.reading(path) as file:
+            return file["links"][(slice(None), *box.slices())]
+
+    links = comm.on_all(read)
+    if _checksum(comm, links, box, size, attributes) != attributes.get("checksum"):
+        raise DamagedFileError(f"{path} is damaged: it does not match its checksum")
+    return links, attributes

@@ -1,0 +1,72 @@
+"""What all HDF5 files of the project share: the format version, plain attributes, and errors that name the file."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from flowgc_mpi.errors import DamagedFileError, InputError
+from flowgc_mpi.version import VERSION
+
+FORMAT_VERSION = 1
+# From this layout on, HDF5 checksums all of its own metadata.
+LAYOUT = ("v110", "v110")
+SLACK = 1 << 16  # bytes reserved for that metadata
+
+
+def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "version": VERSION, **attributes}
+
+
+def write_attributes(file: h5py.File, attributes: Mapping[str, Any]) -> None:
+    """Strings get a fixed length, because those of variable length lie outside HDF5's checksums."""
+    for name, value in attributes.items():
+        if isinstance(value, str):
+            encoded = value.encode("utf-8", "backslashreplace")
+            file.attrs.create(name, encoded, dtype=h5py.string_dtype("utf-8", max(len(encoded), 1)))
+        else:
+            file.attrs[name] = value
+
+
+def read_attributes(file: h5py.File) -> dict[str, Any]:
+    values = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
+    return {name: value.decode() if isinstance(value, bytes) else value for name, value in values.items()}
+
+
+def empty_file() -> bytes:
+    image = io.BytesIO()
+    h5py.File(image, "w", libver=LAYOUT).close()
+    return image.getvalue()
+
+
+def open_partial(path: Path) -> h5py.File:
+    """Open a file that no other process reads. Cluster file systems often lack the locks that HDF5 would take."""
+    return h5py.File(path, "r+", libver=LAYOUT, locking=False)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open a file of this project. Files are replaced and never changed, so reading needs no lock."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        # A Python file object keeps HDF5 from matching this handle with one that the caller has open.
+        with path.open("rb") as handle, h5py.File(handle, "r") as file:
+            if "format_version" not in file.attrs:
+                raise DamagedFileError(f"{path} has no format_version: it is damaged, or was not written by flowgc")
+            if (found := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format {found}, which is newer than the format {FORMAT_VERSION} of flowgc_mpi "
+                    f"{VERSION}. Upgrade flowgc_mpi to read it."
+                )
+            yield file
+    except PermissionError:
+        raise InputError(f"cannot read {path}: permission denied") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise DamagedFileError(f"{path} is damaged ({error})") from None
