@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from flowgc_mpi.algorithms.base import GLOBAL, State, Tally
 from flowgc_mpi.algorithms.hmc import GaugeAction, Trajectories
+from flowgc_mpi.algorithms.integrator import OMF4
 from flowgc_mpi.algorithms.tuning import Coefficients, FilteredAlgorithm
 from flowgc_mpi.fermions.determinant import log_det
 from flowgc_mpi.lattice.distributed import Lattice
@@ -18,7 +19,7 @@ class Gc2(FilteredAlgorithm):
         self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, length: float, steps: int | None
     ) -> None:
         super().__init__(lattice, beta, m0, coefficients, fits=(2,))
-        self.trajectories = Trajectories(lattice, length, steps, "level1")
+        self.trajectories = Trajectories(lattice, length, OMF4, steps, "level1")
         self.parts = (self.trajectories,)
 
     def fitted(self) -> Coefficients:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from flowgc_mpi.algorithms.base import GLOBAL, Algorithm, State, Tally, Tunable
-from flowgc_mpi.algorithms.integrator import ORDER, Scale, integrate
+from flowgc_mpi.algorithms.integrator import OMF2, OMF4, Scale, Scheme, integrate
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.determinant import log_det
 from flowgc_mpi.fermions.solver import solve_squared
@@ -18,7 +18,7 @@ from flowgc_mpi.lattice.gauge import gauge_force, plaquette_sum, wrap
 from flowgc_mpi.parallel.streams import Purpose, Streams
 
 # An inexact force costs acceptance but no exactness. The error of the action is second order in its residual.
-_FORCE_TOLERANCE, _ACTION_TOLERANCE = 1e-7, 1e-10
+_FORCE_TOLERANCE, _ACTION_TOLERANCE = 1e-6, 1e-10
 _TARGET_REJECTION, _TUNING_WINDOW, _MOST_STEPS = 0.06, 40, 200
 
 
@@ -66,21 +66,30 @@ class PseudofermionAction:
 
 
 class Trajectories(Tunable):
-    """HMC trajectories of a given length. Unless `steps` is given, thermalisation tunes their number of steps."""
+    """HMC trajectories of a given length. Unless `steps` is given, thermalisation tunes their number of steps.
 
-    def __init__(self, lattice: Lattice, length: float, steps: int | None, test: str) -> None:
+    The first action takes these steps, with `scheme`. Each further one takes a fourth-order step in each of its drifts.
+    """
+
+    def __init__(self, lattice: Lattice, length: float, scheme: Scheme, steps: int | None, test: str) -> None:
         self.lattice, self.length, self.test, self.fixed = lattice, length, test, steps is not None
-        self.steps = steps or math.ceil(length * max(3, lattice.volume ** (1 / 8) * 1.5))
-        self.errors: list[float] = []  # |ΔH|·steps^ORDER of the latest trajectories
+        self.scheme, self.steps = (
+            scheme,
+            steps or math.ceil(length * 9 * lattice.volume ** (1 / 8) / len(scheme.drifts)),
+        )
+        self.errors: list[float] = []  # |ΔH|·steps^order of the latest trajectories
 
     def run(self, links: Array, actions: list[Action], streams: Streams, tally: Tally, tuning: bool) -> Array | None:
-        """The links at the end, or None if they are rejected. The first action has the coarsest time scale."""
+        """The links at the end, or None if they are rejected."""
 
         def energy(links: Array, momenta: Array) -> float:
             return self.lattice.sum(momenta * momenta) / 2 + sum(action.value(links) for action in actions)
 
         momenta = self.lattice.noise(streams, Purpose.MOMENTA, 2)
-        scales = [Scale(action.force, 1 if level else self.steps) for level, action in enumerate(actions)]
+        scales = [
+            Scale(actions[0].force, self.scheme, self.steps),
+            *(Scale(inner.force, OMF4, 1) for inner in actions[1:]),
+        ]
         new_links, new_momenta = integrate(links, momenta, scales, self.length)
         change = energy(links, momenta) - energy(new_links, new_momenta)
         if tuning and not self.fixed and math.isfinite(change):
@@ -90,10 +99,11 @@ class Trajectories(Tunable):
 
     def _tune(self, change: float) -> None:
         """Take the fewest steps for which the rejection rate, ⟨tanh(|ΔH|/2)⟩, is predicted to meet the target."""
+        order = self.scheme.order
         # Beyond ΔH ≈ 1 the integrator is unstable and the power law fails.
-        self.errors = [*self.errors, min(abs(change), 2.0) * self.steps**ORDER][-_TUNING_WINDOW:]
+        self.errors = [*self.errors, min(abs(change), 2.0) * self.steps**order][-_TUNING_WINDOW:]
         steps = max(self.steps - 1, 1)
-        while steps < _MOST_STEPS and np.tanh(np.array(self.errors) / (2 * steps**ORDER)).mean() > _TARGET_REJECTION:
+        while steps < _MOST_STEPS and np.tanh(np.array(self.errors) / (2 * steps**order)).mean() > _TARGET_REJECTION:
             steps += 1
         self.steps = steps
 
@@ -112,7 +122,7 @@ class Hmc(Algorithm):
         self, lattice: Lattice, beta: float, m0: float, length: float, steps: int | None, test: str = GLOBAL
     ) -> None:
         self.lattice, self.beta, self.m0, self.tests = lattice, beta, m0, (test,)
-        self.trajectories = Trajectories(lattice, length, steps, test)
+        self.trajectories = Trajectories(lattice, length, OMF2, steps, test)
         self.parts = (self.trajectories,)
 
     def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:

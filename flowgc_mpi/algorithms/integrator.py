@@ -1,4 +1,4 @@
-"""Molecular dynamics with the fourth-order integrator of Omelyan, Mryglod and Folk, on nested time scales."""
+"""Molecular dynamics on nested time scales, with the integrators of Omelyan, Mryglod and Folk."""
 
 from __future__ import annotations
 
@@ -7,17 +7,27 @@ from typing import NamedTuple
 
 from flowgc_mpi.backend.base import Array
 
-ORDER = 4
-# The eleven-stage scheme with five forces a step, Comput. Phys. Commun. 151 (2003) 272.
+
+class Scheme(NamedTuple):
+    """One step: a kick, and then drifts and kicks in turn, as fractions of the step. The error of H is O(step^order)."""
+
+    kicks: tuple[float, ...]
+    drifts: tuple[float, ...]
+    order: int
+
+
+# Comput. Phys. Commun. 151 (2003) 272: the five-stage scheme has two forces a step, and the eleven-stage one has five.
+_LAMBDA = 0.1931833275037836
 _R1, _R2, _R3, _R4 = 0.08398315262876693, 0.2539785108410595, 0.6822365335719091, -0.03230286765269967
-_KICKS = (_R1, _R3, 0.5 - _R1 - _R3, 0.5 - _R1 - _R3, _R3, _R1)
-_DRIFTS = (_R2, _R4, 1 - 2 * (_R2 + _R4), _R4, _R2)
+OMF2 = Scheme((_LAMBDA, 1 - 2 * _LAMBDA, _LAMBDA), (0.5, 0.5), 2)
+OMF4 = Scheme((_R1, _R3, 0.5 - _R1 - _R3, 0.5 - _R1 - _R3, _R3, _R1), (_R2, _R4, 1 - 2 * (_R2 + _R4), _R4, _R2), 4)
 
 
 class Scale(NamedTuple):
     """A force, −∂S/∂θ as a function of the links, and the steps that it takes in each drift of the scale above."""
 
     force: Callable[[Array], Array]
+    scheme: Scheme
     steps: int
 
 
@@ -36,10 +46,11 @@ def integrate(links: Array, momenta: Array, scales: Sequence[Scale], length: flo
             links[...] += time * momenta
             known.clear()
             return
-        step = time / scales[level].steps
-        for _ in range(scales[level].steps):
-            kick(level, _KICKS[0] * step)
-            for drift, push in zip(_DRIFTS, _KICKS[1:], strict=True):
+        _, (kicks, drifts, _), steps = scales[level]
+        step = time / steps
+        for _ in range(steps):
+            kick(level, kicks[0] * step)
+            for drift, push in zip(drifts, kicks[1:], strict=True):
                 evolve(level + 1, drift * step)
                 kick(level, push * step)
 

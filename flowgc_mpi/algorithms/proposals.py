@@ -43,14 +43,14 @@ class Proposer:
         parts = (links.reshape(*shape, *links.shape[1:]), g.reshape(shape), log_q.reshape(shape))
         return Domains(*map(self.backend.from_torch, parts))
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def present(self, links: Array) -> Domains:
         """The domains with the links (groups, members, 2, l, l). ln q is computed anew, since a shift changes it."""
         tensor = self.backend.to_torch(links).flatten(0, 1)
         log_q = torch.cat([self.flow.log_prob(part) for part in tensor.split(self._batch)])
         return self._domains(tensor, log_q, links.shape[:2])
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def draw(self, links: Array, streams: StreamBatch, count: int) -> Domains:
         """`count` proposals for each domain, as (count, groups, members, ...). Each group has its own stream."""
         noise = self.backend.xp.asarray(np.ascontiguousarray(streams.uniform(count, *links.shape[1:]).swapaxes(0, 1)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ import numpy as np
 
 # An array of the back end in use: numpy.ndarray or cupy.ndarray.
 Array: TypeAlias = Any
+Scales: TypeAlias = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,32 +78,34 @@ class Backend(ABC):
         `site` is the 4×4 matrix of a site with unit links. Its ports 0 and 1 take the phases of the site's own links.
         """
 
-    def fused_join(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array] | None:
-        """The joined matrices and ln det K from one kernel, or None where BLAS calls are the better way."""
-        return None
+    @abstractmethod
+    def restrict(self, matrices: Array, rows: np.ndarray) -> Array:
+        """The submatrices of `matrices` (B, n, n) on the given ascending rows and the same columns."""
 
     @abstractmethod
-    def take(self, matrices: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        """The same submatrix of each of `matrices` (B, n, n), contiguous."""
+    def join(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array]:
+        """S and the complex ln det K for each pair of Hermitian matrices. With K = 1 − A_ii B_ii,
+
+            S = ⎡ A_oo + A_oi B_ii K⁻¹ A_io      (B_oi K⁻¹ A_io)†          ⎤
+                ⎣ B_oi K⁻¹ A_io                  B_oo + B_oi K⁻¹ A_ii B_io ⎦
+
+        A back end may leave the upper triangles of its matrices undefined. If K is singular, ln det K is not finite.
+        """
 
     @abstractmethod
-    def assemble(self, a: Array, b: Array, seam: Seam, aa: Array, ba: Array, bb: Array) -> Array:
-        """[[A_oo + aa, ba†], [ba, B_oo + bb]] for each member of the batch."""
-
-    @abstractmethod
-    def invert(self, matrices: Array) -> tuple[Array, Array]:
-        """The inverses and `log_det` of `matrices` (B, n, n), which may be overwritten."""
+    def seam_rows(self, a: Array, b: Array, seam: Seam, rows: range) -> Array:
+        """Some rows of K, (B, len(rows), n), so that two ranks can share the last and largest product."""
 
     @abstractmethod
     def log_det(self, matrices: Array) -> Array:
-        """The complex ln det of `matrices` (B, n, n), which may be overwritten. It is not finite if one is singular."""
+        """The complex ln det of `matrices` (B, n, n), which may be overwritten."""
 
     @abstractmethod
-    def hop(self, out: Array, add: Array, psi: Array, links: Array, parity: int, scales: tuple[float, ...]) -> None:
-        """out = diag(s0, s1)·add + diag(s2, s3)·H psi on the sites of one parity, with `scales` = (s0, s1, s2, s3).
+    def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
+        """out = diag(s0, s1)·base + diag(s2, s3)·H psi on the sites of one parity. `base` may be `out`.
 
         H is the hopping term, D = 2 + m0 − H/2. Spinors have shape (2, T0 + 2, T1/2 + 2), with a halo that must be
-        current in `psi`. `links` (4, T0, T1/2) holds the phases from each site towards +0, +1, −0 and −1.
+        current in `psi`. `links` holds the phases U_0 and U_1 of the even and of the odd sites, in that shape too.
         """
 
     def cell_dots(self, a: Array, b: Array, cell: tuple[int, int]) -> Array:
@@ -110,7 +114,7 @@ class Backend(ABC):
         _, rows, columns = products.shape
         return products.reshape(2, rows // cell[0], cell[0], columns // cell[1], cell[1]).sum(axis=(0, 2, 4))
 
-    def combine(self, y: Array, keep: float, x: Array, add: float) -> None:
-        """y = keep·y + add·x."""
+    def combine(self, y: Array, keep: float, x: Array, gain: float) -> None:
+        """y = keep·y + gain·x."""
         y *= keep
-        y += add * x
+        y += gain * x

@@ -1,6 +1,6 @@
 """The joins inside small blocks, compiled, with one block in each vector lane.
 
-This is the formula of `fermions.join`. Hermitian matrices are stored by their lower triangle, and every product is
+This is the formula of `Backend.join`. Hermitian matrices are stored by their lower triangle, and every product is
 arranged as X·Y†, so that both factors are read along their rows. Matrices are addressed by their offset in one array.
 """
 
@@ -173,10 +173,8 @@ def _run(
         for lane in range(lanes):
             dets[first + lane] = w[0, 0, lane]
         for i in range(size):
-            for j in range(i + 1, size):
-                store(w, result + i * size + j, conjugate(load(w, result + j * size + i)))
             for lane in range(lanes):
-                for j in range(size):
+                for j in range(i + 1):
                     entry = result + i * size + j
                     matrices[first + lane, i, j] = complex(w[entry, 0, lane], w[entry, 1, lane])
 

@@ -5,12 +5,13 @@ CuPy reports a singular matrix by values that are not finite. They reach ln det,
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Array, Backend, Recipe, Seam
+from flowgc_mpi.backend.base import Array, Backend, Recipe, Scales, Seam
 
 KERNELS = ("site_matrices", "join_small", "hop")
 NVRTC_OPTIONS = ("--std=c++17",)
@@ -94,11 +95,17 @@ class CudaBackend(Backend):
         )
         return out, self.xp.ones(count)
 
-    def fused_join(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array] | None:
+    def restrict(self, matrices: Array, rows: np.ndarray) -> Array:
+        return self._take(matrices, rows, rows)
+
+    def _take(self, matrices: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        return matrices[:, self.constant(rows)[:, None], self.constant(columns)]
+
+    def join(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array]:
         count, n, p, q = len(a), len(seam.inner_a), len(seam.outer_a), len(seam.outer_b)
         shared = 16 * n * (3 * n + 3 * p + 2 * q)
         if shared > _SHARED_BYTES:
-            return None
+            return self._join_by_libraries(a, b, seam)
         team = min(_THREADS, max(8, 1 << (n + p + q - 1).bit_length()))  # a thread for each column of the system
         joins = min(_THREADS // team, _SHARED_BYTES // max(shared, 1))
         rows = self.constant(np.concatenate([seam.inner_a, seam.inner_b, seam.outer_a, seam.outer_b]).astype(np.int32))
@@ -107,28 +114,35 @@ class CudaBackend(Backend):
         self._launch("join_small", (-(-count // joins),), (team, joins), *arguments, shared=shared * joins)
         return out, log_det
 
-    def take(self, matrices: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        return self.xp.ascontiguousarray(matrices[:, self.constant(rows)[:, None], self.constant(columns)])
-
-    def assemble(self, a: Array, b: Array, seam: Seam, aa: Array, ba: Array, bb: Array) -> Array:
-        p, size = len(seam.outer_a), len(seam.outer_a) + len(seam.outer_b)
-        out = self.xp.empty((len(a), size, size), complex)
-        out[:, :p, :p] = aa + self.take(a, seam.outer_a, seam.outer_a)
-        out[:, p:, p:] = bb + self.take(b, seam.outer_b, seam.outer_b)
-        out[:, p:, :p], out[:, :p, p:] = ba, ba.conj().swapaxes(1, 2)
-        return out
-
-    def invert(self, matrices: Array) -> tuple[Array, Array]:
-        inv = self.xp.linalg.inv
-        large = matrices.shape[1] > _LARGEST_BATCHED or len(matrices) == 1
-        return self.xp.stack([inv(matrix) for matrix in matrices]) if large else inv(matrices), self.log_det(matrices)
+    def seam_rows(self, a: Array, b: Array, seam: Seam, rows: range) -> Array:
+        product = self._take(a, seam.inner_a[rows], seam.inner_a) @ self.restrict(b, seam.inner_b)
+        return self.xp.eye(len(rows), len(seam.inner_a), rows.start) - product
 
     def log_det(self, matrices: Array) -> Array:
         sign, log_abs = self.xp.linalg.slogdet(matrices)
         return log_abs + 1j * self.xp.angle(sign)
 
-    def hop(self, out: Array, add: Array, psi: Array, links: Array, parity: int, scales: tuple[float, ...]) -> None:
-        _, rows, columns = links.shape
-        block = (32, _THREADS // 32)
+    def _join_by_libraries(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array]:
+        xp, take, n, p, q = self.xp, self._take, len(seam.inner_a), len(seam.outer_a), len(seam.outer_b)
+        a_ii, b_ii = self.restrict(a, seam.inner_a), self.restrict(b, seam.inner_b)
+        k = xp.eye(n) - a_ii @ b_ii
+        out, log_det = xp.empty((len(a), p + q, p + q), complex), self.log_det(k)
+        if p + q == 0:
+            return out, log_det
+        one_by_one = n > _LARGEST_BATCHED or len(k) == 1
+        inverse = xp.stack([xp.linalg.inv(matrix) for matrix in k]) if one_by_one else xp.linalg.inv(k)
+        a_oi, b_oi = take(a, seam.outer_a, seam.inner_a), take(b, seam.outer_b, seam.inner_b)
+        from_a = inverse @ take(a, seam.inner_a, seam.outer_a)
+        from_b = inverse @ (a_ii @ take(b, seam.inner_b, seam.outer_b))
+        out[:, :p, :p] = self.restrict(a, seam.outer_a) + a_oi @ (b_ii @ from_a)
+        out[:, p:, p:] = self.restrict(b, seam.outer_b) + b_oi @ from_b
+        out[:, p:, :p] = across = b_oi @ from_a
+        out[:, :p, p:] = across.conj().swapaxes(1, 2)
+        return out, log_det
+
+    def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
+        rows, columns, block = out.shape[1] - 2, out.shape[2] - 2, (32, _THREADS // 32)
         grid = (-(-columns // block[0]), -(-rows // block[1]))
-        self._launch("hop", grid, block, out, add, psi, links, rows, columns, parity, *scales)
+        self._launch(
+            "hop", grid, block, out, base, psi, links[parity], links[1 - parity], rows, columns, parity, *scales
+        )

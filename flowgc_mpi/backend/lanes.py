@@ -1,4 +1,4 @@
-"""A Numba type that holds one complex number of each of LANES independent problems in vector registers.
+"""A Numba type that holds LANES complex numbers in vector registers.
 
 Loops over tiny matrices defeat LLVM's vectoriser, so the vectors are explicit. LLVM maps them to whatever width the
 processor has. In memory a value is LANES real parts followed by LANES imaginary parts.
@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LANES = 8
@@ -72,14 +73,75 @@ def store(_: Any, memory: Any, index: Any, value: Any) -> Any:
     return types.void(memory, types.intp, _LANES), generate
 
 
+def _integers(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(values)), values)
+
+
+def _broadcast(builder: Any, value: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
+    return builder.shuffle_vector(
+        builder.insert_element(empty, value, ir.IntType(32)(0)), empty, _integers([0] * count)
+    )
+
+
+def _masked(context: Any, builder: Any, signature: Any, arguments: Any, stored: Any = None) -> Any:
+    """Load or store the first `count` of LANES consecutive complex numbers. The others are not touched."""
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    wide = ir.VectorType(ir.DoubleType(), 2 * LANES)
+    at = builder.bitcast(builder.gep(data, [arguments[1]]), wide.as_pointer())
+    count = _broadcast(builder, builder.trunc(arguments[2], ir.IntType(32)), 2 * LANES)
+    common = [at, ir.IntType(32)(8), builder.icmp_signed("<", _integers(i // 2 for i in range(2 * LANES)), count)]
+    name, result = ("load", wide) if stored is None else ("store", ir.VoidType())
+    operands = [*common, ir.Constant(wide, None)] if stored is None else [stored, *common]
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.v{2 * LANES}f64.p0"), operands
+    )
+
+
+@intrinsic
+def load_run(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Up to `count` numbers of a complex array, from `index` places after its first, and then zeros."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = _masked(context, builder, signature, arguments)
+        return _pair(
+            builder, *(builder.shuffle_vector(both, both, _integers(range(part, 2 * LANES, 2))) for part in (0, 1))
+        )
+
+    return _LANES(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_run(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """The reverse of `load_run`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = _integers(i // 2 + i % 2 * LANES for i in range(2 * LANES))
+        _masked(context, builder, signature, arguments, builder.shuffle_vector(*_parts(builder, arguments[3]), order))
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, types.intp, _LANES), generate
+
+
+@intrinsic
+def scale(_: Any, factor: Any, x: Any) -> Any:
+    """A real number times x."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors = _broadcast(builder, arguments[0], LANES)
+        return _pair(builder, *(builder.fmul(factors, part) for part in _parts(builder, arguments[1])))
+
+    return _LANES(types.float64, _LANES), generate
+
+
 @intrinsic
 def splat(_: Any, real: Any, imag: Any) -> Any:
     """The same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty, zeros = ir.Constant(_VECTOR, ir.Undefined), ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-        firsts = (builder.insert_element(empty, part, ir.IntType(32)(0)) for part in arguments)
-        return _pair(builder, *(builder.shuffle_vector(first, empty, zeros) for first in firsts))
+        return _pair(builder, *(_broadcast(builder, part, LANES) for part in arguments))
 
     return _LANES(types.float64, types.float64), generate
 
@@ -104,6 +166,16 @@ def _minus(builder: Any, total: Any, x: Any, y: Any) -> Any:
 @intrinsic
 def conjugate(_: Any, x: Any) -> Any:
     return _LANES(_LANES), _generator(lambda b, xr, xi: (xr, b.fneg(xi)))
+
+
+@intrinsic
+def times_i(_: Any, x: Any) -> Any:
+    return _LANES(_LANES), _generator(lambda b, xr, xi: (b.fneg(xi), xr))
+
+
+@intrinsic
+def add(_: Any, x: Any, y: Any) -> Any:
+    return _LANES(_LANES, _LANES), _generator(lambda b, xr, xi, yr, yi: (b.fadd(xr, yr), b.fadd(xi, yi)))
 
 
 @intrinsic

@@ -33,39 +33,17 @@ class Piece(NamedTuple):
 def restrict(backend: Backend, piece: Piece, keep: Ports) -> Piece:
     """The regions with a Dirichlet boundary at the ports that `keep` does not list."""
     rows, ports = restriction(piece.ports, keep)
-    return Piece(ports, backend.take(piece.matrix, rows, rows), piece.log_det)
+    return Piece(ports, backend.restrict(piece.matrix, rows), piece.log_det)
 
 
 def join(backend: Backend, first: Piece, second: Piece, keep: Ports | None = None) -> Piece:
     """The union of two regions, with the outer ports that `keep` lists, or all of them.
 
-    With i the shared ports, o the others, and K = 1 − A_ii B_ii:
-
-        ln det = ln det A + ln det B + ln det K
-
-        S = ⎡ A_oo + A_oi B_ii K⁻¹ A_io      (B_oi K⁻¹ A_io)†          ⎤
-            ⎣ B_oi K⁻¹ A_io                  B_oo + B_oi K⁻¹ A_ii B_io ⎦
+    The amplitudes on the shared ports are summed out, as `Backend.join` spells out. Their loops give det K.
     """
     seam, ports = seam_between(first.ports, second.ports, keep)
-    a, b, take = first.matrix, second.matrix, backend.take
-    log_det = first.log_det + second.log_det
-    if fused := backend.fused_join(a, b, seam):
-        return Piece(ports, fused[0], log_det + fused[1])
-
-    a_ii, b_ii = take(a, seam.inner_a, seam.inner_a), take(b, seam.inner_b, seam.inner_b)
-    k = a_ii @ b_ii
-    k *= -1
-    n = len(seam.inner_a)
-    k.reshape(len(k), n * n)[:, :: n + 1] += 1
-    if ports == NO_PORTS:
-        return Piece(ports, k[:, :0, :0], log_det + backend.log_det(k))
-
-    inverse, log_det_k = backend.invert(k)
-    a_oi, b_oi = take(a, seam.outer_a, seam.inner_a), take(b, seam.outer_b, seam.inner_b)
-    from_a = inverse @ take(a, seam.inner_a, seam.outer_a)
-    from_b = inverse @ (a_ii @ take(b, seam.inner_b, seam.outer_b))
-    matrix = backend.assemble(a, b, seam, a_oi @ (b_ii @ from_a), b_oi @ from_a, b_oi @ from_b)
-    return Piece(ports, matrix, log_det + log_det_k)
+    matrix, log_det_k = backend.join(first.matrix, second.matrix, seam)
+    return Piece(ports, matrix, first.log_det + second.log_det + log_det_k)
 
 
 def closed_log_det(backend: Backend, first: Piece, second: Piece) -> Array:

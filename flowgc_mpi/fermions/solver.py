@@ -15,17 +15,17 @@ def solve_squared(operator: WilsonOperator, source: Array, tolerance: float, ite
     """x with |Q² x − source| ≤ tolerance·|source|. It starts from zero, which keeps a trajectory reversible."""
     combine = operator.lattice.backend.combine
     x, residual, direction = operator.zeros(), source.copy(), source.copy()
-    once, twice = operator.zeros(), operator.zeros()
+    image = operator.zeros()
     start = norm = operator.dot(residual, residual)
     for _ in range(iterations):
         if norm <= tolerance**2 * start:
             return x
-        operator.apply(operator.apply(direction, once), twice)
-        curvature = operator.dot(once, once)
+        operator.apply(direction, image)
+        curvature = operator.dot(image, image)
         if not 0 < curvature < math.inf:
             raise NumericalError("the solver broke down: the Wilson operator is singular, or the links are not finite")
         combine(x, 1.0, direction, norm / curvature)
-        combine(residual, 1.0, twice, -norm / curvature)
+        combine(residual, 1.0, operator.apply(image, image), -norm / curvature)
         before, norm = norm, operator.dot(residual, residual)
         combine(direction, norm / before, residual, 1.0)
     raise NumericalError(

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 
-from flowgc_mpi.backend.base import Array
+from flowgc_mpi.backend.base import Array, Scales
 from flowgc_mpi.fermions.blocks import antiperiodic
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box
@@ -35,19 +35,19 @@ class WilsonOperator:
     def __init__(self, lattice: Lattice, links: Array, m0: float) -> None:
         self.lattice, self.mass, self.kappa = lattice, 2 + m0, 1 / (2 * m0 + 4)
         self._backend, self._xp, self._halo = lattice.backend, lattice.backend.xp, _half_halo(lattice)
-        padded = lattice.with_halo(self._xp.exp(1j * antiperiodic(lattice, links)))
-        self._phases = padded[:, 1:-1, 1:-1]
-        backward = self._xp.stack([padded[0, :-2, 1:-1], padded[1, 1:-1, :-2]]).conj()
-        outgoing = self._xp.concatenate([self._phases, backward])
-        self._links = [self._xp.ascontiguousarray(self.half(outgoing, p)[:, 1:-1, 1:-1]) for p in (EVEN, ODD)]
+        self._phases = self._xp.exp(1j * antiperiodic(lattice, links))
+        self._links = [self._with_halo(self.half(self._phases, parity)) for parity in (EVEN, ODD)]
         self._odd = self.zeros()
 
-    def zeros(self, components: int = 2) -> Array:
+    def _with_halo(self, half: Array) -> Array:
+        return self._halo(half[:, 1:-1, 1:-1], half)
+
+    def zeros(self) -> Array:
         n0, n1 = self.lattice.tile.extents
-        return self._xp.zeros((components, n0 + 2, n1 // 2 + 2), complex)
+        return self._xp.zeros((2, n0 + 2, n1 // 2 + 2), complex)
 
     def half(self, full: Array, parity: int) -> Array:
-        half = self.zeros(len(full))
+        half = self.zeros()
         for row in (0, 1):
             half[:, 1 + row : -1 : 2, 1:-1] = full[:, row::2, (row + parity) % 2 :: 2]
         return half
@@ -64,14 +64,13 @@ class WilsonOperator:
         cell = self.lattice.cell
         return self.lattice.sum_cells(self._backend.cell_dots(a, b, (cell[0], cell[1] // 2)))
 
-    def hop(self, out: Array, add: Array, psi: Array, parity: int, scales: tuple[float, float, float, float]) -> Array:
+    def hop(self, out: Array, base: Array, psi: Array, parity: int, scales: Scales) -> Array:
         """`Backend.hop` onto the sites of `parity`, after the halo exchange of `psi`."""
-        self._halo(psi[:, 1:-1, 1:-1], psi)
-        self._backend.hop(out, add, psi, self._links[parity], parity, scales)
+        self._backend.hop(out, base, self._with_halo(psi), self._links, parity, scales)
         return out
 
     def apply(self, psi: Array, out: Array | None = None) -> Array:
-        """Q psi."""
+        """Q psi. `out` may be `psi`."""
         odd = self.hop(self._odd, psi, psi, ODD, (0.0, 0.0, self.kappa, self.kappa))
         return self.hop(self.zeros() if out is None else out, psi, odd, EVEN, (1.0, -1.0, -self.kappa, self.kappa))
 

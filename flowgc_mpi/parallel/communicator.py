@@ -62,6 +62,10 @@ class Communicator:
         """Receive what one rank sent with `send`. Not collective."""
         return self.mpi.recv(source=rank)
 
+    def trade(self, rank: int, value: T) -> T:
+        """Swap small objects with one rank. Not collective."""
+        return self.mpi.sendrecv(value, rank, source=rank)
+
     def exchange(self, sends: Sequence[tuple[int, Any]], receives: Sequence[tuple[int, Any]]) -> None:
         """Send and fill contiguous buffers, given as (rank, buffer). Only the ranks that are named take part.
 

@@ -38,21 +38,21 @@ class TrainingParameters:
     beta: float = option(BETA, None, "B", "the coupling of level 1, about the ensemble's β + 0.28")
     out: str = option(o.text, None, "FILE", "the model file to write")
     domain: int = option(DOMAIN, 8, "l", "the side of the domain")
-    layers: int = option(o.integer(1, 1024), 24, "N", "coupling layers")
+    layers: int = option(o.integer(1, 1024), 16, "N", "coupling layers")
     hidden: tuple[int, ...] = option(
         o.several(o.integer(1, 1024), range(1, 9), "one to eight widths, such as 8,8"), (8, 8), "N,N", "hidden channels"
     )
     kernel: int = option(o.integer(1, 7), 3, "N", "the odd side of the convolutions")
     knots: int = option(o.integer(4, 1024), 48, "N", "of each spline")
-    masks: str = option(o.choice("standard", "diagonal"), "diagonal", "NAME", "standard or diagonal")
+    masks: str = option(o.choice("standard", "diagonal"), "standard", "NAME", "standard or diagonal")
     start: str = option(
         o.text, "guided", "START", "guided, identity, or a model file, whose architecture is then taken"
     )
-    periodic_eras: int = option(o.integer(0), 5, "N", "eras on the periodic lattice")
-    eras: int = option(o.integer(0), 25, "N", "eras inside frozen boundaries")
+    periodic_eras: int = option(o.integer(0), 4, "N", "eras on the periodic lattice")
+    eras: int = option(o.integer(0), 26, "N", "eras inside frozen boundaries")
     epochs: int = option(o.integer(1), 100, "N", "gradient steps in an era")
     batch: int = option(o.integer(1, 2**20), 256, "N", "draws in a gradient step, over all ranks")
-    learning_rate: float = option(o.real(0), 2e-3, "RATE", "at its peak")
+    learning_rate: float = option(o.real(0), 5e-3, "RATE", "at its peak")
     seed: int = option(o.integer(0, 2**63 - 1), 0, "N", "of the weights and the draws")
     max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
     checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")

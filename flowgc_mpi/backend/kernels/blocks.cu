@@ -11,7 +11,7 @@ extern "C" __global__ void site_matrices(
     out[entry] = site[4 * i + j] * Complex{cos(angle), sin(angle)};
 }
 
-// The formula of fermions/join.py for `count` pairs of matrices, with n shared ports and p and q outer ones.
+// The formula of Backend.join for `count` pairs of matrices, with n shared ports and p and q outer ones.
 // `rows` lists the shared rows of A, those of B, the outer rows of A and those of B.
 //
 // The threads along x share one join, and y counts the joins of a thread block, so tiny joins still fill a warp.

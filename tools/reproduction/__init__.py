@@ -1,0 +1,1 @@
+"""The runs, tables and figures of tools/reproduce.py."""
