@@ -41,3 +41,28 @@ def random_links(size, seed=0, roughness=np.pi):
 def gauge_transformed(links, seed=0):
     alpha = np.random.default_rng(seed).uniform(-np.pi, np.pi, links.shape[-2:])
     return links + np.stack([alpha - np.roll(alpha, -1, mu) for mu in (0, 1)])
+
+
+def quenched_draws(size, beta, count, rng):
+    """Independent pure-gauge fields: von Mises plaquettes, with the last one accepted by its weight."""
+    n0, n1 = size
+    while count:
+        angles = rng.vonmises(0, beta, size)
+        angles[-1, -1] -= angles.sum()
+        if rng.random() > np.exp(beta * (np.cos(angles[-1, -1]) - 1)):
+            continue
+        links = np.zeros((2, n0, n1))
+        links[1, 1:] = angles[:-1].cumsum(0)
+        links[0, -1, 1:] = -angles.sum(0).cumsum()[:-1]
+        links += rng.uniform(-np.pi, np.pi, (2, 1, 1))  # the two Polyakov phases are uniform
+        count -= 1
+        yield links
+
+
+def reweighted(size, beta, m0, count, shift=0.12, seed=0):
+    """(value, error) of the plaquette and of Q², from draws at β + shift weighted with (det D)² by LU."""
+    draws = quenched_draws(size, beta + shift, count, np.random.default_rng(seed))
+    g, q2, log_det = np.array([(np.cos(plaquettes(u)).sum(), charge(u) ** 2, lu_log_det(u, m0)) for u in draws]).T
+    weights = np.exp(2 * (log_det - log_det.mean()) - shift * (g - g.mean()))
+    weights /= weights.sum()
+    return [(weights @ x, np.linalg.norm(weights * (x - weights @ x))) for x in (g / np.prod(size), q2)]

@@ -89,6 +89,8 @@ class Backend(ABC):
             S = ⎡ A_oo + A_oi B_ii K⁻¹ A_io      (B_oi K⁻¹ A_io)†          ⎤
                 ⎣ B_oi K⁻¹ A_io                  B_oo + B_oi K⁻¹ A_ii B_io ⎦
 
+        S must be Hermitian to the bit, with a real diagonal. The formula relies on that, and at a negative mass any
+        remainder grows from level to level.
         A back end may leave the upper triangles of its matrices undefined. If K is singular, ln det K is not finite.
         """
 

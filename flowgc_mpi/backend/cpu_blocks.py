@@ -18,6 +18,7 @@ from flowgc_mpi.backend.lanes import (
     conjugate,
     load,
     multiply,
+    real_part,
     reciprocal,
     splat,
     store,
@@ -128,6 +129,8 @@ def _join(w: np.ndarray, step: np.ndarray, indices: np.ndarray, scratch: int) ->
     _product(w, h, n, k, n, a_ii, n, n, False)  # H = K⁻¹ A_ii is Hermitian
     _product(w, r, n, b_oi, q, h, n, n, False)
     _product(w, out + p * size + p, size, r, q, b_oi, q, n, True)
+    for i in range(size):
+        store(w, out + i * size + i, real_part(load(w, out + i * size + i)))
 
 
 @_compiled

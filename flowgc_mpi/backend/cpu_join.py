@@ -175,3 +175,5 @@ def join(
         _diagonal_block(frame, out[m], 0, a[m], outer_a, a_io, back)
         blas.multiply(frame, out[m, p:, :p], b_io, from_a, True, 0.0)
         _diagonal_block(frame, out[m], p, b[m], outer_b, b_io, from_b)
+        for i in range(p + q):
+            out[m, i, i] = out[m, i, i].real

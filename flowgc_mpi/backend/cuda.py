@@ -138,7 +138,7 @@ class CudaBackend(Backend):
         out[:, p:, p:] = self.restrict(b, seam.outer_b) + b_oi @ from_b
         out[:, p:, :p] = across = b_oi @ from_a
         out[:, :p, p:] = across.conj().swapaxes(1, 2)
-        return out, log_det
+        return (out + out.conj().swapaxes(1, 2)) / 2, log_det
 
     def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
         rows, columns, block = out.shape[1] - 2, out.shape[2] - 2, (32, _THREADS // 32)

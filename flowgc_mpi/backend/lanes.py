@@ -169,6 +169,11 @@ def conjugate(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def real_part(_: Any, x: Any) -> Any:
+    return _LANES(_LANES), _generator(lambda b, xr, xi: (xr, ir.Constant(_VECTOR, None)))
+
+
+@intrinsic
 def times_i(_: Any, x: Any) -> Any:
     return _LANES(_LANES), _generator(lambda b, xr, xi: (b.fneg(xi), xr))
 

@@ -77,12 +77,14 @@ class Trainer:
         angles = generator.uniform(-math.pi, math.pi, (count, 2, self.flow.domain, self.flow.domain))
         return torch.tensor(angles, dtype=torch.float32, device=self.device)
 
-    def _log_weights(self, prior: Tensor, boundaries: Tensor | None) -> Tensor:
+    @torch.no_grad()
+    def _draw(self, prior: Tensor, boundaries: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Links, on the torus if there are no boundaries, and their β g − ln q."""
         periodic = boundaries is None
         links, log_jacobian = self.flow(
             prior if boundaries is None else torch.where(self.flow.free, prior, boundaries), periodic
         )
-        return self.flow.beta * domain_plaquettes(links, periodic).cos().sum((1, 2)) + log_jacobian
+        return links, self.flow.beta * domain_plaquettes(links, periodic).cos().sum((1, 2)) + log_jacobian
 
     def step(self) -> float:
         """One gradient step. Returns the loss."""
@@ -95,34 +97,36 @@ class Trainer:
             if self._boundaries is None or self._boundaries[0] != era:
                 self._boundaries = era, self.source(self._uniform(era, 1, schedule.batch)[share], periodic=True)[0]
             boundaries = self._boundaries[1]
-        loss = (
-            -self._log_weights(self._uniform(self.epoch, 0, schedule.batch)[share], boundaries).sum() / schedule.batch
-        )
+        links, log_weights = self._draw(self._uniform(self.epoch, 0, schedule.batch)[share], boundaries)
+        loss = -float(self.comm.sum(np.array([float(log_weights.sum())]))[0]) / schedule.batch
+        # The gradient of the loss is the covariance of ln(q/p) with ∇ ln q. Differentiating the draws would give it
+        # too, but with heavy tails from the splines' steep ends, and with a variance that stays at the optimum.
+        surrogate = (-log_weights - loss) @ self.flow.inverse(links, boundaries is None)[1] / schedule.batch
         parameters = list(self.flow.parameters())
-        gradients = torch.autograd.grad(loss, parameters, allow_unused=True, materialize_grads=True)
-        local = torch.cat([loss.detach()[None], *(gradient.flatten() for gradient in gradients)])
+        gradients = torch.autograd.grad(surrogate, parameters, allow_unused=True, materialize_grads=True)
+        local = torch.cat([gradient.flatten() for gradient in gradients])
         total = self.comm.sum(local.cpu().numpy())
         if not np.isfinite(total).all():
             raise NumericalError(
                 f"the loss or its gradient is not finite in epoch {self.epoch + 1}; lower the learning rate"
             )
-        # The rare draw in a far tail has a huge gradient, which must not upset the optimiser's averages.
-        clipped = torch.from_numpy(total[1:] / max(1.0, float(np.linalg.norm(total[1:])))).to(self.device)
+        # The rare draw with a very low weight must not upset the optimiser's averages.
+        clipped = torch.from_numpy(total / max(1.0, float(np.linalg.norm(total)))).to(self.device)
         for values, gradient in zip(parameters, clipped.split([p.numel() for p in parameters]), strict=True):
             values.grad = gradient.view(values.shape)
         self.optimiser.param_groups[0]["lr"] = schedule.rate(self.epoch)
         self.optimiser.step()
         self.epoch += 1
-        return float(total[0])
+        return loss
 
     @torch.no_grad()
     def evaluate(self) -> Quality:
         """The quality in the geometry of the last gradient step, on fresh draws."""
         prior = self._uniform(self.epoch, 2, _TEST_BOUNDARIES * _TEST_DRAWS)
         if self.epoch <= self.schedule.periodic_eras * self.schedule.epochs:
-            return quality(self._log_weights(prior, None)[None])
+            return quality(self._draw(prior, None)[1][None])
         boundaries = self.source(self._uniform(self.epoch, 3, _TEST_BOUNDARIES), periodic=True)[0]
-        log_weights = self._log_weights(prior, boundaries.repeat_interleave(_TEST_DRAWS, 0))
+        _, log_weights = self._draw(prior, boundaries.repeat_interleave(_TEST_DRAWS, 0))
         return quality(log_weights.view(_TEST_BOUNDARIES, _TEST_DRAWS))
 
     def tensors(self) -> dict[str, Tensor]:

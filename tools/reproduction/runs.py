@@ -75,24 +75,35 @@ class Campaign:
             values |= {} if {"m0", "kappa"} & more.keys() else {"m0": mass_at(beta)}
             values |= {"block": 8} if size == 16 else {}
             if self.quick:
-                values |= {"thermalize": 4, "steps": 16} | ({"measure_every": 2, "sources": 1} if "measure_every" in more else {})
+                values |= {"thermalize": 4, "steps": 16} | (
+                    {"measure_every": 2, "sources": 1} if "measure_every" in more else {}
+                )
             runs[name] = values
 
         for beta in MASSES:
             add(f"flowgc_{beta:g}", self.size, beta, 400, 6000, measure_every=30)
         for beta in MASSES:
             add(f"sweep_{beta:g}", self.size, beta, 40, 1000, algorithm="sweep")
-        add("large", 32 if self.quick else 512, 8.45, 8, 100, algorithm="sweep")
-        add("fine", 32 if self.quick else 256, 33.8, 20, 400, algorithm="sweep", m0=0.0128, domain=16, measure_every=10)
+        add("large", 32 if self.quick else 512, 8.45, 6, 60, algorithm="sweep")
+        add("fine", 32 if self.quick else 256, 33.8, 20, 300, algorithm="sweep", m0=0.0128, domain=16, measure_every=10)
         for beta in (3.0, 8.45):
-            add(f"hmc_{beta:g}", self.size, beta, 30, 200, algorithm="hmc")
+            add(f"hmc_{beta:g}", self.size, beta, 20, 150, algorithm="hmc")
         for algorithm, steps in (("flowgc", 30000), ("sweep", 30000), ("hmc", 4000)):
             add(f"critical_{algorithm}", 16, 2.0, 200, steps, algorithm=algorithm, kappa=0.276)
         for beta in self.scan_betas:
-            add(f"scan_hmc_{beta:g}", self.scan_size, beta, 40, 800 if beta >= 6 else 250, algorithm="hmc")
+            add(f"scan_hmc_{beta:g}", self.scan_size, beta, 40, 700 if beta >= 6 else 200, algorithm="hmc")
             add(f"scan_flowgc_{beta:g}", self.scan_size, beta, 200, 1500)
         for beta in MASSES:
-            add(f"tiled_{beta:g}", self.size, beta, 30, 300, algorithm="sweep", tiles=(2, 1), margin=8 if self.quick else 16)
+            add(
+                f"tiled_{beta:g}",
+                self.size,
+                beta,
+                30,
+                300,
+                algorithm="sweep",
+                tiles=(2, 1),
+                margin=8 if self.quick else 16,
+            )
             add(f"gc2_{beta:g}", self.size, beta, 100, 500, algorithm="gc2")
         for beta, size in product((3.0, 8.45), self.sizes):
             if size != self.size:
@@ -101,5 +112,13 @@ class Campaign:
                 if size % (2 * block) == 0 and (size, block) != (self.size, 16):
                     add(f"volume_{block}_{beta:g}_{size}", size, beta, 100, 400, block=block)
         for beta, shift in product(MASSES, self.heavier):
-            add(f"mass_{beta:g}_{shift:g}", self.scan_size, beta, 100, 1000, m0=round(MASSES[beta] + shift, 6), measure_every=20)
+            add(
+                f"mass_{beta:g}_{shift:g}",
+                self.scan_size,
+                beta,
+                100,
+                1000,
+                m0=round(MASSES[beta] + shift, 6),
+                measure_every=20,
+            )
         return runs

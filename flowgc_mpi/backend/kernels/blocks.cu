@@ -15,7 +15,7 @@ extern "C" __global__ void site_matrices(
 // `rows` lists the shared rows of A, those of B, the outer rows of A and those of B.
 //
 // The threads along x share one join, and y counts the joins of a thread block, so tiny joins still fill a warp.
-// Each input entry is read from global memory once, and consecutive threads write consecutive entries.
+// All the factors of products come from shared memory, and consecutive threads write consecutive entries.
 // A join takes n·(3n + 3p + 2q) numbers of shared memory. K is eliminated without pivoting, as on the CPU.
 extern "C" __global__ void join_small(
     Complex* __restrict__ out, Complex* __restrict__ log_det, const Complex* __restrict__ a,
@@ -85,20 +85,15 @@ extern "C" __global__ void join_small(
     if (!real) return;
     if (me == 0) log_det[join] = {0.5 * log(norm(det)), atan2(det.im, det.re)};
     for (int e = me; e < size * size; e += team) {
-        const int i = e / size, j = e % size;
-        Complex sum = {0.0, 0.0};
-        const Complex *left = io + i, *right = x + j;
-        int left_stride = size, right_stride = width;
-        if (i < p && j < p) {
-            sum = a[outer_a[i] * size_a + outer_a[j]];
-            right = y + j, right_stride = p;
-        } else if (i < p) {
-            left = x + i, left_stride = width;
-            right = io + j, right_stride = size;
-        } else if (j >= p) {
-            sum = b[outer_b[i - p] * size_b + outer_b[j - p]];
-        }
-        for (int k = 0; k < n; ++k) sum = sum + conj(left[k * left_stride]) * right[k * right_stride];
-        out[join * size * size + e] = sum;
+        // An entry above the diagonal is the conjugate of its mirror image, so that the result is exactly Hermitian.
+        const bool above = e / size < e % size;
+        const int i = above ? e % size : e / size, j = above ? e / size : e % size;
+        Complex sum = i < p    ? a[outer_a[i] * size_a + outer_a[j]]
+                      : j >= p ? b[outer_b[i - p] * size_b + outer_b[j - p]]
+                               : Complex{0.0, 0.0};
+        const Complex* right = (i < p ? y : x) + j;
+        const int stride = i < p ? p : width;
+        for (int k = 0; k < n; ++k) sum = sum + conj(io[k * size + i]) * right[k * stride];
+        out[join * size * size + e] = {sum.re, i == j ? 0.0 : above ? -sum.im : sum.im};
     }
 }

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import reference
+from helpers import SMALL, lattice_of
+
+from flowgc_mpi import Parameters
+from flowgc_mpi.algorithms.hmc import GaugeAction, PseudofermionAction
+from flowgc_mpi.algorithms.integrator import OMF2, OMF4, Scale, integrate
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.simulation.chain import Chain
+
+SIZE = (8, 12)
+LINKS, MOMENTA = reference.random_links(SIZE, 1, 0.8), np.random.default_rng(2).normal(size=(2, *SIZE))
+
+
+@pytest.fixture(params=["gauge", "pseudofermion"])
+def action(request):
+    lattice = lattice_of(SIZE)
+    return (
+        GaugeAction(lattice, 2.0)
+        if request.param == "gauge"
+        else PseudofermionAction(lattice, LINKS, 0.1, Streams(1, 1))
+    )
+
+
+def test_the_force_is_the_numerical_derivative(action):
+    for seed in range(3):
+        direction = reference.random_links(SIZE, seed + 5)
+        slope = (action.value(LINKS + 1e-5 * direction) - action.value(LINKS - 1e-5 * direction)) / 2e-5
+        assert -(action.force(LINKS) * direction).sum() == pytest.approx(slope, abs=1e-3)
+
+
+def test_the_heat_bath_knows_the_action_of_its_draw(action):
+    assert action.value(LINKS) == pytest.approx(action.value(LINKS.copy()), abs=1e-10)
+
+
+def test_a_trajectory_is_reversible(action):
+    scales = [Scale(action.force, OMF2, 5), Scale(GaugeAction(lattice_of(SIZE), 2.0).force, OMF4, 1)]
+    there, momenta = integrate(LINKS, MOMENTA, scales, 1.0)
+    back, reversed_momenta = integrate(there, -momenta, scales, 1.0)
+    assert np.abs(there - LINKS).max() > 0.5
+    np.testing.assert_allclose([back, -reversed_momenta], [LINKS, MOMENTA], atol=1e-9)
+
+
+@pytest.mark.parametrize("scheme", [OMF2, OMF4], ids=["second", "fourth"])
+def test_the_energy_error_has_the_order_of_the_scheme(scheme):
+    action = GaugeAction(lattice_of(SIZE), 2.0)
+
+    def error(steps):
+        links, momenta = integrate(LINKS, MOMENTA, [Scale(action.force, scheme, steps)], 1.0)
+        return abs(action.value(links) - action.value(LINKS) + (momenta**2 - MOMENTA**2).sum() / 2)
+
+    assert np.log2(error(20) / error(40)) == pytest.approx(scheme.order, abs=0.1)
+
+
+@pytest.mark.parametrize(("algorithm", "test", "steps"), [("hmc", "level4", 2), ("gc2", "level1", 1)])
+def test_the_mean_of_exp_minus_delta_h_is_one(backend, algorithm, test, steps):
+    chain = Chain(Parameters(**SMALL, algorithm=algorithm, md_steps=steps), Communicator(), backend).begin(1)
+    changes = np.array([chain.advance()[f"delta_{test}"] for _ in range(900)][100:])
+    error = np.exp(changes).std() / np.sqrt(len(changes))
+    assert abs(np.exp(changes).mean() - 1) < 3.5 * error
+    assert abs(np.exp(-changes).mean() - 1) > 3.5 * error  # so the wrong sign would be seen
+
+
+def test_thermalisation_tunes_the_step_size_for_a_high_acceptance(backend):
+    chain = Chain(Parameters(**SMALL | {"size": 16}, algorithm="hmc", thermalize=50), Communicator(), backend).begin(1)
+    first = chain.algorithm.settings()["md_steps"]
+    changes = np.array([chain.advance()["delta_level4"] for _ in range(130)][50:])
+    assert chain.algorithm.settings()["md_steps"] != first
+    assert 0.9 < 1 - np.tanh(np.abs(changes) / 2).mean() < 0.99

@@ -1,0 +1,124 @@
+"""Identities of single steps, which no statistics blur."""
+
+import numpy as np
+import pytest
+import reference
+from helpers import SMALL, lattice_of
+
+from flowgc_mpi import Parameters, TreeFlow
+from flowgc_mpi.algorithms.tuning import Regression
+from flowgc_mpi.algorithms.winding import winding_field
+from flowgc_mpi.errors import NumericalError
+from flowgc_mpi.lattice.gauge import wrap
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.simulation.chain import Chain
+
+M0, BETA = SMALL["m0"], SMALL["beta"]
+
+
+def chain_of(backend, **values):
+    return Chain(Parameters(**SMALL | {"thermalize": 0} | values), Communicator(), backend).begin(1)
+
+
+def accepted_steps(chain, period):
+    """The row of each accepted step, with the fields before and after it in the step's shifted frame."""
+    for _ in range(6):
+        old, row = chain.state.links.copy(), chain.advance()
+        shift = Streams(1, row["step"]).generator(Purpose.SHIFT).integers(period)
+        if row["accepted"]:
+            yield row, *(np.roll(links, -shift, (1, 2)) for links in (old, chain.state.links))
+
+
+def log_weight(links):
+    return BETA * np.cos(reference.plaquettes(links)).sum() + 2 * reference.lu_log_det(links, M0)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"size": (16, 24)},
+        {"size": (32, 16), "block": 8, "n1": 3},
+        {"size": (96, 32), "domain": 8, "block": 16},
+        {"size": 64, "domain": 8, "block": 32},
+        {"size": (12, 20), "algorithm": "sweep", "n1": 2},
+        {"size": (24, 16), "algorithm": "sweep", "tiles": (3, 2), "margin": 4},
+        {"size": (6, 10), "algorithm": "hmc", "windings": 1},
+        {"algorithm": "gc2"},
+    ],
+    ids=str,
+)
+def test_each_row_describes_the_field(backend, values):
+    chain = chain_of(backend, **values)
+    first = chain.state.links.copy()
+    for _ in range(5):
+        row, links = chain.advance(), chain.state.links
+        assert row["log_det"] == pytest.approx(reference.lu_log_det(links, M0), abs=1e-8, rel=0)
+        assert row["plaquette"] == pytest.approx(np.cos(reference.plaquettes(links)).mean(), abs=1e-13)
+        assert row["charge"] == reference.charge(links)
+    assert not np.array_equal(first, links)
+
+
+def test_the_global_test_of_flowgc_is_the_target_less_the_third_level(backend):
+    c31, c32, c33 = 2.1, -0.3, 1.7
+    chain = chain_of(backend, size=(16, 8), coefficients=(2.2, 2.0, 2.6, c31, c32, c33))
+
+    def remainder(links):
+        total = log_weight(links) - c31 * np.cos(reference.plaquettes(links)).sum()
+        for x0 in (0, 8):
+            window = np.tile(np.roll(links, (4 - x0, 4), (1, 2)), (1, 1, 2))[:, :12, :12]
+            b, e = (reference.lu_log_det(part, M0, (False, False)) for part in (window[:, 4:8, 4:8], window))
+            total -= c32 * b + c33 * e
+        return total
+
+    steps = list(accepted_steps(chain, (8, 8)))
+    assert steps
+    for row, old, new in steps:
+        assert row["delta_level4"] == pytest.approx(remainder(new) - remainder(old), abs=1e-9)
+
+
+def test_the_global_test_of_a_tiled_sweep_is_the_determinant_less_the_windows(backend):
+    def remainder(links):
+        windows = (np.roll(links, 4 - x0, 1)[:, :16] for x0 in (0, 12))
+        return 2 * (reference.lu_log_det(links, M0) - sum(reference.lu_log_det(w, M0, (False, True)) for w in windows))
+
+    steps = list(accepted_steps(chain_of(backend, size=(24, 8), algorithm="sweep", tiles=(2, 1), margin=4), (12, 8)))
+    assert steps
+    for row, old, new in steps:
+        assert row["delta_level4"] == pytest.approx(remainder(new) - remainder(old), abs=1e-9)
+        np.testing.assert_array_equal(new[:, np.r_[8:12, 20:24]], old[:, np.r_[8:12, 20:24]])
+
+
+@pytest.mark.parametrize("algorithm", ["flowgc", "sweep"])
+def test_a_weight_that_is_not_finite_stops_the_chain(backend, monkeypatch, algorithm):
+    chain = chain_of(backend, algorithm=algorithm)
+    before = chain.state
+    monkeypatch.setattr(TreeFlow, "log_prob", lambda self, links: links.sum((1, 2, 3)) * np.nan)
+    with pytest.raises(NumericalError, match="level1"):
+        chain.advance()
+    assert chain.state is before and chain.step == 0
+
+
+def test_thermalisation_mends_poor_coefficients_and_then_freezes_them(backend):
+    chain = chain_of(backend, size=16, thermalize=120, coefficients=(2.9, 1.5, 0.5, 2.5, -1.0, 1.0))
+    poor = [chain.advance()["delta_squared_level4"] for _ in range(120)][:60]
+    tuned = chain.algorithm.settings()
+    assert np.mean([chain.advance()["delta_squared_level4"] for _ in range(60)]) < np.mean(poor) / 5
+    assert chain.algorithm.settings() == tuned and tuned["c11"] == pytest.approx(2.12, abs=0.1)
+
+
+def test_the_regression_is_least_squares():
+    x, y, noise = np.random.default_rng(0).normal(size=(3, 5000))
+    z, regression = 1 + 2 * x - 3 * y + noise, Regression(lattice_of((8, 8)), 3)
+    regression.add(x, y, z)
+    regression.collect()
+    expected = np.linalg.lstsq(np.stack([x, y, x**0], 1), 5 * x + 2 * z)[0][:2]
+    assert regression.fit((5, 0, 2), (0, 0), 1e3) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(("corner", "side"), [((0, 0), 4), ((9, 6), 6), ((3, 1), 1)])
+def test_a_winding_spreads_one_unit_of_flux_around_its_square(corner, side):
+    links = winding_field(lattice_of((12, 8)), corner, side)
+    flux = wrap(reference.plaquettes(links))
+    assert abs(reference.charge(links)) == 1
+    assert np.abs(flux[np.abs(flux) > 1e-12]) == pytest.approx([np.pi / (2 * side)] * 4 * side)

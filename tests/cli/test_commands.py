@@ -1,0 +1,87 @@
+import os
+import pty
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+from helpers import ROOT, SHORT, assert_refused, flags, history, require
+
+import flowgc_mpi
+
+
+def test_a_run_logs_plain_lines_and_ends_with_a_summary(flowgc, tmp_path):
+    result = flowgc("run", *flags(SHORT), "--out", tmp_path / "my run é")
+    assert result.status == 0 and "\r" not in result.err and "device: cpu" in result.err
+    assert re.search(r"step 12/12  Q +[+-]\d+  acceptance( \d\.\d\d){4}  00:00 left", result.err)
+    assert all(word in result.out for word in ("plaquette", "⟨Q²⟩", "level4"))
+    assert history(tmp_path / "my run é")["step"].tolist() == list(range(1, 13))
+    found = flowgc("analyze", tmp_path / "my run é", "--json").json
+    assert all(
+        {"value", "error", "tau_int"} <= found[name].keys() for name in ("plaquette", "charge", "charge_squared")
+    )
+    assert all(0 < found["acceptance"][f"level{level}"] <= 1 for level in range(1, 5))
+
+
+def test_a_terminal_gets_a_bar(tmp_path):
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "flowgc_mpi", "run", *flags(SHORT), "--out", str(tmp_path)]
+    subprocess.run(command, stderr=theirs, stdout=subprocess.DEVNULL, check=True)
+    shown = os.read(ours, 1 << 16).decode()
+    os.close(ours)
+    os.close(theirs)
+    assert "\r100%|" in shown
+
+
+def test_the_plan_matches_the_papers_measurement(flowgc):
+    found = flowgc("plan", "--size", 128, "--beta", 6, "--m-ps", 0.1649, "--json").json
+    (sixteen,) = (row for row in found["blocks"] if row["block"] == 16)
+    assert sixteen["acceptance"] == pytest.approx(0.9235, abs=0.01) and found["recommended_block"] == 16
+    assert "--block 32" in flowgc("plan", "--size", 512, "--beta", 6, "--m-ps", 0.1649).out
+    assert_refused(flowgc("plan", "--size", 20, "--beta", 6, "--m-ps", 0.2), "multiples")
+
+
+@pytest.mark.parametrize(
+    "arguments", [(), ("run",), ("analyze", "absent"), ("verify", "absent"), ("train",), ("walk",)], ids=str
+)
+def test_a_command_without_what_it_needs_is_refused(flowgc, arguments):
+    assert_refused(flowgc(*arguments))
+
+
+def test_the_public_names_exist_and_are_in_the_manual():
+    text = (ROOT / "docs/api.md").read_text()
+    assert all(getattr(flowgc_mpi, name).__doc__ and f"`{name}" in text for name in flowgc_mpi.__all__)
+
+
+def test_imports_point_down_the_layers():
+    layers = ["cli", "simulation", "analysis storage", "algorithms", "flows fermions", "lattice", "backend parallel"]
+    depth = {name: number for number, names in enumerate(layers) for name in names.split()}
+    for path in (ROOT / "flowgc_mpi").glob("*/*.py"):
+        imported = re.findall(r"from flowgc_mpi\.(\w+)", path.read_text())
+        assert all(depth.get(name, 99) >= depth[path.parent.name] for name in imported), path
+
+
+def test_the_package_works_when_installed_from_git(tmp_path):
+    """pip builds a wheel from the URL. It is run with this environment's libraries, but without its editable install."""
+    require(shutil.which("git"), "git")
+    source, target = tmp_path / "source", tmp_path / "target"
+    shutil.copytree(ROOT / "flowgc_mpi", source / "flowgc_mpi", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    for step in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "test"],
+    ):
+        subprocess.run(["git", *step], cwd=source, check=True, capture_output=True)
+    install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", target, f"git+{source.as_uri()}"]
+    subprocess.run(install, check=True)
+    values = SHORT | {"size": 16, "domain": 8, "block": 8, "beta": 3, "flow": "coupling", "thermalize": 0, "steps": 2}
+    env = os.environ | {"PYTHONPATH": f"{target}{os.pathsep}{sysconfig.get_path('purelib')}"}
+    subprocess.run(
+        [sys.executable, "-S", target / "bin/flowgc", "run", *flags(values)], env=env, cwd=tmp_path, check=True
+    )
+    assert len(history(next((tmp_path / "runs").iterdir()))["step"]) == 2
+    assert (target / "flowgc_mpi/backend/kernels/blocks.cu").is_file()

@@ -1,0 +1,84 @@
+"""Every flow passes the same tests of inverse, Jacobian, equivariance and frozen links."""
+
+import numpy as np
+import pytest
+import reference
+import torch
+from helpers import ROOT
+
+from flowgc_mpi.flows.coupling import Architecture, CouplingFlow
+from flowgc_mpi.flows.select import select_flow
+from flowgc_mpi.flows.tree import TreeFlow
+from flowgc_mpi.lattice.gauge import wrap
+
+
+def random_coupling(domain, layers, masks):
+    torch.manual_seed(0)
+    flow = CouplingFlow(Architecture(domain, layers, (8, 8), 3, 24, masks), 2.0, guided=layers < 64).double()
+    for values in flow.parameters():
+        values.data += 0.05 * torch.randn_like(values)
+    return flow
+
+
+FLOWS = {
+    "tree 3": lambda: TreeFlow(3, 1.0),
+    "tree 8": lambda: TreeFlow(8, 8.73),
+    "tree 11": lambda: TreeFlow(11, 34.0),
+    "standard 4": lambda: random_coupling(4, 8, "standard"),
+    "diagonal 6": lambda: random_coupling(6, 20, "diagonal"),
+    "the paper's sizes": lambda: random_coupling(8, 64, "diagonal"),
+    "shipped": lambda: select_flow("coupling", 8, 8.73, print),
+    "example": lambda: select_flow(f"{ROOT}/examples/own_flow.py:MoebiusFlow", 4, 2.0, print),
+}
+
+
+@pytest.fixture(params=FLOWS, scope="module")
+def flow(request):
+    return FLOWS[request.param]().requires_grad_(False)
+
+
+def uniform(side, count, seed=0):
+    return torch.tensor(np.random.default_rng(seed).uniform(-np.pi, np.pi, (count, 2, side, side)))
+
+
+def assert_same_angles(a, b):
+    assert wrap(a - b).abs().max() < 1e-6
+
+
+def test_the_inverse_undoes_the_flow(flow):
+    prior = uniform(flow.domain, 64)
+    links, log_jacobian = flow(prior)
+    back, inverse_log_jacobian = flow.inverse(wrap(links))
+    assert_same_angles(back, prior)
+    torch.testing.assert_close(inverse_log_jacobian, -log_jacobian, atol=1e-7, rtol=0)
+
+
+def test_the_jacobian_is_that_of_autograd(flow):
+    prior, free = uniform(flow.domain, 1, seed=1), flow.free.flatten()
+    jacobian = torch.autograd.functional.jacobian(lambda x: flow(x)[0].flatten()[free], prior).flatten(1)[:, free]
+    assert float(flow(prior)[1]) == pytest.approx(float(torch.linalg.slogdet(jacobian)[1]), abs=1e-7)
+
+
+def test_the_flow_commutes_with_gauge_transformations(flow):
+    prior = uniform(flow.domain, 16)
+    pure_gauge = torch.tensor(reference.gauge_transformed(np.zeros(prior.shape[1:])))
+    (links, log_jacobian), (transformed, same) = flow(prior), flow(prior + pure_gauge)
+    assert_same_angles(transformed, links + pure_gauge)
+    torch.testing.assert_close(same, log_jacobian, atol=1e-7, rtol=0)
+
+
+def test_frozen_links_never_change(flow):
+    old = 2 * uniform(flow.domain, 8)
+    new, log_q = flow.propose(old, uniform(flow.domain, 8, seed=2) / (2 * np.pi) + 0.5)
+    assert torch.equal((new != old).any(0), flow.free)
+    assert int(flow.free.sum()) == 2 * (flow.domain - 1) * (flow.domain - 2)
+    torch.testing.assert_close(flow.log_prob(new), log_q, atol=1e-7, rtol=0)
+
+
+@pytest.mark.parametrize(("side", "masks"), [(4, "standard"), (4, "diagonal"), (5, "diagonal")])
+def test_the_periodic_flow_has_the_same_identities(side, masks):
+    flow, prior = random_coupling(side, 8, masks).requires_grad_(False), uniform(side, 1)
+    links, log_jacobian = flow(prior, periodic=True)
+    assert_same_angles(flow.inverse(links, periodic=True)[0], prior)
+    jacobian = torch.autograd.functional.jacobian(lambda x: flow(x, periodic=True)[0].flatten(), prior).flatten(1)
+    assert float(log_jacobian) == pytest.approx(float(torch.linalg.slogdet(jacobian)[1]), abs=1e-7)

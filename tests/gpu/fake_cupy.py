@@ -1,0 +1,134 @@
+"""A stand-in for CuPy whose arrays, like CuPy's, refuse to become or to mix with NumPy arrays.
+
+Its kernels are the real ones, compiled for the host. It records each call and each transfer to the host.
+"""
+
+import operator
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+FUNCTIONS = (
+    "angle arange ascontiguousarray concatenate cos empty exp eye log ones ones_like sin stack where zeros zeros_like"
+)
+METHODS = "conj copy ravel reshape round sum swapaxes transpose"
+OPERATORS = "add sub mul truediv mod matmul and or eq ge le lt neg iadd imul"
+
+
+class FakeCupy(ModuleType):
+    """`launch(name, grid, block, shared bytes, arguments)` runs a kernel."""
+
+    def __init__(self, launch, devices=1):
+        super().__init__("cupy")
+        self.calls = set()  # (dotted name, number of positional arguments, keywords)
+        self.downloads = []  # bytes
+        self.device, self.busy, self._launch = None, False, launch
+        self.ndarray = self._array_type()
+        for name in FUNCTIONS.split():
+            setattr(self, name, self._on_device(name, getattr(np, name)))
+        self.linalg = SimpleNamespace(
+            **{n: self._on_device(f"linalg.{n}", getattr(np.linalg, n)) for n in ("inv", "slogdet")}
+        )
+        self.asarray = self._recorded(
+            "asarray", lambda a: a if isinstance(a, self.ndarray) else self.ndarray(np.array(a))
+        )
+        self.asnumpy = self._recorded("asnumpy", self._download)
+        self.from_dlpack = self._recorded("from_dlpack", lambda tensor: self.ndarray(np.from_dlpack(tensor)))
+        function = self._recorded("RawModule.get_function", self._kernel, bound=True)
+        self.RawModule = self._recorded("RawModule", lambda code, options: SimpleNamespace(get_function=function))
+        stream = SimpleNamespace(synchronize=self._recorded("cuda.Stream.synchronize", self._settle, bound=True))
+        self.cuda = SimpleNamespace(
+            Device=self._recorded("cuda.Device", self._select),
+            get_current_stream=self._recorded("cuda.get_current_stream", lambda: stream),
+            runtime=SimpleNamespace(
+                getDeviceCount=self._recorded("cuda.runtime.getDeviceCount", lambda: devices),
+                getDeviceProperties=self._recorded("cuda.runtime.getDeviceProperties", lambda _: {"name": b"stand-in"}),
+            ),
+        )
+
+    def _recorded(self, name, function, bound=False):
+        def call(*arguments, **keywords):
+            self.calls.add((name, len(arguments) + bound, tuple(keywords)))
+            return function(*arguments, **keywords)
+
+        return call
+
+    def _unwrap(self, value):
+        if isinstance(value, np.ndarray):
+            raise TypeError("a host array was mixed with device arrays")
+        if isinstance(value, tuple | list):
+            return type(value)(map(self._unwrap, value))
+        return value.memory if isinstance(value, self.ndarray) else value
+
+    def _wrap(self, value):
+        self.busy = True
+        return tuple(map(self._wrap, value)) if isinstance(value, tuple) else self.ndarray(np.asarray(value))
+
+    def _on_device(self, name, function):
+        def call(*arguments, **keywords):
+            with np.errstate(all="ignore"):
+                return self._wrap(function(*self._unwrap(arguments), **keywords))
+
+        return self._recorded(name, call)
+
+    def _download(self, array):
+        self.downloads.append(array.memory.nbytes)
+        return array.memory.copy()
+
+    def _settle(self):
+        self.busy = False
+
+    def _select(self, number):
+        return SimpleNamespace(
+            use=self._recorded("cuda.Device.use", lambda: setattr(self, "device", number), bound=True)
+        )
+
+    def _kernel(self, name):
+        def call(grid, block, arguments, shared_mem=0):
+            values = self._unwrap(arguments)
+            assert all(value.flags.c_contiguous for value in values)
+            self._launch(name, grid, block, shared_mem, values)
+
+        return self._recorded("RawKernel.__call__", call, bound=True)
+
+    def _array_type(cupy):
+        class DeviceArray:
+            __array_ufunc__ = None  # NumPy's operators give way to the reflected ones below, and its ufuncs refuse
+
+            def __init__(self, memory):
+                self.memory, self.shape, self.dtype, self.ndim = memory, memory.shape, memory.dtype, memory.ndim
+
+            def __array__(self, *_, **__):
+                raise TypeError("implicit conversion to a NumPy array is not allowed")
+
+            __bool__ = __float__ = __complex__ = __index__ = __array__  # these would hide a transfer
+
+            def __len__(self):
+                return len(self.memory)
+
+            def __iter__(self):
+                return map(cupy._wrap, self.memory)
+
+            def __getitem__(self, index):
+                return cupy._wrap(self.memory[cupy._unwrap(index)])
+
+            def __setitem__(self, index, value):
+                self.memory[cupy._unwrap(index)] = cupy._unwrap(value)
+
+            def __dlpack__(self, **keywords):
+                return self.memory.__dlpack__(**keywords)
+
+            def __dlpack_device__(self):
+                return self.memory.__dlpack_device__()
+
+        for name in METHODS.split():
+            setattr(DeviceArray, name, cupy._on_device(f"ndarray.{name}", getattr(np.ndarray, name)))
+        for name in ("real", "imag", "T"):
+            setattr(DeviceArray, name, property(cupy._on_device(f"ndarray.{name}", operator.attrgetter(name))))
+        for name in OPERATORS.split():
+            function = getattr(operator, f"__{name}__")
+            setattr(DeviceArray, f"__{name}__", cupy._on_device(f"ndarray.__{name}__", function))
+            setattr(
+                DeviceArray, f"__r{name}__", cupy._on_device(f"ndarray.__r{name}__", lambda a, b, f=function: f(b, a))
+            )
+        return DeviceArray

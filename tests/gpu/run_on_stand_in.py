@@ -1,0 +1,54 @@
+"""Run chains with --device cuda on the stand-in for CuPy. Arguments: the compiled kernels, and a JSON list of runs.
+
+Each rank leaves a report beside each run's folder.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+from fake_cupy import FakeCupy
+from host_kernels import Library
+
+import flowgc_mpi
+from flowgc_mpi.parallel.communicator import Communicator, world
+from flowgc_mpi.simulation.chain import Chain
+
+cupy = sys.modules["cupy"] = FakeCupy(Library(sys.argv[1]), devices=2)
+torch.cuda.is_available = lambda: True
+advance, exchange, steps, device_messages = Chain.advance, Communicator.exchange, [], []
+
+
+def counted_advance(chain):
+    before = len(cupy.downloads)
+    row = advance(chain)
+    steps.append(cupy.downloads[before:])
+    return row
+
+
+def cuda_aware_exchange(comm, sends, receives):
+    """What a CUDA-aware MPI does, after a check that the stream has been synchronised."""
+
+    def memory(buffer):
+        if not isinstance(buffer, cupy.ndarray):
+            return buffer
+        assert not cupy.busy, "device memory went to MPI while kernels were queued"
+        device_messages.append(buffer.shape)
+        return buffer.memory
+
+    exchange(comm, *([(rank, memory(buffer)) for rank, buffer in messages] for messages in (sends, receives)))
+
+
+Chain.advance, Communicator.exchange = counted_advance, cuda_aware_exchange
+for values in json.loads(sys.argv[2]):
+    flowgc_mpi.run(flowgc_mpi.Parameters(**values))
+    report = {
+        "device": cupy.device,
+        "steps": steps,
+        "device_messages": len(device_messages),
+        "calls": sorted(cupy.calls),
+    }
+    Path(f"{values['out']}.{world().rank}.json").write_text(json.dumps(report))
+    steps.clear()
+    device_messages.clear()

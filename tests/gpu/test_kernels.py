@@ -1,0 +1,104 @@
+"""The kernels against the CPU back end: on the host, under AddressSanitizer, and on a GPU where there is one."""
+
+import importlib.util
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import reference
+from helpers import ROOT, SHORT, assert_same_chain, lattice_of, require, run_short
+
+from gpu.fake_cupy import FakeCupy
+from gpu.host_kernels import Library, Sanitized, compile_for_host
+from flowgc_mpi.backend.cuda import KERNELS, CudaBackend, kernel_source
+from flowgc_mpi.backend.select import find_cupy
+from flowgc_mpi.errors import NumericalError
+from flowgc_mpi.fermions.blocks import block_pieces
+from flowgc_mpi.fermions.determinant import log_det
+from flowgc_mpi.fermions.wilson import EVEN, WilsonOperator
+from flowgc_mpi.simulation import parity
+
+
+@pytest.fixture(
+    params=["ascending", "descending", "sanitized", pytest.param("gpu", marks=pytest.mark.gpu)], scope="module"
+)
+def cuda(request, tmp_path_factory):
+    if request.param == "gpu":
+        cupy, missing = find_cupy()
+        require(cupy, f"a GPU: {missing}")
+        yield CudaBackend(cupy, 0)
+        return
+    library = request.getfixturevalue("host_library")
+    if request.param == "sanitized":
+        with Sanitized(compile_for_host(tmp_path_factory.mktemp("sanitized"), sanitize=True)) as launch:
+            yield CudaBackend(FakeCupy(launch), 0)
+    else:
+        yield CudaBackend(FakeCupy(Library(library, request.param == "descending")), 0)
+
+
+def assert_blocks_match(cuda, backend, count, extents):
+    links = np.random.default_rng(1).uniform(-np.pi, np.pi, (count, 2, *extents))
+    ours, theirs = block_pieces(backend, links, -0.1), block_pieces(cuda, cuda.xp.asarray(links), -0.1)
+    assert ours.ports == theirs.ports
+    lower = np.tril(ours.matrix)
+    np.testing.assert_allclose(cuda.to_host(theirs.matrix), lower + np.tril(lower, -1).conj().mT, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(cuda.to_host(theirs.log_det), ours.log_det, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("count", "extents"), [(5, (1, 1)), (19, (2, 1)), (3, (3, 5)), (2, (16, 16))])
+def test_block_matrices(cuda, backend, count, extents):
+    assert_blocks_match(cuda, backend, count, extents)
+
+
+@pytest.mark.parametrize("size", [(4, 4), (6, 70)])
+def test_the_wilson_operator(cuda, backend, size):
+    links, psi = reference.random_links(size, 1), reference.random_links(size, 2) + 1j * reference.random_links(size, 3)
+    results = []
+    for where in (backend, cuda):
+        operator = WilsonOperator(lattice_of(size, backend=where), where.xp.asarray(links), -0.1)
+        results.append(where.to_host(operator.apply(operator.half(where.xp.asarray(psi), EVEN))))
+    np.testing.assert_allclose(*results, rtol=0, atol=1e-12)
+
+
+def test_a_determinant_that_is_not_finite_is_an_error(cuda):
+    with pytest.raises(NumericalError):
+        log_det(lattice_of((4, 4), backend=cuda), cuda.xp.asarray(np.full((2, 4, 4), np.nan)), 0.1)
+
+
+def test_a_missing_barrier_would_be_seen(backend, host_library, tmp_path):
+    broken = compile_for_host(tmp_path, source=kernel_source().replace("__syncthreads();", "", 1))
+    with pytest.raises(AssertionError, match="Not equal"):
+        assert_blocks_match(CudaBackend(FakeCupy(Library(broken)), 0), backend, 2, (4, 4))
+
+
+def test_an_access_out_of_bounds_would_be_seen(backend, host_library, tmp_path):
+    broken = compile_for_host(tmp_path, sanitize=True, source=kernel_source().replace("s >= count", "s > count"))
+    with Sanitized(broken) as launch, pytest.raises(AssertionError, match="heap-buffer-overflow"):
+        assert_blocks_match(CudaBackend(FakeCupy(launch), 0), backend, 5, (1, 1))
+
+
+def test_the_doctors_parity_check_passes(host_library):
+    assert (
+        max(parity.deviations(CudaBackend(FakeCupy(Library(host_library)), 0), size=8, block=4).values())
+        < parity.TOLERANCE
+    )
+
+
+def test_every_kernel_compiles_with_nvrtc_and_is_in_the_manual():
+    require(importlib.util.find_spec("cupy"), "the nvrtc extra")
+    table = subprocess.run(
+        [sys.executable, ROOT / "tools/kernel_report.py"], capture_output=True, text=True, check=True
+    ).stdout
+    rows = re.findall(r"\| `(\w+)` \| (sm_\d+) \| \d+ \| (\d+) \|", table)
+    assert sorted(rows) == sorted((name, chip, "0") for name in KERNELS for chip in ("sm_80", "sm_90"))
+    assert all(f"| `{name}` | {chip} |" in (ROOT / "docs/gpu.md").read_text() for name, chip, _ in rows)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("algorithm", ["flowgc", "sweep", "gc2", "hmc"])
+def test_a_run_on_a_gpu_makes_the_chain_of_the_cpu(tmp_path, algorithm):
+    require(find_cupy()[0], "a GPU")
+    values = SHORT | {"size": 64, "domain": 8, "block": 16, "algorithm": algorithm, "thermalize": 0, "steps": 3}
+    assert_same_chain(*(run_short(tmp_path / device, **values | {"device": device}).out for device in ("cpu", "cuda")))

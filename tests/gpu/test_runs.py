@@ -1,0 +1,103 @@
+"""Whole runs on two ranks through the CUDA code path, on the stand-in for CuPy."""
+
+import importlib.util
+import inspect
+import json
+import operator
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import SHORT, assert_refused, assert_same_chain, flags, launch, require, run_short
+
+from gpu.fake_cupy import FakeCupy
+
+BASE = SHORT | {"size": 16, "thermalize": 2, "steps": 4, "save_every": 2}
+RUNS = {
+    "flowgc": BASE | {"size": (64, 32), "domain": 8, "block": 16, "thermalize": 1, "steps": 2, "n2": 2},
+    "aware": BASE | {"cuda_aware_mpi": True, "hmc_every": 4, "md_steps": 1, "m0": 2.0},
+    "sweep": BASE | {"algorithm": "sweep", "tiles": (2, 1), "margin": 4, "start": "cold"},
+    "gc2": BASE | {"size": 8, "algorithm": "gc2", "windings": 1, "measure_every": 4, "sources": 1, "start": "hot"},
+    "moved": BASE,
+}
+
+
+@pytest.fixture(scope="module")
+def runs(host_library, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    run_short(folder / "moved", **BASE | {"steps": 1})
+    plan = [values | {"device": "auto", "out": str(folder / name)} for name, values in RUNS.items()]
+    result = launch(host_library, json.dumps(plan), ranks=2, program=[Path(__file__).with_name("run_on_stand_in.py")])
+    assert result.status == 0, result.err
+    return folder
+
+
+def report(runs, name, rank=0):
+    return json.loads((runs / f"{name}.{rank}.json").read_text())
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_history_is_that_of_the_cpu_which_can_continue_it(runs, tmp_path, name):
+    longer = RUNS[name] | {"steps": RUNS[name]["steps"] + 1}
+    assert report(runs, name)["steps"]
+    assert_same_chain(run_short(runs / name, **longer).out, run_short(tmp_path, **longer).out)
+
+
+def test_each_rank_takes_its_own_gpu(runs):
+    assert [report(runs, "flowgc", rank)["device"] for rank in (0, 1)] == [0, 1]
+
+
+def test_only_halos_reduced_matrices_and_decisions_reach_the_host(runs):
+    # The tile's 64 ports towards the other rank, half of K, the neighbours' blocks, and the shift there and back.
+    allowed = 16 * (64**2 + 32 * 64 + 2 * 32**2 + 48**2) + 2 * 8 * 2 * 32 * 32 + 4096
+    for rank in (0, 1):
+        assert report(runs, "flowgc", rank)["device_messages"] == 0
+        assert all(len(sizes) <= 32 and sum(sizes) <= allowed for sizes in report(runs, "flowgc", rank)["steps"])
+
+
+def test_cuda_aware_mpi_brings_only_numbers_to_the_host(runs):
+    found = report(runs, "aware")
+    assert found["device_messages"] > 0 and max(max(sizes) for sizes in found["steps"]) <= 8 * 16
+
+
+def signature_of(function):
+    """Compiled functions state theirs in the first line of the docstring, with C types before the names."""
+    try:
+        return inspect.signature(function)
+    except ValueError:
+        listed = function.__doc__.partition("(")[2].partition(")")[0]
+        parameters = []
+        for item in filter(None, listed.split(", ")):
+            declared, equals, _ = item.partition("=")
+            parameters.append(declared.partition(":")[0].split()[-1] + "=None" * bool(equals))
+        return inspect.signature(eval(f"lambda {', '.join(parameters)}: None"))
+
+
+def test_each_call_fits_the_signature_in_the_real_cupy(runs):
+    require(importlib.util.find_spec("cupy"), "the nvrtc extra")
+    import cupy
+
+    calls = report(runs, "moved")["calls"]
+    assert {"linalg.inv", "linalg.slogdet", "from_dlpack", "RawKernel.__call__"} <= {name for name, _, _ in calls}
+    for name, count, keywords in calls:
+        real = operator.attrgetter(name)(cupy)
+        if isinstance(real, cupy.ufunc):
+            assert count == real.nin and not keywords, name
+        elif callable(real) and not name.startswith("ndarray.__"):  # an operator has only to exist
+            signature_of(real).bind(*[None] * count, **dict.fromkeys(keywords))
+
+
+def test_the_stand_in_is_as_strict_as_cupy():
+    array = FakeCupy(None).zeros(3)
+    for mistake in (np.asarray, np.cos, lambda a: a + np.ones(3), lambda a: np.ones(3) * a, lambda a: float(a.sum())):
+        with pytest.raises(TypeError):
+            mistake(array)
+
+
+@pytest.mark.parametrize(("cupy", "words"), [(None, "CuPy is not installed"), (FakeCupy(None, devices=0), "no GPU")])
+def test_cuda_says_what_is_missing_and_auto_takes_the_cpu(flowgc, tmp_path, monkeypatch, cupy, words):
+    monkeypatch.setitem(sys.modules, "cupy", cupy)
+    assert_refused(flowgc("run", *flags(SHORT | {"device": "cuda"}), "--out", tmp_path / "run"), words)
+    assert not (tmp_path / "run").exists()
+    assert "device: cpu" in flowgc("run", *flags(SHORT | {"device": "auto"}), "--out", tmp_path / "run").err
