@@ -32,7 +32,7 @@ class Tally:
         self._sums = {name: np.zeros(4) for name in names}
 
     def test(self, name: str, change: Array, threshold: Array) -> Array:
-        """Accept each change ΔF of a batch with probability min(1, exp ΔF); the thresholds are ln of uniform numbers."""
+        """Accept each change ΔF of a batch with probability min(1, exp ΔF); a threshold is ln of a uniform number."""
         accept = change >= threshold
         self._batches[name].append((change.ravel(), accept.ravel()))
         return accept

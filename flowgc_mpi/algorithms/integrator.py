@@ -9,7 +9,7 @@ from flowgc_mpi.backend.base import Array
 
 
 class Scheme(NamedTuple):
-    """One step: a kick, and then drifts and kicks in turn, as fractions of the step. The error of H is O(step^order)."""
+    """One step: a kick, and then drifts and kicks in turn, as fractions of the step. ΔH is O(step^order)."""
 
     kicks: tuple[float, ...]
     drifts: tuple[float, ...]

@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,9 +79,8 @@ class Ensemble:
 
     def _test(self, name: str) -> dict[str, Any]:
         """The acceptance of a Metropolis test, beside erfc √(σ²/8), which holds where ΔF is Gaussian."""
-        (mean, plain), (square, plain_square) = (
-            self._series(lambda t, c=c: t[f"{c}_{name}"]) for c in ("delta", "delta_squared")
-        )  # type: ignore[misc]
+        mean, plain = self._series(itemgetter(f"delta_{name}"))
+        square, plain_square = self._series(itemgetter(f"delta_squared_{name}"))
         variance = self._estimate(
             f"variance_{name}", None if mean is None else square - mean**2, plain_square - plain**2
         )

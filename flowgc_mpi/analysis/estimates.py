@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ with warnings.catch_warnings():
 
 FEWEST_SAMPLES = 8  # with fewer, the Γ method has no window to choose
 
-Obs = pyerrors.Obs
+Obs: TypeAlias = pyerrors.Obs
 
 
 def observable(name: str, samples: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> Obs | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import shutil
 import sys
 import time
 from collections import defaultdict
@@ -47,9 +48,9 @@ class Progress:
         if self._terminal:
             if self._bar is None:
                 layout = "{percentage:3.0f}%|{bar:10}| {desc}"
-                self._bar = tqdm(
-                    total=total, initial=done, desc=text, bar_format=layout, dynamic_ncols=sys.stderr.isatty()
-                )
+                # tqdm draws nothing on a terminal that reports no size.
+                columns, rows = shutil.get_terminal_size((100, 24))
+                self._bar = tqdm(total=total, initial=done, desc=text, bar_format=layout, ncols=columns - 1, nrows=rows)
             self._bar.set_description_str(text, refresh=False)
             self._bar.update(done - self._bar.n)
         elif done == total or now - self._printed >= min(self._every * (1 + (now - since) / 100), 600):

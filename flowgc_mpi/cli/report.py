@@ -91,7 +91,7 @@ def plan(found: dict[str, Any]) -> str:
             table([["L_b", "σ²", "global acceptance", "memory on one rank", "most ranks"], *rows]),
             "",
             f"Recommended for flowgc: --block {found['recommended_block']} --domain {found['domain']}.",
-            f"--algorithm sweep needs {found['sweep_memory_gb']:.1f} GB on one tile. It has no global rejection at any mass,",
+            f"--algorithm sweep needs {found['sweep_memory_gb']:.1f} GB on one tile. It has no global rejection,",
             "and gives the most independent charges for a core-hour: pick it when replicas can fill your cores.",
             "Pick flowgc to spread one chain over many ranks or GPUs.",
         ]

@@ -80,7 +80,8 @@ class Communicator:
         """Run `action` on rank 0 and give every rank its result, or raise its `FlowgcError` on every rank."""
         if self.size == 1:
             return action()
-        result, error = self.broadcast(_outcome(action) if self.is_root else (None, None))
+        outcome: tuple[Any, FlowgcError | None] = _outcome(action) if self.is_root else (None, None)
+        result, error = self.broadcast(outcome)
         if error is not None:
             raise error
         return result

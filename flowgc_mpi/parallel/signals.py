@@ -26,7 +26,7 @@ def _hear(number: int, _: Any) -> None:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """Record the signals, and restore their handlers afterwards. It may be nested, and does nothing outside the main thread."""
+    """Record the signals for a while. It may be nested, and does nothing outside the main thread."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGUSR1) is _hear:
         yield
         return

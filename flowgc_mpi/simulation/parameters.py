@@ -113,7 +113,8 @@ class Parameters:
             return
         nearest = (max(round(n / u), -(-low // u)) * u for n, u, low in zip(self.size, units, least, strict=True))
         raise InputError(
-            f"size {self.size[0]}x{self.size[1]} does not fit: {reason}. Size {'x'.join(map(str, nearest))} would work{hint}."
+            f"size {self.size[0]}x{self.size[1]} does not fit: {reason}. "
+            f"Size {'x'.join(map(str, nearest))} would work{hint}."
         )
 
     def _check_geometry(self) -> None:

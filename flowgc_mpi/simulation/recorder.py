@@ -82,8 +82,8 @@ class Recorder:
                 f"{folder.history} does not reach the checkpoint" if checkpoints else f"{folder.checkpoint} is missing"
             )
             raise InputError(
-                f"the run in {folder.path} cannot continue: {'; '.join(damaged.values()) or missing}. Nothing was changed. "
-                "Restore the files, or start from one of its configurations with --start and another --out."
+                f"the run in {folder.path} cannot continue: {'; '.join(damaged.values()) or missing}. "
+                "Nothing was changed. Restore the files, or give one of its saved fields to --start, with a new --out."
             )
         return False
 
@@ -108,7 +108,7 @@ def _versions(path: Path) -> list[Path]:
 
 def _best_history(folder: RunFolder) -> tuple[Path | None, int, dict[Path, str]]:
     """The newest whole history, its last step, and what is wrong with the newer one."""
-    damaged = {}
+    damaged: dict[Path, str] = {}
     for path in _versions(folder.history):
         try:
             return path, len(read_history(path).steps.get("step", ())), damaged

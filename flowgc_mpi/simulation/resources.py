@@ -69,5 +69,6 @@ def check_resources(parameters: Parameters, comm: Communicator) -> None:
         extent = int(math.sqrt(spare * math.prod(parameters.size))) // 32 * 32
         advice = f"A size of about {extent} would fit" if extent else "Use fewer ranks on a node"
         raise InputError(
-            f"size {size} needs about {needed / 1e9:.3g} GB of memory on a node, and there are {there / 1e9:.3g} GB. {advice}."
+            f"size {size} needs about {needed / 1e9:.3g} GB of memory on a node, "
+            f"and there are {there / 1e9:.3g} GB. {advice}."
         )

@@ -48,10 +48,10 @@ class TrainingParameters:
     start: str = option(
         o.text, "guided", "START", "guided, identity, or a model file, whose architecture is then taken"
     )
-    periodic_eras: int = option(o.integer(0), 4, "N", "eras on the periodic lattice")
-    eras: int = option(o.integer(0), 26, "N", "eras inside frozen boundaries")
+    periodic_eras: int = option(o.integer(0), 2, "N", "eras on the periodic lattice")
+    eras: int = option(o.integer(0), 10, "N", "eras inside frozen boundaries")
     epochs: int = option(o.integer(1), 100, "N", "gradient steps in an era")
-    batch: int = option(o.integer(1, 2**20), 256, "N", "draws in a gradient step, over all ranks")
+    batch: int = option(o.integer(1, 2**20), 128, "N", "draws in a gradient step, over all ranks")
     learning_rate: float = option(o.real(0), 5e-3, "RATE", "at its peak")
     seed: int = option(o.integer(0, 2**63 - 1), 0, "N", "of the weights and the draws")
     max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")

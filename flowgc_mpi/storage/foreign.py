@@ -42,7 +42,8 @@ def _from_npy(path: Path, hints: Hints) -> tuple[np.ndarray, int]:
         raise InputError(f"{path} is not a whole .npy array of numbers ({error}). Pickles are never loaded.") from None
     if array.dtype.kind not in "fc" or array.ndim not in (3, 4) or array.shape[-3] != 2 or array.size == 0:
         raise InputError(
-            f"{path} holds {array.dtype} of shape {array.shape}, not angles or complex links of shape (2, L, L) or (N, 2, L, L)"
+            f"{path} holds {array.dtype} of shape {array.shape}, "
+            "not angles or complex links of shape (2, L, L) or (N, 2, L, L)"
         )
     fields = array if array.ndim == 4 else array[None]
     if hints.index is None and len(fields) > 1:
@@ -81,7 +82,8 @@ def _from_text(path: Path, hints: Hints) -> np.ndarray:
     one_a_line = set(widths) == {1}
     if not one_a_line and not (widths[:1] == [1] and set(widths[1:]) == {2}):
         raise InputError(
-            f"{path} is in no known format. A text field has one angle a line, or else the action and then two angles a line."
+            f"{path} is in no known format. "
+            "A text field has one angle a line, or else the action and then two angles a line."
         )
     values = np.array(rows if one_a_line else rows[1:]).ravel()
     sites = len(values) // 2

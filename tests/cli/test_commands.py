@@ -64,7 +64,7 @@ def test_imports_point_down_the_layers():
 
 
 def test_the_package_works_when_installed_from_git(tmp_path):
-    """pip builds a wheel from the URL. It is run with this environment's libraries, but without its editable install."""
+    """pip builds a wheel from the URL. It runs on this environment's libraries, without the editable install."""
     require(shutil.which("git"), "git")
     source, target = tmp_path / "source", tmp_path / "target"
     shutil.copytree(ROOT / "flowgc_mpi", source / "flowgc_mpi", ignore=shutil.ignore_patterns("__pycache__"))

@@ -1,9 +1,8 @@
 import shutil
 
 import pytest
-from helpers import require
-
 from gpu.host_kernels import compile_for_host
+from helpers import require
 
 
 @pytest.fixture(scope="session")

@@ -8,10 +8,10 @@ import sys
 import numpy as np
 import pytest
 import reference
-from helpers import ROOT, SHORT, assert_same_chain, lattice_of, require, run_short
-
 from gpu.fake_cupy import FakeCupy
 from gpu.host_kernels import Library, Sanitized, compile_for_host
+from helpers import ROOT, SHORT, assert_same_chain, lattice_of, require, run_short
+
 from flowgc_mpi.backend.cuda import KERNELS, CudaBackend, kernel_source
 from flowgc_mpi.backend.select import find_cupy
 from flowgc_mpi.errors import NumericalError

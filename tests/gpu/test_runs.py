@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SHORT, assert_refused, assert_same_chain, flags, launch, require, run_short
-
 from gpu.fake_cupy import FakeCupy
+from helpers import SHORT, assert_refused, assert_same_chain, flags, launch, require, run_short
 
 BASE = SHORT | {"size": 16, "thermalize": 2, "steps": 4, "save_every": 2}
 RUNS = {

@@ -1,0 +1,28 @@
+"""Benchmarks at β = 8.45, m0 = 0. Run them on a quiet machine; docs/performance.md explains the figures."""
+
+from __future__ import annotations
+
+import argparse
+import os
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
+
+from benchmarks import timing, traffic
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (timing.speed, timing.cost, timing.scaling, timing.flows, traffic.traffic)}
+    listing = "\n".join(f"  {name:8} {part.__doc__}" for name, part in parts.items())
+    parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=["speed"], metavar="PART", help="those below; by default speed")
+    parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
+    options = parser.parse_args()
+    if unknown := set(options.parts) - parts.keys():
+        parser.error(f"unknown part {unknown.pop()}")
+    for name in options.parts:
+        print(f"\n## {name}\n", flush=True)
+        parts[name](options.device)
+
+
+if __name__ == "__main__":
+    main()

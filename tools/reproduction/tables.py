@@ -1,0 +1,143 @@
+"""Our values beside the published ones, as Markdown."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from tabulation import table
+
+from flowgc_mpi.analysis.estimates import estimate, observable
+from flowgc_mpi.analysis.estimates import with_uncertainty as show
+from reproduction.results import Results, fit
+from reproduction.runs import LEVELS, MASSES, SHIFTS, TABLE_I
+
+NAMES = {"plaquette": "Plaquette", "charge_squared": "⟨Q²⟩", "m_ps": "a·m_PS"}
+COUPLINGS = [f"β = {beta:g}: {who}" for beta in MASSES for who in ("paper", "ours")]
+
+
+def _apart(first: dict[str, Any], second: dict[str, Any]) -> str:
+    if not first["error"] or not second["error"]:
+        return "unknown"
+    return f"{(first['value'] - second['value']) / math.hypot(first['error'], second['error']):+.1f} σ"
+
+
+def _tau(summary: dict[str, Any]) -> str:
+    return show({"value": summary["charge"]["tau_int"], "error": summary["charge"]["tau_int_error"]})
+
+
+def table_one(results: Results) -> str:
+    rows = []
+    for beta, published in TABLE_I.items():
+        for key, (value, error) in published.items():
+            paper, ours = {"value": value, "error": error}, results[f"flowgc_{beta:g}"][key]
+            rows.append([f"{beta:g}", NAMES[key], show(paper), show(ours), _apart(ours, paper)])
+    return table(["β", "Observable", "Paper", "Ours", "Difference"], rows)
+
+
+def levels(results: Results) -> str:
+    rows = []
+    for name, published in LEVELS.items():
+        run, test = ("gc2", "level4") if name == "gc2" else ("flowgc", name)
+        for key, label, values in zip(("acceptance", "variance"), ("acceptance", "σ²"), published, strict=True):
+            ours = (show(results[f"{run}_{beta:g}"]["levels"][test][key]) for beta in MASSES)
+            rows.append([f"{name} {label}", *(cell for pair in zip(values, ours, strict=True) for cell in pair)])
+    return table(["Test", *COUPLINGS], rows)
+
+
+def coefficients(results: Results) -> str:
+    """The paper's δβ in terms of the coefficients; docs/reproduction.md gives the reasoning."""
+
+    def shifts(beta: float) -> list[float]:
+        c11, c21, c22, c31, c32, c33 = results[f"flowgc_{beta:g}"]["settings"].values()
+        return [-c33, 1 - c32 / 2, beta - c31, (c32 - c22) / 2, c31 - c21, c21 - c11]
+
+    ours = [shifts(beta) for beta in MASSES]
+    rows = [
+        [
+            f"δβ_{level}^({term})",
+            *(f"{x:.4f}" for value, own in zip(values, ours, strict=True) for x in (value, own[row])),
+        ]
+        for row, ((level, term), values) in enumerate(SHIFTS.items())
+    ]
+    return table(["Coefficient", *COUPLINGS], rows)
+
+
+def tunnelling(results: Results) -> str:
+    rows = []
+    for beta in results.campaign.scan_betas:
+        flow, hmc = (results[f"scan_{name}_{beta:g}"] for name in ("flowgc", "hmc"))
+        rate, limit = flow["tunneling_rate"]["value"], 3 / (hmc["steps"] - 1)  # 95 % confidence, when none is seen
+        frozen = hmc["tunneling_rate"]["value"] == 0
+        ratio = f"> {rate / limit:.0f}" if frozen else f"{rate / hmc['tunneling_rate']['value']:.3g}"
+        of_hmc = f"< {limit:.2g}" if frozen else show(hmc["tunneling_rate"])
+        rows.append(
+            [
+                f"{beta:g}",
+                flow["parameters"]["m0"],
+                show(flow["tunneling_rate"]),
+                of_hmc,
+                ratio,
+                f"{hmc['acceptance']['level4']:.2f}",
+            ]
+        )
+    return table(["β", "m0", "T(Q) of flowGC", "T(Q) of HMC", "Ratio", "HMC's acceptance"], rows)
+
+
+def variance_fit(results: Results) -> str:
+    points = results.points
+    choices = {"all": points, "L > 2·L_b, L_b = 16": [p for p in points if p.block == 16 and p.size > 32]}
+    choices |= {f"β = {beta:g}": [p for p in points if p.beta == beta] for beta in MASSES}
+    fits = {label: fit(chosen) for label, chosen in choices.items() if len({p.distance for p in chosen}) > 2}
+    rows = [[label, len(f.points), show(f.a), show(f.b), f"{f.chi_squared:.1f}"] for label, f in fits.items()]
+    return table(["Runs", "Count", "A", "B", "χ²/dof"], [["paper", 35, "0.0030(1)", "2.406(6)", 21], *rows])
+
+
+def near_critical(results: Results) -> str:
+    rows = []
+    for algorithm in ("flowgc", "sweep", "hmc"):
+        found, steps = results[f"critical_{algorithm}"], results.ensembles[f"critical_{algorithm}"].replicas[0].steps
+        negative = estimate(observable("sign", [steps["sign"] < 0], [steps["step"]]))
+        rows.append(
+            [
+                f"`{algorithm}`",
+                found["steps"],
+                show(found["plaquette"]),
+                show(found["charge_squared"]),
+                _apart(found["charge_squared"], {"value": 0.992, "error": 0.001}),
+                show(negative),
+                _tau(found),
+            ]
+        )
+    return table(["Algorithm", "Steps", "Plaquette", "⟨Q²⟩", "From 0.992(1)", "Share with det D < 0", "τ_int(Q)"], rows)
+
+
+def sweeps(results: Results) -> str:
+    rows = []
+    for name in [f"{kind}_{beta:g}" for beta in MASSES for kind in ("flowgc", "sweep", "tiled")] + ["large", "fine"]:
+        found = results[name]
+        p, acceptance = found["parameters"], found["acceptance"]
+        label = f"`{p['algorithm']}`" + {"tiled": ", two tiles", "fine": ", l = 16"}.get(name.split("_")[0], "")
+        rows.append(
+            [
+                f"{p['beta']:g}",
+                p["size"][0],
+                label,
+                found["steps"],
+                show(found["plaquette"]),
+                show(found["charge_squared"]),
+                _tau(found),
+                f"{acceptance['level3']:.2f}",
+                f"{acceptance['level4']:.3f}",
+            ]
+        )
+    header = ["β", "L", "Algorithm", "Steps", "Plaquette", "⟨Q²⟩", "τ_int(Q)", "Level 3", "Global"]
+    return table(header, rows) + f"\nOn the fine lattice a·m_PS = {show(results['fine']['m_ps'])}.\n"
+
+
+def all_tables(results: Results) -> str:
+    parts = (table_one, levels, coefficients, tunnelling, variance_fit, near_critical, sweeps)
+    hours = sum(np.sum(e.replicas[0].steps["seconds"]) for e in results.ensembles.values()) / 3600
+    sections = [f"## {part.__name__.replace('_', ' ')}\n\n{part(results)}" for part in parts]
+    return "\n".join(sections) + f"\nThe production steps took {hours:.1f} core-hours.\n"
