@@ -62,9 +62,9 @@ class Ensemble:
 
     def _series(self, values: Callable[[Table], np.ndarray], measured: bool = False) -> tuple[Obs | None, float]:
         """The observable and its plain mean. Steps in which it is NaN are left out."""
-        tables = [table for r in self.replicas if (table := r.measurements if measured else r.steps)]
-        series = [np.asarray(values(table), float) for table in tables]
-        steps = [table["step"][: len(x)][~np.isnan(x)] for table, x in zip(tables, series, strict=True)]
+        tables = [r.measurements if measured else r.steps for r in self.replicas]
+        series = [np.asarray(values(table) if table else (), float) for table in tables]
+        steps = [table.get("step", x)[: len(x)][~np.isnan(x)] for table, x in zip(tables, series, strict=True)]
         series = [x[~np.isnan(x)] for x in series]
         pooled = np.concatenate(series)
         return observable(self.name, series, steps), float(pooled.mean()) if len(pooled) else math.nan

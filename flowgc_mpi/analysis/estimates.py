@@ -26,6 +26,9 @@ def observable(name: str, samples: Sequence[np.ndarray], steps: Sequence[np.ndar
     if not replicas:
         return None
     numbers, series, places = zip(*replicas, strict=True)
+    gaps = np.concatenate([np.diff(at) for at in places])
+    if (gaps % gaps.min()).any():  # pyerrors needs all samples on one grid, so count them if their steps are not
+        places = tuple(np.arange(1, len(at) + 1) for at in places)
     names = [f"{name}|r{number + 1}" for number in numbers]
     return Obs([np.asarray(x, float) for x in series], names, idl=[at.tolist() for at in places])
 

@@ -3,30 +3,23 @@
 import numpy as np
 import pytest
 import reference
-import torch
 from helpers import SMALL
 
 from flowgc_mpi import Parameters, TreeFlow
 from flowgc_mpi.algorithms import base, hmc, sweep
 from flowgc_mpi.analysis.estimates import estimate, observable
-from flowgc_mpi.flows.coupling import Architecture, CouplingFlow
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.simulation.chain import Chain
 
 # 8², β = 2, m0 = 0.1: 100,000 exact pure-gauge draws, reweighted with the dense (det D)².
 EXACT = [(0.71540, 0.00020), (1.031, 0.006)]
-POOR = {"coefficients": (2.9, 1.5, 0.5, 2.5, -1.0, 1.0), "tune": False, "n2": 2, "n3": 2}
+POOR = {"coefficients": (2.4, 1.9, 0.5, 2.3, -1.0, 1.0), "tune": False, "n2": 2, "n3": 2}
 LIMIT = 3.5  # standard deviations
 
 
 class PoorFlow(TreeFlow):
     def retarget(self, beta):
-        super().retarget(1.3)
-
-
-def coupling_flow():
-    torch.manual_seed(0)
-    return CouplingFlow(Architecture(4, 4, (4,), 3, 16, "standard"), 2.0, guided=True)
+        super().retarget(1.6)
 
 
 def deviations(backend, steps, exact=EXACT, precision=0.003, **values):
@@ -44,7 +37,7 @@ def deviations(backend, steps, exact=EXACT, precision=0.003, **values):
 CASES = {
     "flowgc": (12000, {}),
     "flowgc, poor coefficients and flow": (14000, POOR | {"flow": PoorFlow(4, 2.0), "n1": 2}),
-    "flowgc, coupling flow": (6000, {"flow": coupling_flow(), "n1": 4, "n2": 2, "n3": 1}),
+    "flowgc, coupling flow": (6000, {"flow": "coupling", "n2": 2, "n3": 1}),
     "flowgc with hmc": (3000, {"hmc_every": 3, "md_steps": 3, "n2": 1, "n3": 1}),
     "sweep": (8000, {"algorithm": "sweep"}),
     "sweep, poor coefficients and flow": (6000, POOR | {"algorithm": "sweep", "flow": PoorFlow(4, 2.0), "n1": 3}),

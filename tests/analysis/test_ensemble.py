@@ -100,6 +100,13 @@ def test_the_masses_of_free_quarks(tmp_path):
     assert found["m_ps"]["error"] < 1e-4
 
 
+def test_replicas_may_be_measured_at_different_intervals_or_not_at_all(tmp_path):
+    measured = free_measurements(0.2)
+    tables = [None, measured, measured | {"step": 3 * np.arange(1, 41)}]
+    runs = [write_run(tmp_path / str(seed), 200, seed, measurements=table) for seed, table in enumerate(tables)]
+    assert flowgc_mpi.analyze(*runs)["m_ps"]["value"] == pytest.approx(2 * math.log(1.2), abs=1e-3)
+
+
 def test_the_exports_hold_the_same_numbers(flowgc, tmp_path):
     run = write_run(tmp_path / "run", 200, measurements=free_measurements(0.2))
     files = ("--csv", tmp_path / "a.csv", "--pyerrors", tmp_path / "a", "--plot", tmp_path / "a.png")

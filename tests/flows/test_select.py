@@ -20,7 +20,7 @@ def test_the_nearest_model_is_taken_and_another_coupling_gets_a_note():
 
 def test_each_shipped_model_records_its_command():
     models = {path.name: unpack(path)[1] for path in SHIPPED.glob("*.safetensors")}
-    assert len(models) == 3
+    assert len(models) == 4
     assert all(
         found["command"].startswith("flowgc train") and found["command"].endswith(name)
         for name, found in models.items()
@@ -57,7 +57,7 @@ def test_a_pickle_is_not_loaded(tmp_path):
     ],
 )
 def test_a_flow_that_cannot_be_had_is_refused_before_anything_is_written(flowgc, tmp_path, flow, words):
-    assert_refused(flowgc("run", *flags(SHORT), "--flow", flow, "--out", tmp_path / "run"), words)
+    assert_refused(flowgc("run", *flags(SHORT | {"size": 12, "domain": 6, "block": 6}), "--flow", flow, "--out", tmp_path / "run"), words)
     assert not (tmp_path / "run").exists()
 
 

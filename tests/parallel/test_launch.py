@@ -22,12 +22,13 @@ class Failing(TreeFlow):
 
 
 def test_sixteen_ranks_make_the_chain_of_one(tmp_path):
-    result = launch("run", *flags(SHORT | {"size": 32}), "--out", tmp_path / "many", ranks=16)
+    values = SHORT | {"size": 32, "coefficients": "2.1,2,2.6,2.1,0,1"}  # poor ones, so that some steps are rejected
+    result = launch("run", *flags(values), "--out", tmp_path / "many", ranks=16)
     assert result.status == 0, result.err
     assert result.out.count("plaquette") == 1
-    run_short(tmp_path / "one", size=32)
+    run_short(tmp_path / "one", **values)
     assert_same_chain(tmp_path / "many", tmp_path / "one")
-    assert not history(tmp_path / "one")["accepted"].all()
+    assert set(history(tmp_path / "one")["accepted"]) == {False, True}
 
 
 def test_an_exception_on_one_rank_ends_the_job(tmp_path):
