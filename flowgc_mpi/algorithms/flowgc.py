@@ -52,7 +52,7 @@ class FlowGC(FilteredAlgorithm):
     def __init__(
         self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, proposer: Proposer, repeats: Repeats
     ) -> None:
-        super().__init__(lattice, beta, m0, coefficients, fits=(2, 3, 4))
+        super().__init__(lattice, beta, m0, coefficients, fits=(2, 3, 4), flow=proposer.flow)
         self.proposer, self.repeats, self.colours = proposer, repeats, ColouredBlocks(lattice, m0)
 
     def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
@@ -62,10 +62,6 @@ class FlowGC(FilteredAlgorithm):
         if proposal is None:
             return state
         return State(self.lattice.shifted(proposal.links, (-shift[0], -shift[1])), proposal.log_det)
-
-    def use(self, coefficients: Coefficients) -> None:
-        super().use(coefficients)
-        self.proposer.flow.retarget(coefficients.c11)
 
     def fitted(self) -> Coefficients:
         """From the top: each level's ΔF is the best linear prediction of the ΔF above it."""

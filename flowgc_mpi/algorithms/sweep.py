@@ -49,7 +49,7 @@ class Sweep(FilteredAlgorithm):
         repeats: Pair,
         tiling: Tiling,
     ) -> None:
-        super().__init__(lattice, beta, m0, coefficients, fits=(2,))
+        super().__init__(lattice, beta, m0, coefficients, fits=(2,), flow=proposer.flow)
         self.proposer, (self.n1, self.n2) = proposer, repeats
         (size0, size1), (count0, count1) = lattice.size, tiling.tiles
         self.pitch = (size0 // count0, size1 // count1)
@@ -59,10 +59,6 @@ class Sweep(FilteredAlgorithm):
         self.actives = [
             Box((i * self.pitch[0], j * self.pitch[1]), inside) for i, j in product(*map(range, tiling.tiles))
         ]
-
-    def use(self, coefficients: Coefficients) -> None:
-        super().use(coefficients)
-        self.proposer.flow.retarget(coefficients.c11)
 
     def fitted(self) -> Coefficients:
         return self.shifted_coupling()

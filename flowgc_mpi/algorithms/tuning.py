@@ -10,6 +10,7 @@ import numpy as np
 
 from flowgc_mpi.algorithms.base import Algorithm
 from flowgc_mpi.backend.base import Array
+from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.lattice.distributed import Lattice
 
 # The hopping expansion of (det D)² shifts the gauge coupling by about this much.
@@ -84,11 +85,18 @@ class FilteredAlgorithm(Algorithm):
     tuned: tuple[str, ...] = ("c11",)
 
     def __init__(
-        self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, fits: Sequence[int]
+        self,
+        lattice: Lattice,
+        beta: float,
+        m0: float,
+        coefficients: Coefficients,
+        fits: Sequence[int],
+        flow: Flow | None = None,
     ) -> None:
-        self.lattice, self.beta, self.m0 = lattice, beta, m0
+        """`fits` gives the number of variables in each regression. The flow is told each new c11."""
+        self.lattice, self.beta, self.m0, self._flow = lattice, beta, m0, flow
         self.regressions = [Regression(lattice, variables) for variables in fits]
-        self.c = coefficients
+        self.use(coefficients)
 
     @abstractmethod
     def fitted(self) -> Coefficients:
@@ -96,6 +104,8 @@ class FilteredAlgorithm(Algorithm):
 
     def use(self, coefficients: Coefficients) -> None:
         self.c = coefficients
+        if self._flow is not None:
+            self._flow.retarget(coefficients.c11)
 
     def shifted_coupling(self) -> Coefficients:
         """c11 from a regression of (Δg, Δ ln det D), for an algorithm with no levels in between."""

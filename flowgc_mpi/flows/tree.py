@@ -82,6 +82,7 @@ class TreeFlow(Flow):
         super().__init__(domain)
         wanted = knots or min(max(30 * math.sqrt(abs(beta) * domain), 256), 1024)
         self.knots = math.ceil(wanted / _FLUXES) * _FLUXES
+        self._default = knots is None and type(self) is TreeFlow
         plaquettes, links, signs = _snake(domain)
         layers = _layers(len(plaquettes))
         cuts = [cut for layer in layers for cut in layer]
@@ -110,7 +111,7 @@ class TreeFlow(Flow):
             self.register_buffer(name, values.to(self.free.device), persistent=False)
 
     def identity(self) -> str:
-        return "tree"
+        return "tree" if self._default else f"{type(self).__name__}:{self.knots}"
 
     def _fluxes(self, links: Tensor) -> Tensor:
         """C_0 … C_n, (n + 1, B)."""

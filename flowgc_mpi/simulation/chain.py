@@ -54,6 +54,7 @@ class Chain:
             flow = self.flow = comm.on_all(lambda: select_flow(p.flow, p.domain, self.coefficients.c11, note))
             p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or (4 if p.algorithm == "flowgc" else 2))
         self.parameters = p
+        self.flow_identity = self.flow.identity() if self.flow else None  # before tuning can change the flow
         prepare_kernels(backend, comm, dirac=bool(p.algorithm == "hmc" or p.hmc_every or p.measure_every))
         self.algorithm = self._algorithm()
 
@@ -80,7 +81,7 @@ class Chain:
 
     def definition(self, seed: int | None) -> dict[str, Any]:
         """What defines the chain of this seed, as JSON values. Not collective."""
-        return self.parameters.chain(self.flow.identity() if self.flow else None) | {"seed": seed}
+        return self.parameters.chain(self.flow_identity) | {"seed": seed}
 
     def first_field(self, seed: int) -> Array:
         p, lattice = self.parameters, self.lattice

@@ -123,7 +123,7 @@ def switch(value: Any) -> bool:
 def text(value: Any) -> str:
     """A name or a path, in which ~ stands for the home folder."""
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or re.search("[\0-\x1f]", str(value)):
-        raise ValueError("text without control characters")
+        raise ValueError("a name that is not empty and has no control characters")
     return os.path.expanduser(value)  # noqa: PTH111
 
 

@@ -78,7 +78,8 @@ def describe_step(step: int, thermalize: int) -> str:
 
 def _announce(chain: Chain, threads: int) -> None:
     p, lattice = chain.parameters, chain.lattice
-    ranks, flow = lattice.comm.size, f", flow {chain.flow.identity().split(':')[0]}, n1 = {p.n1}" if chain.flow else ""
+    ranks = lattice.comm.size
+    flow = f", flow {chain.flow_identity.split(':')[0]}, n1 = {p.n1}" if chain.flow_identity else ""
     _log.info("%s on %d×%d at β = %g, m0 = %g%s, seed %d", p.algorithm, *p.size, p.beta, p.m0, flow, chain.seed)
     _log.info(
         "ranks: %d, threads a rank: %d, device: %s, output: %s", ranks, threads, lattice.backend.describe(), p.out

@@ -99,25 +99,29 @@ def write_field(
     comm.on_root(lambda: atomic.commit(path, keep_previous))
 
 
+def _header(path: Path, file: h5py.File) -> tuple[Pair, dict[str, Any]]:
+    if "links" not in file:
+        raise DamagedFileError(f"{path} holds no gauge field")
+    _, first, second = file["links"].shape
+    return (first, second), hdf5.read_attributes(file)
+
+
 def read_header(path: Path) -> tuple[Pair, dict[str, Any]]:
     """The extents and the attributes of a field. Not collective."""
     with hdf5.reading(path) as file:
-        if "links" not in file:
-            raise DamagedFileError(f"{path} holds no gauge field")
-        _, first, second = file["links"].shape
-        return (first, second), hdf5.read_attributes(file)
+        return _header(path, file)
 
 
 def read_field(comm: Communicator, path: Path, tile: Box | None = None) -> tuple[np.ndarray, dict[str, Any]]:
     """This rank's tile, or on one rank the whole field, with the attributes. The checksum is verified. Collective."""
-    size, attributes = comm.on_root(lambda: read_header(path))
-    box = tile or Box((0, 0), size)
 
-    def read() -> np.ndarray:
-        with hdf5.reading(path) as file:
-            return file["links"][(slice(None), *box.slices())]
+    def read() -> tuple[np.ndarray, Box, Pair, dict[str, Any]]:
+        with hdf5.reading(path) as file:  # only once, since a running job may replace the file
+            size, attributes = _header(path, file)
+            box = tile or Box((0, 0), size)
+            return file["links"][(slice(None), *box.slices())].reshape(2, *box.extents), box, size, attributes
 
-    links = comm.on_all(read)
+    links, box, size, attributes = comm.on_all(read)
     if _checksum(comm, links, box, size, attributes) != attributes.get("checksum"):
         raise DamagedFileError(f"{path} is damaged: it does not match its checksum")
     return links, attributes

@@ -57,7 +57,10 @@ def test_a_pickle_is_not_loaded(tmp_path):
     ],
 )
 def test_a_flow_that_cannot_be_had_is_refused_before_anything_is_written(flowgc, tmp_path, flow, words):
-    assert_refused(flowgc("run", *flags(SHORT | {"size": 12, "domain": 6, "block": 6}), "--flow", flow, "--out", tmp_path / "run"), words)
+    assert_refused(
+        flowgc("run", *flags(SHORT | {"size": 12, "domain": 6, "block": 6}), "--flow", flow, "--out", tmp_path / "run"),
+        words,
+    )
     assert not (tmp_path / "run").exists()
 
 

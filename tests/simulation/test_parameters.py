@@ -5,7 +5,7 @@ from helpers import ROOT, SHORT, assert_refused, flags
 
 from flowgc_mpi import InputError, Parameters, TrainingParameters, read_parameters
 
-TEXT = '# β for Zoë\nsize = "64x32"\nbeta = 6\nm0 = -0.03\nsteps = 1e3\nout = "my runs/été"\n'
+TEXT = '# β for Zoë\nsize = "64x32"\nbeta =\xa06\nm0 = -0.03\nsteps = 1e3\nout = "my runs/été"\n'
 EXPECTED = Parameters(size=(64, 32), beta=6.0, m0=-0.03, steps=1000, out="my runs/été")
 
 

@@ -106,11 +106,10 @@ def test_another_chain_is_refused_by_name(flowgc, whole, name, value):
 
 
 def test_another_flow_is_refused(whole):
-    class Mine(flowgc_mpi.TreeFlow):
-        identity = flowgc_mpi.Flow.identity
-
-    with pytest.raises(flowgc_mpi.InputError, match=r"flow is Mine:\w+ here and was tree"):
-        run_short(whole, flow=Mine(4, 2.0))
+    with pytest.raises(flowgc_mpi.InputError, match="flow is TreeFlow:128 here and was tree"):
+        run_short(whole, flow=flowgc_mpi.TreeFlow(4, 2.0, knots=128))
+    with pytest.raises(flowgc_mpi.InputError, match=r"flow is coupling:\S+ here and was tree"):
+        run_short(whole, flow="coupling", n1=1)
 
 
 def damage(path, how):

@@ -5,7 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import Any
+
+import flowgc_mpi
+
+SHIPPED = Path(flowgc_mpi.__file__).parent / "flows" / "models"
 
 # arXiv:2201.02216. Table I: m0, and (value, error) of the plaquette, ⟨Q²⟩ and a·m_PS.
 MASSES = {3.0: -0.082626, 6.0: -0.034249, 8.45: 0.0}
@@ -121,4 +126,7 @@ class Campaign:
                 m0=round(MASSES[beta] + shift, 6),
                 measure_every=20,
             )
+        # A model for β = 6.29 is rejected so often at 8.45 that only a part of the domains is renewed.
+        model = str(SHIPPED / "l8_beta6.29.safetensors")
+        add("partial", self.scan_size, 8.45, 20, 300, flow=model, n1=4, tune=False)
         return runs

@@ -46,6 +46,22 @@ def levels(results: Results) -> str:
     return table(["Test", *COUPLINGS], rows)
 
 
+def partial_renewal(results: Results) -> str:
+    """β = 8.45 with a flow that leaves many domains as they were. σ² of level 4 is scaled to the paper's volume."""
+    names, rows = ("level2", "level3", "level4"), []
+    for label, run in (("ours, tree flow", "flowgc_8.45"), ("ours, poor flow", "partial")):
+        found = results[run]
+        scales = (1, 1, (results.campaign.size / found["parameters"]["size"][0]) ** 2)
+        variances = (found["levels"][name]["variance"] for name in names)
+        cells = [
+            show({"value": s * v["value"], "error": s * (v["error"] or 0)})
+            for s, v in zip(scales, variances, strict=True)
+        ]
+        rows.append([label, f"{found['acceptance']['level2']:.3f}", *cells])
+    paper = ["paper", LEVELS["level2"][0][2], *(LEVELS[name][1][2] for name in names)]
+    return table(["β = 8.45", "Acceptance, level 2", "σ², level 2", "σ², level 3", "σ², level 4"], [paper, *rows])
+
+
 def coefficients(results: Results) -> str:
     """The paper's δβ in terms of the coefficients; docs/reproduction.md gives the reasoning."""
 
@@ -137,7 +153,7 @@ def sweeps(results: Results) -> str:
 
 
 def all_tables(results: Results) -> str:
-    parts = (table_one, levels, coefficients, tunnelling, variance_fit, near_critical, sweeps)
+    parts = (table_one, levels, partial_renewal, coefficients, tunnelling, variance_fit, near_critical, sweeps)
     hours = sum(np.sum(e.replicas[0].steps["seconds"]) for e in results.ensembles.values()) / 3600
     sections = [f"## {part.__name__.replace('_', ' ')}\n\n{part(results)}" for part in parts]
     return "\n".join(sections) + f"\nThe production steps took {hours:.1f} core-hours.\n"
