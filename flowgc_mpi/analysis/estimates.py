@@ -60,6 +60,8 @@ def with_uncertainty(found: dict[str, Any]) -> str:
         return "unknown"
     if not error:
         return f"{value:.6g}"
+    if error >= 1e6:
+        return f"{value:.2e}({error:.1e})"
     decimals = max(0, 1 - math.floor(math.log10(error)))
     return (
         f"{value:.{decimals}f}({error:.{decimals}f})"

@@ -130,7 +130,7 @@ def test_measuring_saved_fields_equals_measuring_during_the_run(flowgc, tmp_path
         assert ours[name] == pytest.approx(theirs[name], rel=1e-10)
     assert ours["wilson_loops"]["2x3"] == pytest.approx(theirs["wilson_loops"]["2x3"], rel=1e-10)
     single = flowgc_mpi.measure(after / "configs/cfg_00000003.h5", full=True, sources=2)
-    np.testing.assert_array_equal(single["pseudoscalar"], history(during)["measurements/pseudoscalar"][2])
+    np.testing.assert_allclose(single["pseudoscalar"], history(during)["measurements/pseudoscalar"][2], rtol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,8 @@ class Campaign:
         for beta in MASSES:
             add(f"sweep_{beta:g}", self.size, beta, 40, 1000, algorithm="sweep")
         add("large", 32 if self.quick else 512, 8.45, 6, 60, algorithm="sweep")
-        add("fine", 32 if self.quick else 256, 33.8, 20, 300, algorithm="sweep", m0=0.0128, domain=16, measure_every=10)
+        # Half the lattice spacing of β = 8.45, with the m0 that halves the PCAC mass.
+        add("fine", 32 if self.quick else 256, 33.8, 20, 300, algorithm="sweep", m0=0.0102, domain=16, measure_every=10)
         for beta in (3.0, 8.45):
             add(f"hmc_{beta:g}", self.size, beta, 20, 150, algorithm="hmc")
         for algorithm, steps in (("flowgc", 30000), ("sweep", 30000), ("hmc", 4000)):

@@ -114,19 +114,22 @@ def near_critical(results: Results) -> str:
     rows = []
     for algorithm in ("flowgc", "sweep", "hmc"):
         found, steps = results[f"critical_{algorithm}"], results.ensembles[f"critical_{algorithm}"].replicas[0].steps
-        negative = estimate(observable("sign", [steps["sign"] < 0], [steps["step"]]))
-        rows.append(
-            [
-                f"`{algorithm}`",
-                found["steps"],
-                show(found["plaquette"]),
-                show(found["charge_squared"]),
-                _apart(found["charge_squared"], {"value": 0.992, "error": 0.001}),
-                show(negative),
-                _tau(found),
-            ]
+        positive, squared = (
+            observable("run", [x], [steps["step"]])
+            for x in (steps["sign"] > 0, (steps["sign"] > 0) * steps["charge"] ** 2)
         )
-    return table(["Algorithm", "Steps", "Plaquette", "⟨Q²⟩", "From 0.992(1)", "Share with det D < 0", "τ_int(Q)"], rows)
+        cells = [
+            found["steps"],
+            show(found["charge_squared"]),
+            _apart(found["charge_squared"], {"value": 0.992, "error": 0.001}),
+        ]
+        rows.append(
+            [f"`{algorithm}`", *cells, _tau(found), show(estimate(1 - positive)), show(estimate(squared / positive))]
+        )
+    return table(
+        ["Algorithm", "Steps", "⟨Q²⟩", "From 0.992(1)", "τ_int(Q)", "Share with det D < 0", "⟨Q²⟩ where det D > 0"],
+        rows,
+    )
 
 
 def sweeps(results: Results) -> str:
