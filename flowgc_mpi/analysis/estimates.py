@@ -59,7 +59,7 @@ def with_uncertainty(found: dict[str, Any]) -> str:
     if value is None:
         return "unknown"
     if not error:
-        return f"{value:.6g}"
+        return f"{value + 0.0:.6g}"
     if error >= 1e6:
         return f"{value:.2e}({error:.1e})"
     decimals = max(0, 1 - math.floor(math.log10(error)))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import json
-import resource
 import subprocess
 import sys
 import time
 from collections import Counter
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -79,7 +79,9 @@ def main() -> None:
             found["seconds"].append(time.perf_counter() - started)
             found["resident"].append(psutil.Process().memory_info().rss)
         found["counts"] = comm.allgather({name: total / steps for name, total in counts.items()})
-        found["peak"] = max(comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024))
+        # getrusage would report the peak of the process that started this one, if that was higher.
+        (peak,) = (line.split()[1] for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
+        found["peak"] = max(comm.allgather(1024 * int(peak)))
         for _ in range(min(steps, 15)):
             counts.clear()
             started = time.perf_counter()

@@ -63,12 +63,12 @@ def variance_volume(results: Results, figure: Figure) -> None:
 
 
 def variance_model(results: Results, figure: Figure) -> None:
-    axes, found = figure.subplots(), fit(results.points)
-    for beta, marker in zip(MASSES, "os^", strict=True):
-        if points := [
-            (p.distance, np.exp(p.log_scaled), np.exp(p.log_scaled) * p.error) for p in found.points if p.beta == beta
-        ]:
-            axes.errorbar(*np.array(points).T, fmt=marker, ms=5, mfc="none", label=f"β = {beta:g}")
+    axes, found = figure.subplots(), fit([p for p in results.points if p.separate])
+    groups = {f"β = {beta:g}": [p for p in found.points if p.beta == beta] for beta in MASSES}
+    groups["one active block, not fitted"] = [p for p in results.points if not p.separate]
+    for (label, group), marker in zip(groups.items(), "os^x", strict=True):
+        if points := [(p.distance, np.exp(p.log_scaled), np.exp(p.log_scaled) * p.error) for p in group]:
+            axes.errorbar(*np.array(points).T, fmt=marker, ms=5, mfc="none", label=label)
     x = np.array([min(p.distance for p in found.points), max(p.distance for p in found.points)])
     axes.plot(x, found.a["value"] * np.exp(-found.b["value"] * x), "k", lw=1, label="our fit")
     axes.plot(x, PAPER_A * np.exp(-PAPER_B * x), "k--", lw=1, label="the paper's fit")

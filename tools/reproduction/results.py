@@ -24,6 +24,11 @@ class Point(NamedTuple):
     log_scaled: float
     error: float  # of log_scaled, with that of m_PS
 
+    @property
+    def separate(self) -> bool:
+        """Whether there are several active blocks, as the model assumes. A single one meets its own image."""
+        return self.size > 2 * self.block
+
 
 class Fit(NamedTuple):
     """The errors are scaled by √(χ²/dof) where that exceeds 1."""

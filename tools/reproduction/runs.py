@@ -64,7 +64,7 @@ class Campaign:
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (16, 32) if self.quick else (32, 64, 96, 128)
+        return (16, 32, 48) if self.quick else (32, 64, 96, 128)
 
     @property
     def heavier(self) -> tuple[float, ...]:
@@ -111,6 +111,7 @@ class Campaign:
                 margin=8 if self.quick else 16,
             )
             add(f"gc2_{beta:g}", self.size, beta, 100, 500, algorithm="gc2")
+            add(f"short_gc2_{beta:g}", self.size, beta, 100, 500, algorithm="gc2", trajectory_length=0.15)
         for beta, size in product((3.0, 8.45), self.sizes):
             if size != self.size:
                 add(f"volume_gc2_{beta:g}_{size}", size, beta, 100, 500, algorithm="gc2")

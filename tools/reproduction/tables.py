@@ -38,11 +38,14 @@ def table_one(results: Results) -> str:
 
 def levels(results: Results) -> str:
     rows = []
-    for name, published in LEVELS.items():
-        run, test = ("gc2", "level4") if name == "gc2" else ("flowgc", name)
+    tests = [(f"Level {name[-1]}", "flowgc", name, LEVELS[name]) for name in ("level2", "level3", "level4")]
+    tests += [
+        (f"`gc2`, length {length}", run, "level4", LEVELS["gc2"]) for run, length in (("gc2", 1), ("short_gc2", 0.15))
+    ]
+    for name, run, test, published in tests:
         for key, label, values in zip(("acceptance", "variance"), ("acceptance", "σ²"), published, strict=True):
             ours = (show(results[f"{run}_{beta:g}"]["levels"][test][key]) for beta in MASSES)
-            rows.append([f"{name} {label}", *(cell for pair in zip(values, ours, strict=True) for cell in pair)])
+            rows.append([f"{name}: {label}", *(cell for pair in zip(values, ours, strict=True) for cell in pair)])
     return table(["Test", *COUPLINGS], rows)
 
 
@@ -102,9 +105,9 @@ def tunnelling(results: Results) -> str:
 
 
 def variance_fit(results: Results) -> str:
-    points = results.points
-    choices = {"all": points, "L > 2·L_b, L_b = 16": [p for p in points if p.block == 16 and p.size > 32]}
-    choices |= {f"β = {beta:g}": [p for p in points if p.beta == beta] for beta in MASSES}
+    points = [p for p in results.points if p.separate]
+    choices = {"L > 2·L_b": points, "with L = 2·L_b too": results.points}
+    choices |= {"L > 2·L_b, d·m_PS < 4": [p for p in points if p.distance < 4]}
     fits = {label: fit(chosen) for label, chosen in choices.items() if len({p.distance for p in chosen}) > 2}
     rows = [[label, len(f.points), show(f.a), show(f.b), f"{f.chi_squared:.1f}"] for label, f in fits.items()]
     return table(["Runs", "Count", "A", "B", "χ²/dof"], [["paper", 35, "0.0030(1)", "2.406(6)", 21], *rows])
