@@ -11,7 +11,10 @@ from benchmarks import timing, traffic
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (timing.speed, timing.cost, timing.scaling, timing.flows, traffic.traffic)}
+    parts = {
+        part.__name__: part
+        for part in (timing.speed, timing.hmc, timing.cost, timing.scaling, timing.flows, traffic.traffic)
+    }
     listing = "\n".join(f"  {name:8} {part.__doc__}" for name, part in parts.items())
     parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["speed"], metavar="PART", help="those below; by default speed")

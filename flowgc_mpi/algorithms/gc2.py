@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from flowgc_mpi.algorithms.base import GLOBAL, State, Tally
-from flowgc_mpi.algorithms.hmc import GaugeAction, Trajectories
+from flowgc_mpi.algorithms.hmc import Dynamics, GaugeAction, Trajectories
 from flowgc_mpi.algorithms.integrator import OMF4
 from flowgc_mpi.algorithms.tuning import Coefficients, FilteredAlgorithm
 from flowgc_mpi.fermions.determinant import log_det
@@ -16,10 +16,10 @@ class Gc2(FilteredAlgorithm):
     tests = ("level1", GLOBAL)
 
     def __init__(
-        self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, length: float, steps: int | None
+        self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, dynamics: Dynamics
     ) -> None:
         super().__init__(lattice, beta, m0, coefficients, fits=(2,))
-        self.trajectories = Trajectories(lattice, length, OMF4, steps, "level1")
+        self.trajectories = Trajectories(lattice, dynamics, OMF4, "level1")
         self.parts = (self.trajectories,)
 
     def fitted(self) -> Coefficients:

@@ -19,7 +19,7 @@ from flowgc_mpi.parallel.streams import Purpose, Streams
 
 # An inexact force costs acceptance but no exactness. The error of the action is second order in its residual.
 _FORCE_TOLERANCE, _ACTION_TOLERANCE = 1e-6, 1e-10
-_TARGET_REJECTION, _TUNING_WINDOW, _MOST_STEPS = 0.06, 40, 200
+_TUNING_WINDOW, _MOST_STEPS = 40, 200
 
 
 class Action(Protocol):
@@ -65,18 +65,20 @@ class PseudofermionAction:
         return operator.force(x, operator.apply(x))
 
 
+class Dynamics(NamedTuple):
+    """The length of a trajectory. Unless its `steps` are given, thermalisation tunes them for the `acceptance`."""
+
+    length: float
+    steps: int | None
+    acceptance: float
+
+
 class Trajectories(Tunable):
-    """HMC trajectories of a given length. Unless `steps` is given, thermalisation tunes their number of steps.
+    """The first action takes the steps, with `scheme`. A further one takes a fourth-order step in each drift."""
 
-    The first action takes these steps, with `scheme`. Each further one takes a fourth-order step in each of its drifts.
-    """
-
-    def __init__(self, lattice: Lattice, length: float, scheme: Scheme, steps: int | None, test: str) -> None:
-        self.lattice, self.length, self.test, self.fixed = lattice, length, test, steps is not None
-        self.scheme, self.steps = (
-            scheme,
-            steps or math.ceil(length * 9 * lattice.volume ** (1 / 8) / len(scheme.drifts)),
-        )
+    def __init__(self, lattice: Lattice, dynamics: Dynamics, scheme: Scheme, test: str) -> None:
+        self.lattice, self.dynamics, self.scheme, self.test = lattice, dynamics, scheme, test
+        self.steps = dynamics.steps or math.ceil(dynamics.length * 9 * lattice.volume ** (1 / 8) / len(scheme.drifts))
         self.errors: list[float] = []  # |ΔH|·steps^order of the latest trajectories
 
     def run(self, links: Array, actions: list[Action], streams: Streams, tally: Tally, tuning: bool) -> Array | None:
@@ -90,20 +92,20 @@ class Trajectories(Tunable):
             Scale(actions[0].force, self.scheme, self.steps),
             *(Scale(inner.force, OMF4, 1) for inner in actions[1:]),
         ]
-        new_links, new_momenta = integrate(links, momenta, scales, self.length)
+        new_links, new_momenta = integrate(links, momenta, scales, self.dynamics.length)
         change = energy(links, momenta) - energy(new_links, new_momenta)
-        if tuning and not self.fixed and math.isfinite(change):
+        if tuning and self.dynamics.steps is None and math.isfinite(change):
             self._tune(change)
         accept = tally.test_global(self.test, change, streams.generator(Purpose.TRAJECTORY_TEST))
         return wrap(new_links) if accept else None
 
     def _tune(self, change: float) -> None:
         """Take the fewest steps for which the rejection rate, ⟨tanh(|ΔH|/2)⟩, is predicted to meet the target."""
-        order = self.scheme.order
+        order, target = self.scheme.order, 1 - self.dynamics.acceptance
         # Beyond ΔH ≈ 1 the integrator is unstable and the power law fails.
         self.errors = [*self.errors, min(abs(change), 2.0) * self.steps**order][-_TUNING_WINDOW:]
         steps = max(self.steps - 1, 1)
-        while steps < _MOST_STEPS and np.tanh(np.array(self.errors) / (2 * steps**order)).mean() > _TARGET_REJECTION:
+        while steps < _MOST_STEPS and np.tanh(np.array(self.errors) / (2 * steps**order)).mean() > target:
             steps += 1
         self.steps = steps
 
@@ -118,11 +120,9 @@ class Trajectories(Tunable):
 
 
 class Hmc(Algorithm):
-    def __init__(
-        self, lattice: Lattice, beta: float, m0: float, length: float, steps: int | None, test: str = GLOBAL
-    ) -> None:
+    def __init__(self, lattice: Lattice, beta: float, m0: float, dynamics: Dynamics, test: str = GLOBAL) -> None:
         self.lattice, self.beta, self.m0, self.tests = lattice, beta, m0, (test,)
-        self.trajectories = Trajectories(lattice, length, OMF2, steps, test)
+        self.trajectories = Trajectories(lattice, dynamics, OMF2, test)
         self.parts = (self.trajectories,)
 
     def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:

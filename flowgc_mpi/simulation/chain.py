@@ -10,7 +10,7 @@ from typing import Any
 from flowgc_mpi.algorithms.base import GLOBAL, Algorithm, Mixture, State, Tally
 from flowgc_mpi.algorithms.flowgc import FlowGC, Repeats
 from flowgc_mpi.algorithms.gc2 import Gc2
-from flowgc_mpi.algorithms.hmc import Hmc
+from flowgc_mpi.algorithms.hmc import Dynamics, Hmc
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.sweep import Sweep, Tiling
@@ -61,10 +61,9 @@ class Chain:
     def _algorithm(self) -> Algorithm:
         p = self.parameters
         main: Algorithm
-        physics = (self.lattice, p.beta, p.m0)
+        physics, dynamics = (self.lattice, p.beta, p.m0), Dynamics(p.trajectory_length, p.md_steps, p.hmc_acceptance)
         if self.flow is None:
-            integrator = (p.trajectory_length, p.md_steps)
-            main = Hmc(*physics, *integrator) if p.algorithm == "hmc" else Gc2(*physics, self.coefficients, *integrator)
+            main = Hmc(*physics, dynamics) if p.algorithm == "hmc" else Gc2(*physics, self.coefficients, dynamics)
         else:
             assert p.n1 and p.n2
             proposer = Proposer(self.flow, self.lattice.backend)
@@ -74,7 +73,7 @@ class Chain:
                 main = Sweep(*physics, self.coefficients, proposer, (p.n1, p.n2), Tiling(p.tiles, p.margin))
         schedule: list[tuple[Algorithm, int]] = [(main, 1)]
         if p.hmc_every:
-            schedule.append((Hmc(*physics, p.trajectory_length, p.md_steps, "hmc"), p.hmc_every))
+            schedule.append((Hmc(*physics, dynamics, "hmc"), p.hmc_every))
         if p.windings:
             schedule.append((Winding(*physics, p.winding_side, p.windings), 1))
         return Mixture(schedule)

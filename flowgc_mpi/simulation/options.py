@@ -49,15 +49,16 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     return "; ".join(f"{name} is {wanted.get(name)} here and was {stored.get(name)}" for name in names)
 
 
-def real(above: float = -math.inf) -> Converter:
+def real(above: float = -math.inf, below: float = math.inf) -> Converter:
     wanted = "a finite number" + (f" above {above:g}" if above > -math.inf else "")
+    wanted += f" and below {below:g}" if below < math.inf else ""
 
     def convert(value: Any) -> float:
         try:
             number = float(value.replace("−", "-") if isinstance(value, str) else value)
         except (TypeError, ValueError, OverflowError):
             raise ValueError(wanted) from None
-        if isinstance(value, bool) or not above < number < math.inf:
+        if isinstance(value, bool) or not above < number < below:
             raise ValueError(wanted)
         return number + 0.0  # -0.0 is 0.0
 

@@ -18,7 +18,7 @@ SIZE, BETA, MASS, DOMAIN = o.pair(2, "128 or 128x64"), o.real(0), o.real(-2), o.
 
 # What defines the chain of each algorithm, besides _COMMON. The rest may change when a run resumes.
 _COMMON = ("size", "beta", "m0", "algorithm", "seed", "thermalize", "tune", "start", "windings")
-_FLOWS, _HMC = ("domain", "flow", "n1", "n2", "coefficients"), ("trajectory_length", "md_steps")
+_FLOWS, _HMC = ("domain", "flow", "n1", "n2", "coefficients"), ("trajectory_length", "md_steps", "hmc_acceptance")
 _OWN = {
     "flowgc": (*_FLOWS, "block", "n3", "hmc_every"),
     "sweep": (*_FLOWS, "tiles", "hmc_every"),
@@ -84,6 +84,7 @@ class Parameters:
     hmc_every: int = option(o.integer(0), 0, "N", "add an HMC trajectory to every Nth step of flowgc or sweep")
     trajectory_length: float = option(o.real(0), 1.0, "T", "of HMC")
     md_steps: int | None = option(o.integer(1, 10**5), None, "N", "integrator steps in a trajectory; tuned if absent")
+    hmc_acceptance: float = option(o.real(0, 1), 0.96, "P", "the acceptance for which md_steps is tuned")
     windings: int = option(o.integer(0, 10**5), 0, "N", "winding steps to add to each step")
     winding_size: int | None = option(
         o.integer(1), None, "N", "the side of a winding; by default half the shorter extent"

@@ -94,13 +94,25 @@ def speed(device: str) -> None:
     print(f"from the command to the first step: {median(start_up_seconds(device) for _ in range(3)):.1f} s")
 
 
+def hmc(device: str) -> None:
+    """A trajectory at 128² with the default tuning (2 minutes)."""
+    lu, found = lu_seconds(), measure(60, algorithm="hmc", thermalize=30, device=device)
+    chance = fmean(1 - np.tanh(abs(row["delta_level4"]) / 2) for row in found["rows"])
+    accepted = sum(row["accepted"] for row in found["rows"])
+    print(f"a trajectory takes {fmean(found['seconds']) / lu:.2f} LU")
+    print(f"{accepted} of {len(found['rows'])} were accepted, and their ΔH give an acceptance of {chance:.3f}")
+
+
 def cost(device: str) -> None:
     """The time for an independent charge, 2·τ_int·(time a step), of each algorithm at 128² (12 minutes)."""
     cases = {
         "`sweep`": (600, {"algorithm": "sweep", "thermalize": 20}),
         "`flowgc`": (1500, {"thermalize": 100}),
-        "`hmc`": (60, {"algorithm": "hmc", "thermalize": 20}),
-        "`hmc`, 40 windings a step": (120, {"algorithm": "hmc", "thermalize": 12, "windings": 40}),
+        "`hmc`": (60, {"algorithm": "hmc", "thermalize": 20, "hmc_acceptance": 0.94}),
+        "`hmc`, 40 windings a step": (
+            120,
+            {"algorithm": "hmc", "thermalize": 12, "hmc_acceptance": 0.94, "windings": 40},
+        ),
     }
     lu, rows = lu_seconds(), []
     for label, (steps, values) in cases.items():

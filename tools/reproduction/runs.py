@@ -78,6 +78,7 @@ class Campaign:
         def add(name: str, size: int, beta: float, thermalize: int, steps: int, **more: Any) -> None:
             values = {"size": size, "beta": beta, "thermalize": thermalize, "steps": steps, "save_every": 0} | more
             values |= {} if {"m0", "kappa"} & more.keys() else {"m0": mass_at(beta)}
+            values |= {"hmc_acceptance": 0.94}
             values |= {"block": 8} if size == 16 else {}
             if self.quick:
                 values |= {"thermalize": 4, "steps": 16} | (
