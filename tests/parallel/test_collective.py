@@ -1,5 +1,6 @@
 """Run by tools/test on several ranks. Each rank compares its share with what one process computes alone."""
 
+import tempfile
 from pathlib import Path
 
 import h5py
@@ -33,8 +34,11 @@ def alone():
 
 
 @pytest.fixture
-def shared(comm, tmp_path):
-    return Path(comm.broadcast(tmp_path))
+def shared(comm):
+    """Rank 0's folder. With tmp_path, the ranks would race to clear away pytest's old folders."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(comm.broadcast(folder))
+        comm.allgather(None)  # the others may still be reading
 
 
 @pytest.fixture(params=["MPI-IO", "through rank 0"])
