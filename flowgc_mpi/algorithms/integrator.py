@@ -16,7 +16,7 @@ class Scheme(NamedTuple):
     order: int
 
 
-# Comput. Phys. Commun. 151 (2003) 272: the five-stage scheme has two forces a step, and the eleven-stage one has five.
+# The five-stage scheme has two forces a step, and the eleven-stage one has five.
 _LAMBDA = 0.1931833275037836
 _R1, _R2, _R3, _R4 = 0.08398315262876693, 0.2539785108410595, 0.6822365335719091, -0.03230286765269967
 OMF2 = Scheme((_LAMBDA, 1 - 2 * _LAMBDA, _LAMBDA), (0.5, 0.5), 2)
