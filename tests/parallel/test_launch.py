@@ -22,7 +22,7 @@ class Failing(TreeFlow):
 
 
 def test_sixteen_ranks_make_the_chain_of_one(tmp_path):
-    values = SHORT | {"size": 32, "coefficients": "2.1,2,2.6,2.1,0,1"}  # poor ones, so that some steps are rejected
+    values = SHORT | {"size": 32, "coefficients": "2.1,2,2.6,2.1,0,1", "tune": False}  # so that some are rejected
     result = launch("run", *flags(values), "--out", tmp_path / "many", ranks=16)
     assert result.status == 0, result.err
     assert result.out.count("plaquette") == 1

@@ -5,7 +5,7 @@ from helpers import ROOT, SHORT, assert_refused, flags
 
 from flowgc_mpi import InputError, Parameters, TrainingParameters, read_parameters
 
-TEXT = '# β for Zoë\nsize = "64x32"\nbeta =\xa06\nm0 = -0.03\nsteps = 1e3\nout = "my runs/été"\n'
+TEXT = '# β for Zoë\nsize = "64x32"\nbeta = 6\nm0 = -0.03\nsteps = 1e3\nout = "my runs/été"\n'
 EXPECTED = Parameters(size=(64, 32), beta=6.0, m0=-0.03, steps=1000, out="my runs/été")
 
 
@@ -14,6 +14,11 @@ EXPECTED = Parameters(size=(64, 32), beta=6.0, m0=-0.03, steps=1000, out="my run
 def test_a_run_file_as_people_save_it(tmp_path, encoding, newline):
     (tmp_path / "run.toml").write_bytes(TEXT.replace("\n", newline).encode(encoding))
     assert read_parameters(tmp_path / "run.toml") == EXPECTED
+
+
+def test_a_no_break_space_is_a_space_outside_quotes(tmp_path):
+    (tmp_path / "run.toml").write_text(TEXT.replace(" ", "\xa0"))
+    assert read_parameters(tmp_path / "run.toml") == dataclasses.replace(EXPECTED, out="my\xa0runs/été")
 
 
 def test_a_legacy_code_page_matters_only_in_a_value(tmp_path):
