@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from flowgc_mpi.flows.training import Trainer
 
 _log = logging.getLogger("flowgc")
-_SESSION = ("out", "max_time", "checkpoint_every", "device", "threads")  # these may change when a training resumes
+_PER_JOB = ("out", "max_time", "checkpoint_every", "device", "threads")  # these may change when a training resumes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ class TrainingParameters:
             raise InputError("training needs at least one era")
 
     def definition(self) -> dict[str, Any]:
-        values = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _SESSION}
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _PER_JOB}
         return json.loads(json.dumps(values | {"start": Path(self.start).name}))
 
     def command(self) -> str:
