@@ -64,7 +64,7 @@ class Recorder:
     def resume(self) -> bool:
         """Continue from the newest checkpoint that is whole and that a whole history reaches. False for a new run."""
         comm, folder = self.comm, self.folder
-        checkpoints = comm.on_root(lambda: _versions(folder.checkpoint))
+        checkpoints = comm.on_root(lambda: atomic.versions_of(folder.checkpoint))
         history, reach, damaged = comm.on_root(lambda: _best_history(folder))
         for path in checkpoints:
             try:
@@ -102,14 +102,10 @@ class Recorder:
         chain.algorithm.restore(json.loads(attributes["settings"]), state["statistics"])
 
 
-def _versions(path: Path) -> list[Path]:
-    return [version for version in (path, atomic.previous_of(path)) if version.exists()]
-
-
 def _best_history(folder: RunFolder) -> tuple[Path | None, int, dict[Path, str]]:
     """The newest whole history, its last step, and what is wrong with the newer one."""
     damaged: dict[Path, str] = {}
-    for path in _versions(folder.history):
+    for path in atomic.versions_of(folder.history):
         try:
             return path, len(read_history(path).steps.get("step", ())), damaged
         except DamagedFileError as error:

@@ -117,12 +117,11 @@ def _stored(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str
 
 
 def _last_state(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str, Any]] | None:
-    for version in (path, atomic.previous_of(path)):
-        if version.exists():
-            try:
-                return _stored(version, p)
-            except DamagedFileError as error:
-                _log.warning("%s. It is kept as %s.", error, set_aside(version).name)
+    for version in atomic.versions_of(path):
+        try:
+            return _stored(version, p)
+        except DamagedFileError as error:
+            _log.warning("%s. It is kept as %s.", error, set_aside(version).name)
     return None
 
 

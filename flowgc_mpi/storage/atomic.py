@@ -21,6 +21,11 @@ def previous_of(path: Path) -> Path:
     return path.with_suffix(f".previous{path.suffix}")
 
 
+def versions_of(path: Path) -> list[Path]:
+    """The file and its previous version, as far as they exist, newest first."""
+    return [version for version in (path, previous_of(path)) if version.exists()]
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[Path]:
     """Yield the partial file of `path`. On a failure, remove it and name the cause."""

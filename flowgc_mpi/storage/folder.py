@@ -50,9 +50,8 @@ class RunFolder:
     def read_history(self) -> History:
         if not self.path.is_dir():
             raise InputError(f"{self.path}: no such folder")
-        for path in (self.history, atomic.previous_of(self.history)):
-            if path.exists():
-                return read_history(path)
+        if versions := atomic.versions_of(self.history):
+            return read_history(versions[0])
         raise InputError(f"{self.path} holds no run: it has no {self.history.name}")
 
     def tidy(self) -> None:
