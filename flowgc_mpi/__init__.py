@@ -1,4 +1,4 @@
-"""Ensembles of the two-flavour Wilson Schwinger model. The names in `__all__` are the public API; see docs/api.md."""
+"""Ensembles of the Wilson Schwinger model. The names in `__all__` are the public API; see docs/api.md."""
 
 from __future__ import annotations
 
@@ -9,17 +9,21 @@ from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.version import VERSION
 
 if TYPE_CHECKING:
-    from flowgc_mpi.analysis.ensemble import analyze
+    from flowgc_mpi.analysis.summary import analyze
+    from flowgc_mpi.fermions.dirac import Dirac, log_det
     from flowgc_mpi.flows.base import Flow
     from flowgc_mpi.flows.tree import TreeFlow
-    from flowgc_mpi.simulation.measure import load_links, measure, measure_run
+    from flowgc_mpi.simulation.measure import measure
+    from flowgc_mpi.simulation.measure_run import measure_run
     from flowgc_mpi.simulation.parameters import Parameters
     from flowgc_mpi.simulation.run import run
     from flowgc_mpi.simulation.runfile import read_parameters
+    from flowgc_mpi.simulation.sources import load_links
     from flowgc_mpi.simulation.train import TrainingParameters, train
 
 __version__ = VERSION
 __all__ = [
+    "Dirac",
     "Flow",
     "FlowgcError",
     "InputError",
@@ -28,6 +32,7 @@ __all__ = [
     "TreeFlow",
     "analyze",
     "load_links",
+    "log_det",
     "measure",
     "measure_run",
     "read_parameters",
@@ -37,10 +42,13 @@ __all__ = [
 
 # Torch and pyerrors take seconds to load, so each name is imported when it is first used.
 _HOMES = {
-    "analysis.ensemble": ("analyze",),
+    "analysis.summary": ("analyze",),
+    "fermions.dirac": ("Dirac", "log_det"),
     "flows.base": ("Flow",),
     "flows.tree": ("TreeFlow",),
-    "simulation.measure": ("load_links", "measure", "measure_run"),
+    "simulation.measure": ("measure",),
+    "simulation.measure_run": ("measure_run",),
+    "simulation.sources": ("load_links",),
     "simulation.parameters": ("Parameters",),
     "simulation.run": ("run",),
     "simulation.runfile": ("read_parameters",),

@@ -29,3 +29,11 @@ class StorageError(FlowgcError):
 
 class NumericalError(FlowgcError):
     """A result is not finite, or a solver did not converge."""
+
+
+class ForeignFileError(InputError):
+    """A file in a run's folder is whole, but belongs to another chain."""
+
+
+class ObservableError(FlowgcError):
+    """A user's observable failed."""

@@ -42,6 +42,13 @@ def lattice_of(size, comm=None, backend=None):
     return Lattice(size, natural_cell(size), comm or Communicator(), backend or CpuBackend())
 
 
+def chains_of(replicas=1, backend=None, **values):
+    from flowgc_mpi.simulation.chain import Chains
+
+    seeds = range(1, replicas + 1)
+    return Chains.begin(flowgc_mpi.Parameters(**SMALL | values), Communicator(), backend or CpuBackend(), seeds)
+
+
 def flags(values):
     return [word for name, value in values.items() for word in (f"--{name.replace('_', '-')}", str(value))]
 
@@ -84,7 +91,7 @@ def wait_for(process, text):
 
 
 def history(out):
-    """All datasets but the timings."""
+    """All datasets but the timings. One with two names has the first."""
     found = {}
     with h5py.File(Path(out) / "history.h5") as file:
         file.visititems(lambda name, item: found.update({name: item[...]} if isinstance(item, h5py.Dataset) else {}))
@@ -92,7 +99,7 @@ def history(out):
 
 
 def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*.h5")}
+    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*.h5") if path.is_file()}
 
 
 def assert_identical(first, second):

@@ -66,3 +66,44 @@ def reweighted(size, beta, m0, count, shift=0.12, seed=0):
     weights = np.exp(2 * (log_det - log_det.mean()) - shift * (g - g.mean()))
     weights /= weights.sum()
     return [(weights @ x, np.linalg.norm(weights * (x - weights @ x))) for x in (g / np.prod(size), q2)]
+
+
+def propagator(links, m0, boundary="antiperiodic"):
+    """The dense inverse, indexed [x0, x1, spin, y0, y1, spin]."""
+    size = links.shape[1:]
+    return np.linalg.inv(wilson_matrix(with_boundary(links, boundary), m0).toarray()).reshape(*size, 2, *size, 2)
+
+
+def with_boundary(links, boundary):
+    """Links on which `wilson_matrix`, which is antiperiodic, has the given boundary."""
+    changed = links.copy()
+    changed[0, -1] += np.pi * (boundary == "periodic")
+    return changed
+
+
+def dense_force(links, m0, boundary="antiperiodic"):
+    """tr D⁻¹ ∂D/∂θ, from the two entries of D that each link has."""
+    inverse, (x0, x1) = propagator(links, m0, boundary), np.indices(links.shape[1:])
+    phases = np.exp(1j * links)
+    phases[0, -1] *= -1 if boundary == "antiperiodic" else 1
+    force = []
+    for mu, gamma in enumerate(GAMMA):
+        y0, y1 = np.roll(x0, -1, mu), np.roll(x1, -1, mu)
+        forward = np.einsum("st,abts->ab", np.eye(2) - gamma, inverse[y0, y1, :, x0, x1])
+        backward = np.einsum("st,abts->ab", np.eye(2) + gamma, inverse[x0, x1, :, y0, y1])
+        force.append((-0.5j * (phases[mu] * forward - phases[mu].conj() * backward)).real)
+    return np.array(force)
+
+
+def quenched_exact(size, beta):
+    """The plaquette and ⟨Q²⟩ from the character expansion, Z(θ) = Σ_n I(n + θ/2π)^V."""
+    x, weights = np.polynomial.legendre.leggauss(400)
+    x, volume, n = np.pi * x, size * size, np.arange(-5, 6)[:, None]
+    weights = weights * np.exp(beta * np.cos(x))
+    value, by_beta, slope, curvature = (
+        (weights * terms).sum(1)
+        for terms in (np.cos(n * x), np.cos(x) * np.cos(n * x), -x * np.sin(n * x), -x * x * np.cos(n * x))
+    )
+    shares = (value / value.max()) ** volume
+    second = volume * curvature / value + volume * (volume - 1) * (slope / value) ** 2
+    return shares @ (by_beta / value) / shares.sum(), -(shares @ second) / shares.sum() / (2 * np.pi) ** 2

@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 
 import flowgc_mpi
 from flowgc_mpi.algorithms.base import choose
-from flowgc_mpi.algorithms.proposals import Proposer, random_shift
+from flowgc_mpi.algorithms.domains import random_shifts
+from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.start import quenched_start
 from flowgc_mpi.analysis.estimates import estimate, observable, with_uncertainty
 from flowgc_mpi.analysis.plots import save_figure
@@ -21,7 +22,7 @@ from flowgc_mpi.backend.cpu import CpuBackend
 from flowgc_mpi.flows.select import select_flow
 from flowgc_mpi.lattice.distributed import Lattice, cut, paste
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 from flowgc_mpi.parallel.threads import limited_threads
 
 
@@ -64,16 +65,16 @@ def shifts(figure: Figure, quick: bool) -> None:
     )
     found = {}
     for interval in (1, 2, 4, 8, 16):
-        links, means = quenched_start(lattice, beta, interval), []
+        links, means = quenched_start(lattice, [interval], beta), []
         for step in range(0, steps, interval):
-            streams = Streams(interval, step)
-            random = streams.batch(Purpose.LOCAL_UPDATE, [0])
-            old = proposer.present(cut(lattice.shifted(links, random_shift(streams, (8, 8))), (8, 8))[None])
+            streams = [Streams(interval, step)]
+            random = StreamBatch.of(streams, Purpose.LOCAL_UPDATE, [0])
+            old = proposer.present(cut(lattice.shifted(links, random_shifts(streams, (8, 8))), (8, 8))[None, None])
             for new in proposer.stream(old.links, random, interval):
                 change = beta * (new.g - old.g) - (new.log_q - old.log_q)
                 old = choose(np, change >= random.log_uniform(change.size), new, old)
                 means.append(old.log_q.mean())
-            links = paste(old.links[0], lattice.size)
+            links = paste(old.links[0, 0], lattice.size)[None]
         found[interval] = estimate(observable("ln q", [np.array(means)], [np.arange(len(means))]))
         print(f"{interval:2d} steps between shifts: ⟨ln q⟩ = {with_uncertainty(found[interval])}", flush=True)
     axes, (values, errors) = figure.subplots(), np.array([(f["value"], f["error"]) for f in found.values()]).T

@@ -1,4 +1,4 @@
-"""What all algorithms share: the state of the chain, the `step` interface, and the record of Metropolis tests."""
+"""What all algorithms share: the state of a batch of replicas, and the `step` interface."""
 
 from __future__ import annotations
 
@@ -8,125 +8,126 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from flowgc_mpi.algorithms.tally import Tally
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.errors import NumericalError
 from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.parallel.streams import Streams
-
-GLOBAL = "level4"  # the name of every algorithm's outermost test
+from flowgc_mpi.parallel.streams import Purpose, Streams
 
 Batch = TypeVar("Batch", bound=tuple)
 
 
 class State(NamedTuple):
-    links: Array  # this rank's tile, (2, T0, T1)
-    log_det: complex
+    """R replicas, which are stepped together and know nothing of each other."""
+
+    links: Array  # this rank's tiles, (R, 2, T0, T1)
+    log_det: np.ndarray  # complex, (R, masses), on the host
+
+    def of(self, replica: int) -> State:
+        return State(self.links[replica : replica + 1], self.log_det[replica : replica + 1])
+
+    def after_test(self, lattice: Lattice, accept: np.ndarray, proposal: State) -> State:
+        """The proposal for the replicas that accept it, and this state for the others."""
+        if accept.all() or not accept.any():
+            return proposal if accept.all() else self
+        links = lattice.backend.xp.where(
+            lattice.backend.xp.asarray(accept[:, None, None, None]), proposal.links, self.links
+        )
+        return State(links, np.where(accept[:, None], proposal.log_det, self.log_det))
 
 
-class Tally:
-    """The Metropolis tests of one step, by name. Local tests stay on the device until `columns` sums them."""
+class Step(NamedTuple):
+    """One step of each replica: its random numbers, whether it collects samples for tuning, and its tests."""
 
-    def __init__(self, lattice: Lattice, names: Sequence[str]) -> None:
-        self._lattice = lattice
-        self._batches: dict[str, list[tuple[Array, Array]]] = {name: [] for name in names}
-        self._sums = {name: np.zeros(4) for name in names}
+    streams: Sequence[Streams]
+    tuning: Sequence[bool]
+    tally: Tally
 
-    def test(self, name: str, change: Array, threshold: Array) -> Array:
-        """Accept each change ΔF of a batch with probability min(1, exp ΔF); a threshold is ln of a uniform number."""
-        accept = change >= threshold
-        self._batches[name].append((change.ravel(), accept.ravel()))
-        return accept
+    def of(self, replica: int) -> Step:
+        return Step([self.streams[replica]], [self.tuning[replica]], self.tally.of(replica))
 
-    def test_one(self, name: str, change: float, threshold: float) -> bool:
-        """The same for one number on the host."""
-        accept = bool(change >= threshold)
-        self.record(name, change, accept)
-        return accept
-
-    def record(self, name: str, change: float, accept: bool) -> None:
-        self._sums[name] += (1.0, accept, change, change * change)
-
-    def test_global(self, name: str, change: float, generator: np.random.Generator) -> bool:
-        """A test that every rank makes alike."""
-        return self.test_one(name, change, np.log1p(-generator.random()))
-
-    def columns(self) -> dict[str, float]:
-        """The acceptance, ⟨ΔF⟩ and ⟨ΔF²⟩ of each test, or NaN if none was made. Collective."""
-        backend, xp = self._lattice.backend, self._lattice.backend.xp
-        sums = np.array(list(self._sums.values()))
-        for row, batches in zip(sums, self._batches.values(), strict=True):
-            if batches:
-                change, accept = (xp.concatenate(parts) for parts in zip(*batches, strict=True))
-                row += (len(change), *backend.to_host(xp.stack([1.0 * accept, change, change * change]).sum(axis=1)))
-        columns = {}
-        for name, (count, *totals) in zip(self._sums, self._lattice.comm.sum(sums), strict=True):
-            if not np.isfinite(totals).all():
-                raise NumericalError(
-                    f"a weight in the {name} test is not finite: the flow failed, or a matrix is singular"
-                )
-            for prefix, total in zip(("acceptance", "delta", "delta_squared"), totals, strict=True):
-                columns[f"{prefix}_{name}"] = total / count if count else np.nan
-        return columns
+    def generators(self, purpose: Purpose, place: int = 0) -> list[np.random.Generator]:
+        return [streams.generator(purpose, place) for streams in self.streams]
 
 
 def choose(xp: Any, accept: Array, new: Batch, old: Batch) -> Batch:
     """`new` where accepted and `old` elsewhere, for named tuples of arrays whose leading axes are those of `accept`."""
 
     def pick(a: Any, b: Any) -> Any:
-        if a is b:
+        if a is b or isinstance(a, bytes):
             return a
         if isinstance(a, tuple):
             return choose(xp, accept, a, b)
-        if isinstance(a, bytes):
-            return a
         return xp.where(accept.reshape(accept.shape + (1,) * (a.ndim - accept.ndim)), a, b)
 
     return type(new)(*map(pick, new, old))
 
 
-class Tunable:
-    """Something that thermalisation tunes and a checkpoint stores. By default it passes each call on to its parts."""
+class Tuner(ABC):
+    """Something of one replica that thermalisation tunes and a checkpoint stores."""
 
-    parts: Sequence[Tunable] = ()
+    def adapt(self, done: int, total: int) -> None:  # noqa: B027
+        """Tune after `done` of `total` thermalisation steps."""
 
-    def adapt(self, done: int, total: int) -> None:
-        """Tune after `done` of `total` thermalisation steps. Collective."""
-        for part in self.parts:
-            part.adapt(done, total)
-
+    @abstractmethod
     def settings(self) -> dict[str, Any]:
         """What was tuned, as JSON values."""
-        return {name: value for part in self.parts for name, value in part.settings().items()}
 
+    @abstractmethod
     def statistics(self) -> dict[str, Any]:
         """What was collected for further tuning, as JSON values."""
-        return {name: value for part in self.parts for name, value in part.statistics().items()}
 
+    @abstractmethod
     def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
         """Continue from what `settings` and `statistics` returned."""
-        for part in self.parts:
-            part.restore(settings, statistics)
 
 
-class Algorithm(Tunable, ABC):
-    """A Markov step that leaves exp(β g)·(det D)² invariant. `tests` names its Metropolis tests."""
+class Algorithm(ABC):
+    """A Markov step that leaves the modulus of the theory's weight invariant. `tests` names its Metropolis tests."""
 
     tests: tuple[str, ...]
 
     @abstractmethod
-    def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
-        """The next state. With `tuning`, also collect what `adapt` needs. Collective."""
+    def step(self, state: State, step: Step) -> State:
+        """The next state. Collective."""
+
+    def tuners(self, replica: int) -> list[Tuner]:
+        return []
+
+
+class InTurn(Algorithm):
+    """Algorithms that step one replica each. They act in the steps whose number is a multiple of `interval`."""
+
+    def __init__(self, lattice: Lattice, algorithms: Sequence[Algorithm], interval: int = 1) -> None:
+        self._xp, self._algorithms, self._interval, self.tests = (
+            lattice.backend.xp,
+            algorithms,
+            interval,
+            algorithms[0].tests,
+        )
+
+    def step(self, state: State, step: Step) -> State:
+        states = [state.of(replica) for replica in range(len(self._algorithms))]
+        for replica, algorithm in enumerate(self._algorithms):
+            if step.streams[replica].step % self._interval == 0:
+                states[replica] = algorithm.step(states[replica], step.of(replica))
+        links, log_dets = zip(*states, strict=True)
+        return State(self._xp.concatenate(links), np.concatenate(log_dets))
+
+    def tuners(self, replica: int) -> list[Tuner]:
+        return self._algorithms[replica].tuners(0)
 
 
 class Mixture(Algorithm):
-    """Several algorithms in turn, each in the steps whose number is a multiple of its interval."""
+    """Several algorithms, one after the other. Each has random numbers of its own."""
 
-    def __init__(self, schedule: Sequence[tuple[Algorithm, int]]) -> None:
-        self.schedule, self.parts = schedule, [algorithm for algorithm, _ in schedule]
-        self.tests = tuple(name for algorithm, _ in schedule for name in algorithm.tests)
+    def __init__(self, parts: Sequence[Algorithm]) -> None:
+        self.parts, self.tests = parts, tuple(name for part in parts for name in part.tests)
 
-    def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
-        for part, (algorithm, interval) in enumerate(self.schedule):
-            if streams.step % interval == 0:
-                state = algorithm.step(state, Streams(streams.seed, streams.step, part), tally, tuning)
+    def step(self, state: State, step: Step) -> State:
+        for number, part in enumerate(self.parts):
+            streams = [Streams(own.seed, own.step, number) for own in step.streams]
+            state = part.step(state, step._replace(streams=streams))
         return state
+
+    def tuners(self, replica: int) -> list[Tuner]:
+        return [tuner for part in self.parts for tuner in part.tuners(replica)]

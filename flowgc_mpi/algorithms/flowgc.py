@@ -1,37 +1,38 @@
 """Finkenrath's five-level flowGC step (arXiv:2201.02216).
 
-For one active block, g = Σ cos θ_P, b = ln det D_b and e = ln det D_3b. The levels have the log-weights
+For one active block, g = Σ cos θ_P, b = ln det D_b and e = ln det D_3b, both for one flavour. The log-weights are
 
-    F0 = ln q    F1 = c11·g    F2 = c21·g + c22·b    F3 = c31·g + c32·b + c33·e    F4 = β·g_all + 2 ln det D.
+    F0 = ln q    F1 = c11·g    F2 = c21·g + c22·b    F3 = c31·g + c32·b + c33·e    F4 = that of the theory.
 
 Level i proposes with a reversible chain for F_(i−1), and accepts with min(1, exp(ΔF_i − ΔF_(i−1))).
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
-from flowgc_mpi.algorithms.base import GLOBAL, State, Tally, choose
-from flowgc_mpi.algorithms.proposals import Domains, Proposer, random_shift
-from flowgc_mpi.algorithms.tuning import Coefficients, FilteredAlgorithm
+import numpy as np
+
+from flowgc_mpi.algorithms import method
+from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner, choose
+from flowgc_mpi.algorithms.coefficients import Coefficients, LevelTuner
+from flowgc_mpi.algorithms.domains import Domains, random_shifts
+from flowgc_mpi.algorithms.method import Method, Options, Setting
+from flowgc_mpi.algorithms.regression import products, products_of_ranks
+from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.blocks import block_log_det, block_pieces
-from flowgc_mpi.fermions.join import Piece, closed_log_det
-from flowgc_mpi.fermions.neighbourhood import ColouredBlocks
-from flowgc_mpi.lattice.distributed import Lattice, cut, paste_each
-from flowgc_mpi.parallel.streams import Purpose, Streams
-
-
-class Repeats(NamedTuple):
-    """How many tests of levels 1, 2 and 3 make one proposal for the level above."""
-
-    n1: int
-    n2: int
-    n3: int
+from flowgc_mpi.fermions.join import Piece
+from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods
+from flowgc_mpi.lattice.distributed import cut, most_ranks, paste_each
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parallel.streams import Purpose, StreamBatch
 
 
 class Blocks(NamedTuple):
-    """The active blocks of a rank. `piece` and `e` are brought up to date by level 3 only."""
+    """The active blocks of a rank, (R, cells). `piece` and `e` are brought up to date by level 3 only."""
 
     domains: Domains
     b: Array
@@ -40,63 +41,62 @@ class Blocks(NamedTuple):
 
     def minus(self, old: Blocks) -> tuple[Array, Array, Array]:
         """Δg, Δb and Δe of each block."""
-        return (self.domains.g - old.domains.g).sum(axis=1), self.b - old.b, self.e - old.e
+        return (self.domains.g - old.domains.g).sum(axis=2), self.b - old.b, self.e - old.e
 
 
-class FlowGC(FilteredAlgorithm):
-    """The lattice's cells must be 2·L_b wide."""
+class FlowGC(Algorithm):
+    """`repeats` are the tests of levels 1, 2 and 3 that make one proposal for the level above."""
 
     tests = ("level1", "level2", "level3", GLOBAL)
-    tuned = Coefficients._fields
 
-    def __init__(
-        self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, proposer: Proposer, repeats: Repeats
-    ) -> None:
-        super().__init__(lattice, beta, m0, coefficients, fits=(2, 3, 4), flow=proposer.flow)
-        self.proposer, self.repeats, self.colours = proposer, repeats, ColouredBlocks(lattice, m0)
+    def __init__(self, setting: Setting, start: Coefficients, repeats: tuple[int, int, int]) -> None:
+        assert setting.proposer is not None
+        self.lattice, self.theory, self.proposer = setting.lattice, setting.theory, setting.proposer
+        self.repeats, self.colouring = repeats, Colouring(self.lattice)
+        self.levels = [
+            LevelTuner(self.theory, start, partial(self.proposer.retarget, r)) for r in range(setting.replicas)
+        ]
 
-    def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
-        shift = random_shift(streams, self.lattice.cell)
-        levels = _Levels(self, self.lattice.shifted(state.links, shift), streams, tally, tuning)
-        proposal = levels.level4(state.log_det)
-        if proposal is None:
+    def tuners(self, replica: int) -> list[Tuner]:
+        return [self.levels[replica]]
+
+    def step(self, state: State, step: Step) -> State:
+        shifts = random_shifts(step.streams, self.lattice.cell)
+        accept, proposal = _Levels(self, self.lattice.shifted(state.links, shifts), step).level4(state.log_det)
+        if not accept.any():
             return state
-        return State(self.lattice.shifted(proposal.links, (-shift[0], -shift[1])), proposal.log_det)
-
-    def fitted(self) -> Coefficients:
-        """From the top: each level's ΔF is the best linear prediction of the ΔF above it."""
-        prior, (second, third, fourth) = Coefficients.initial(self.beta), self.regressions
-        f3 = fourth.fit((self.beta, 0.0, 0.0, 2.0), prior[3:], 0.03)
-        f2 = third.fit(f3, prior[1:3], 0.5)
-        return Coefficients(*second.fit(f2, prior[:1], 0.3), *f2, *f3)
+        proposal = proposal._replace(links=self.lattice.shifted(proposal.links, -shifts))
+        return state.after_test(self.lattice, accept, proposal)
 
 
 class _Levels:
-    """One step on the shifted field. The active blocks go through levels 1 to 3 as a batch, each on its own."""
+    """One step on the shifted fields. The active blocks go through levels 1 to 3 as a batch, each on its own."""
 
-    def __init__(self, algorithm: FlowGC, links: Array, streams: Streams, tally: Tally, tuning: bool) -> None:
-        self.algorithm, self.links, self.streams, self.tally = algorithm, links, streams, tally
-        self.fits = algorithm.regressions if tuning else None
-        self.c, self.m0, self.colours = algorithm.c, algorithm.m0, algorithm.colours
-        self.backend, self.xp = algorithm.lattice.backend, algorithm.lattice.backend.xp
+    def __init__(self, algorithm: FlowGC, links: Array, step: Step) -> None:
+        self.algorithm, self.links, self.step, self.theory = algorithm, links, step, algorithm.theory
+        self.lattice, self.xp, self.colouring = algorithm.lattice, algorithm.lattice.backend.xp, algorithm.colouring
         self.n1, self.n2, self.n3 = n1, n2, n3 = algorithm.repeats
+        self.coefficients = np.array([tuner.c for tuner in algorithm.levels]).T
+        self.c = Coefficients(*self.xp.asarray(self.coefficients[:, :, None]))  # each is (R, 1)
+        self.samples: dict[int, list[tuple[Array, ...]]] = {2: [], 3: []}
 
-        self.pieces = self.colours.pieces(links)
-        self.rings, piece = self.colours.rings(self.pieces), self.colours.of_colour(self.pieces, 0)
-        side, count = algorithm.proposer.domain, algorithm.lattice.cells.volume
-        domains = cut(self.colours.active_links(links), (side, side)).reshape(count, -1, 2, side, side)
-        e = closed_log_det(self.backend, piece, self.rings)
-        self.start = Blocks(algorithm.proposer.present(domains), piece.log_det.real.copy(), piece, e)
+        masses, side = self.theory.masses, algorithm.proposer.domain
+        self.around = (Neighbourhoods if masses else NoNeighbourhoods)(self.colouring, links, masses)
+        domains = cut(self.colouring.active_links(links), (side, side))
+        domains = domains.reshape(len(links), self.lattice.cells.volume, -1, 2, side, side)
+        piece = self.around.active
+        b, e = map(self.theory.per_flavour, (piece.log_det.copy(), self.around.extended_log_det(piece)))
+        self.start = Blocks(algorithm.proposer.present(domains), b, piece, e)
 
-        random = streams.batch(Purpose.LOCAL_UPDATE, algorithm.lattice.cell_numbers)
-        shapes = ((n1 * n2 * n3, domains.shape[1]), (n2 * n3,), (n3,))
-        self.thresholds = [iter(self.xp.asarray(random.log_uniform(*shape)).swapaxes(0, 1)) for shape in shapes]
+        random = StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, self.lattice.cell_numbers)
+        shapes = ((n1 * n2 * n3, domains.shape[2]), (n2 * n3,), (n3,))
+        self.thresholds = [iter(self.xp.asarray(np.moveaxis(random.log_uniform(*shape), 2, 0))) for shape in shapes]
         self.proposals = algorithm.proposer.stream(domains, random, n1 * n2 * n3)
 
     def level1(self, old: Domains) -> Domains:
         """A flow proposal in each domain, tested against the gauge action."""
         new = next(self.proposals)
-        change = self.c.c11 * (new.g - old.g) - (new.log_q - old.log_q)
+        change = self.c.c11[:, :, None] * (new.g - old.g) - (new.log_q - old.log_q)  # type: ignore[index]
         return choose(self.xp, self.test(1, change), new, old)
 
     def level2(self, old: Blocks) -> Blocks:
@@ -104,7 +104,8 @@ class _Levels:
         domains = old.domains
         for _ in range(self.n1):
             domains = self.level1(domains)
-        new = old._replace(domains=domains, b=block_log_det(self.backend, self.block_links(domains), self.m0))
+        log_det = self.around.block_log_det(self.block_links(domains))
+        new = old._replace(domains=domains, b=self.theory.per_flavour(log_det))
         c, (g, b, _) = self.c, new.minus(old)
         return choose(self.xp, self.test(2, (c.c21 - c.c11) * g + c.c22 * b, g, b), new, old)
 
@@ -113,32 +114,73 @@ class _Levels:
         new = old
         for _ in range(self.n2):
             new = self.level2(new)
-        piece = block_pieces(self.backend, self.block_links(new.domains), self.m0)
-        new = new._replace(piece=piece, e=closed_log_det(self.backend, piece, self.rings))
+        piece = self.around.pieces(self.block_links(new.domains))
+        new = new._replace(piece=piece, e=self.theory.per_flavour(self.around.extended_log_det(piece)))
         c, (g, b, e) = self.c, new.minus(old)
         return choose(self.xp, self.test(3, (c.c31 - c.c21) * g + (c.c32 - c.c22) * b + c.c33 * e, g, b, e), new, old)
 
-    def level4(self, old_log_det: complex) -> State | None:
-        """n3 steps of level 3, tested against the full determinant. None is a rejection."""
+    def level4(self, old_log_det: np.ndarray) -> tuple[np.ndarray, State]:
+        """n3 steps of level 3, tested against the full determinant. Returns the decisions and the proposal."""
         new = self.start
         for _ in range(self.n3):
             new = self.level3(new)
-        c, (g, b, e) = self.c, map(self.algorithm.lattice.sum_cells, new.minus(self.start))
-        log_det = self.colours.global_log_det(self.pieces, new.piece)
-        d = (log_det - old_log_det).real
-        if self.fits:
-            self.fits[2].add_global(g, b, e, d)
-        change = self.algorithm.beta * g + 2 * d - (c.c31 * g + c.c32 * b + c.c33 * e)
-        if not self.tally.test_global(GLOBAL, change, self.streams.generator(Purpose.GLOBAL_TEST)):
-            return None
-        active = self.colours.active_links(self.links)
+        c, (g, b, e) = Coefficients(*self.coefficients), self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
+        log_det = self.around.whole_log_det(new.piece)
+        change = self.theory.log_weight(g, log_det - old_log_det) - (c.c31 * g + c.c32 * b + c.c33 * e)
+        accept = self.step.tally.test_global(GLOBAL, change, self.step.generators(Purpose.GLOBAL_TEST))
+        self.keep_samples(g, b, e, self.theory.per_flavour(log_det - old_log_det))
+        active = self.colouring.active_links(self.links)
         active[...] = self.block_links(new.domains).reshape(active.shape)
-        return State(self.links, log_det)
+        return accept, State(self.links, log_det)
 
     def test(self, level: int, change: Array, *differences: Array) -> Array:
-        if self.fits and differences:
-            self.fits[level - 2].add(*differences)
-        return self.tally.test(f"level{level}", change, next(self.thresholds[level - 1]))
+        if differences:
+            self.samples[level].append(differences)
+        return self.step.tally.test(f"level{level}", change, next(self.thresholds[level - 1]))
+
+    def keep_samples(self, *differences: np.ndarray) -> None:
+        if any(self.step.tuning):
+            local = [products_of_ranks(self.lattice, batches) for batches in self.samples.values()]
+            for replica in np.flatnonzero(self.step.tuning):
+                grams = (*(sums[replica] for sums in local), products(*np.array(differences)[:, replica, None]))
+                for regression, gram in zip(self.algorithm.levels[replica].regressions, grams, strict=True):
+                    regression.gram += gram
 
     def block_links(self, domains: Domains) -> Array:
-        return paste_each(domains.links.reshape(-1, *domains.links.shape[2:]), (self.colours.block, self.colours.block))
+        square = (self.colouring.block, self.colouring.block)
+        blocks = paste_each(domains.links.reshape(-1, *domains.links.shape[3:]), square)
+        return blocks.reshape(*domains.links.shape[:2], 2, *square)
+
+
+class FlowGCMethod(Method):
+    name = "flowgc"
+    options = (*method.FLOW_OPTIONS, "block", "n3")
+    default_n2 = 4
+
+    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+        yield from super().layouts(p)
+        ideal, half = max(method.PAPER_DOMAIN, method.least_domain(p.beta)), math.gcd(*p.size) // 2
+        blocks = [block for block in range(3, min(half, 4 * method.LARGEST_DOMAIN) + 1) if half % block == 0]
+        pairs = [(side, block) for block in blocks for side in range(3, method.LARGEST_DOMAIN + 1) if block % side == 0]
+        pairs.sort(key=lambda pair: method.mismatch(pair[0], ideal) + method.mismatch(pair[1], 2 * ideal))
+        yield from ({"domain": side, "block": block} for side, block in pairs)
+
+    def suits(self, p: Options) -> bool:
+        """Many small blocks fail the global test, and very large domains the block's."""
+        few = most_ranks(p.size, self.cell(p)) <= 4
+        return (p.block >= 8 or few) and p.domain <= max(16, 2 * method.least_domain(p.beta))
+
+    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+        return self.cell(p), self.cell(p), f"extents must be multiples of 2·block = {2 * p.block}"
+
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        if p.block % p.domain:
+            changes = [{"block": factor * p.domain} for factor in (2, 1)]
+            return f"block = {p.block} must be a multiple of domain = {p.domain}", changes
+        return None
+
+    def cell(self, p: Options) -> Pair:
+        return 2 * p.block, 2 * p.block
+
+    def build(self, p: Options, setting: Setting) -> Algorithm:
+        return FlowGC(setting, Coefficients.initial(setting.theory, p.coefficients), (p.n1, p.n2, p.n3))

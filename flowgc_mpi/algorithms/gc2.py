@@ -2,37 +2,52 @@
 
 from __future__ import annotations
 
-from flowgc_mpi.algorithms.base import GLOBAL, State, Tally
-from flowgc_mpi.algorithms.hmc import Dynamics, GaugeAction, Trajectories
+from flowgc_mpi.algorithms.base import Algorithm, InTurn, State, Step, Tuner
+from flowgc_mpi.algorithms.coefficients import Coefficients, CouplingTuner
 from flowgc_mpi.algorithms.integrator import OMF4
-from flowgc_mpi.algorithms.tuning import Coefficients, FilteredAlgorithm
-from flowgc_mpi.fermions.determinant import log_det
+from flowgc_mpi.algorithms.method import DYNAMICS_OPTIONS, Method, Options, Setting
+from flowgc_mpi.algorithms.regression import products
+from flowgc_mpi.algorithms.tally import GLOBAL
+from flowgc_mpi.algorithms.trajectories import Dynamics, GaugeAction, Trajectories
+from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_sum
-from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.parallel.streams import Purpose
+from flowgc_mpi.theory import Theory
 
 
-class Gc2(FilteredAlgorithm):
+class Gc2(Algorithm):
+    """For one replica."""
+
     tests = ("level1", GLOBAL)
 
-    def __init__(
-        self, lattice: Lattice, beta: float, m0: float, coefficients: Coefficients, dynamics: Dynamics
-    ) -> None:
-        super().__init__(lattice, beta, m0, coefficients, fits=(2,))
+    def __init__(self, lattice: Lattice, theory: Theory, start: Coefficients, dynamics: Dynamics) -> None:
+        self.lattice, self.theory, self.coupling = lattice, theory, CouplingTuner(theory, start)
         self.trajectories = Trajectories(lattice, dynamics, OMF4, "level1")
-        self.parts = (self.trajectories,)
 
-    def fitted(self) -> Coefficients:
-        return self.shifted_coupling()
+    def tuners(self, replica: int) -> list[Tuner]:
+        return [self.coupling, self.trajectories]
 
-    def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
-        lattice = self.lattice
-        links = self.trajectories.run(state.links, [GaugeAction(lattice, self.c.c11)], streams, tally, tuning)
+    def step(self, state: State, step: Step) -> State:
+        lattice, c11 = self.lattice, self.coupling.c.c11
+        links = self.trajectories.run(state.links[0], [GaugeAction(lattice, c11)], step)
         if links is None:
             return state
-        new = State(links, log_det(lattice, links, self.m0))
-        g, d = plaquette_sum(lattice, links) - plaquette_sum(lattice, state.links), (new.log_det - state.log_det).real
-        if tuning:
-            self.regressions[0].add_global(g, d)
-        change = (self.beta - self.c.c11) * g + 2 * d
-        return new if tally.test_global(GLOBAL, change, streams.generator(Purpose.GLOBAL_TEST)) else state
+        new = State(links[None], log_dets(lattice, links[None], self.theory.masses))
+        g, d = plaquette_sum(lattice, new.links) - plaquette_sum(lattice, state.links), new.log_det - state.log_det
+        if step.tuning[0]:
+            self.coupling.regressions[0].gram += products(g, self.theory.per_flavour(d))
+        change = self.theory.log_weight(g, d) - c11 * g
+        return state.after_test(
+            lattice, step.tally.test_global(GLOBAL, change, step.generators(Purpose.GLOBAL_TEST)), new
+        )
+
+
+class Gc2Method(Method):
+    name = "gc2"
+    options = (*DYNAMICS_OPTIONS, "coefficients")
+
+    def build(self, p: Options, setting: Setting) -> Algorithm:
+        lattice, theory, replicas, _ = setting
+        start = Coefficients.initial(theory, p.coefficients)
+        return InTurn(lattice, [Gc2(lattice, theory, start, Dynamics.of(p)) for _ in range(replicas)])

@@ -4,169 +4,140 @@ On one tile that is the whole determinant, and there is no global test. Several 
 margins. Each is swept against the Dirichlet determinant of its window, which is the tile with the margins on all
 sides, and a global test then corrects to the whole determinant. That test needs a reversible proposal, so each scan
 runs forwards or backwards with probability ½.
+
+The tiles here are those of the parameter `tiles`. They are part of the chain, unlike the ranks' shares of the lattice.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.algorithms.base import GLOBAL, State, Tally
-from flowgc_mpi.algorithms.proposals import Domains, Proposer, random_shift
-from flowgc_mpi.algorithms.tuning import Coefficients, FilteredAlgorithm
+from flowgc_mpi.algorithms import method
+from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
+from flowgc_mpi.algorithms.coefficients import Coefficients, CouplingTuner
+from flowgc_mpi.algorithms.domains import random_shifts
+from flowgc_mpi.algorithms.method import Method, Options, Setting
+from flowgc_mpi.algorithms.scan import Scan
+from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.blocks import antiperiodic, block_pieces
-from flowgc_mpi.fermions.determinant import log_det, require_finite
-from flowgc_mpi.fermions.join import Piece, join
-from flowgc_mpi.fermions.ports import NO_PORTS, OPEN
-from flowgc_mpi.fermions.walk import Walk
-from flowgc_mpi.lattice.distributed import Lattice, cut, paste
+from flowgc_mpi.fermions.blocks import antiperiodic
+from flowgc_mpi.fermions.determinant import log_dets, require_finite
+from flowgc_mpi.fermions.ports import OPEN
+from flowgc_mpi.fermions.walk import Window
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
-from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.parallel.streams import Purpose
 
 
-class Tiling(NamedTuple):
-    """`tiles` in each direction. A direction with one tile stays periodic and has no margin."""
+def window_of(size: Pair, tiles: Pair, margin: int, side: int) -> Window:
+    """A direction with one tile stays periodic and has no margin. What its domains leave over is frozen."""
+    extents, period, margins, active = [], [], [], []
+    for extent, count in zip(size, tiles, strict=True):
+        margins.append(margin if count > 1 else 0)
+        extents.append(extent // count + margins[-1])
+        period.append(OPEN[0] if count > 1 else extent)
+        active.append((extent // count - margins[-1]) // side * side)
+    inside = Box((margins[0], margins[1]), (active[0], active[1]))
+    return Window((extents[0], extents[1]), (period[0], period[1]), inside, side)
 
-    tiles: Pair
-    margin: int
 
-
-class Sweep(FilteredAlgorithm):
+class Sweep(Algorithm):
     """Each domain gets n2 determinant tests (level 3), each of which proposes with n1 gauge tests (level 1)."""
 
     tests = ("level1", "level3", GLOBAL)
 
-    def __init__(
-        self,
-        lattice: Lattice,
-        beta: float,
-        m0: float,
-        coefficients: Coefficients,
-        proposer: Proposer,
-        repeats: Pair,
-        tiling: Tiling,
-    ) -> None:
-        super().__init__(lattice, beta, m0, coefficients, fits=(2,), flow=proposer.flow)
-        self.proposer, (self.n1, self.n2) = proposer, repeats
-        (size0, size1), (count0, count1) = lattice.size, tiling.tiles
-        self.pitch = (size0 // count0, size1 // count1)
-        self.margins = (tiling.margin * (count0 > 1), tiling.margin * (count1 > 1))
-        self.period = (size0 if count0 == 1 else OPEN[0], size1 if count1 == 1 else OPEN[1])
-        inside = (self.pitch[0] - self.margins[0], self.pitch[1] - self.margins[1])
-        self.actives = [
-            Box((i * self.pitch[0], j * self.pitch[1]), inside) for i, j in product(*map(range, tiling.tiles))
-        ]
+    def __init__(self, setting: Setting, start: Coefficients, repeats: Pair, tiles: Pair, margin: int) -> None:
+        assert setting.proposer is not None
+        self.setting, self.lattice, self.theory, self.repeats = setting, setting.lattice, setting.theory, repeats
+        retarget, size = setting.proposer.retarget, self.lattice.size
+        self.couplings = [CouplingTuner(self.theory, start, partial(retarget, r)) for r in range(setting.replicas)]
+        self.window = window_of(size, tiles, margin, setting.proposer.domain)
+        self.pitch = (size[0] // tiles[0], size[1] // tiles[1])
+        self.corners = [(i * self.pitch[0], j * self.pitch[1]) for i, j in product(*map(range, tiles))]
 
-    def fitted(self) -> Coefficients:
-        return self.shifted_coupling()
+    def tuners(self, replica: int) -> list[Tuner]:
+        return [self.couplings[replica]]
 
-    def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
-        lattice, comm = self.lattice, self.lattice.comm
-        shift, links = random_shift(streams, self.pitch), state.links.copy()
-        ends = np.zeros((len(self.actives), 2), complex)  # each window's ln det before and after
-        for first in range(0, len(self.actives), comm.size):
-            actives = [box.moved(shift) for box in self.actives[first : first + comm.size]]
-            idle = [NOWHERE] * (comm.size - len(actives))
-            windows = [box.grown(self.margins, self.margins) for box in actives] + idle
-            window = lattice.transfer(lattice.tiles, windows)(state.links)
-            if comm.rank < len(actives):
-                scan = _Scan(self, window, windows[comm.rank], first + comm.rank, streams, tally)
-                window, ends[first + comm.rank] = scan.run(tuning)
-            lattice.transfer(actives + idle, lattice.tiles)(window, links)
+    def step(self, state: State, step: Step) -> State:
+        lattice, shifts = self.lattice, random_shifts(step.streams, self.pitch)
+        links, before, after = self._sweep_tiles(lattice.shifted(state.links, shifts), step)
+        if len(self.corners) == 1:
+            step.tally.record(GLOBAL, np.zeros((len(links), 1)), np.ones((len(links), 1)))
+            return State(lattice.shifted(links, -shifts), require_finite(after))
+        proposal = State(lattice.shifted(links, -shifts), log_dets(lattice, links, self.theory.masses))
+        change = self.theory.log_weight(0.0, proposal.log_det - state.log_det - (after - before))
+        accept = step.tally.test_global(GLOBAL, change, step.generators(Purpose.GLOBAL_TEST))
+        return state.after_test(lattice, accept, proposal)
 
+    def _sweep_tiles(self, old: Array, step: Step) -> tuple[Array, np.ndarray, np.ndarray]:
+        """The new links, and the sum of the windows' ln det before and after. The ranks take the tiles in turn."""
+        lattice, comm, window, new = self.lattice, self.lattice.comm, self.window, old.copy()
+        ends = np.zeros((len(self.corners), 2, len(old), len(self.theory.masses)), complex)
+        grams = np.zeros((len(old), 3, 3))
+        c11, (margin0, margin1) = np.array([tuner.c.c11 for tuner in self.couplings]), window.active.origin
+        for first in range(0, len(self.corners), comm.size):
+            corners, tile = self.corners[first : first + comm.size], first + comm.rank
+            idle = [NOWHERE] * (comm.size - len(corners))
+            frames = [Box((x0 - margin0, x1 - margin1), window.extents) for x0, x1 in corners] + idle
+            links = lattice.transfer(lattice.tiles, frames)(old)
+            if tile < len(self.corners):
+                sign = antiperiodic(lattice, lattice.backend.xp.zeros_like(links[0]), frames[comm.rank])
+                scan = Scan(self.setting, window, self.repeats, c11, links, sign)
+                links, ends[tile] = scan.run(step, tile)
+                grams += scan.products() if any(step.tuning) else 0
+            actives = [Box(corner, window.active.extents) for corner in corners] + idle
+            lattice.transfer(actives, lattice.tiles)(links, new)
+        if any(step.tuning):
+            for tuner, gram, tuning in zip(self.couplings, comm.sum(grams), step.tuning, strict=True):
+                tuner.regressions[0].gram += gram * tuning
         before, after = comm.sum(ends).sum(axis=0)
-        if len(self.actives) == 1:
-            tally.record(GLOBAL, 0.0, True)
-            return State(links, require_finite(complex(after)))
-        new_log_det = log_det(lattice, links, self.m0)
-        change = 2 * (new_log_det - state.log_det - (after - before)).real
-        accept = tally.test_global(GLOBAL, change, streams.generator(Purpose.GLOBAL_TEST))
-        return State(links, new_log_det) if accept else state
+        return new, before, after
 
 
-class _Scan:
-    """The sweep of one window. A domain's candidates are its present links (number 0) and its proposals."""
+class SweepMethod(Method):
+    name = "sweep"
+    options = (*method.FLOW_OPTIONS, "tiles")
+    default_n2 = 2
 
-    def __init__(self, sweep: Sweep, links: Array, window: Box, tile: int, streams: Streams, tally: Tally) -> None:
-        self.sweep, self.window, self.tally, self.backend = sweep, window, tally, sweep.lattice.backend
-        self.side, self.active = sweep.proposer.domain, Box(sweep.margins, sweep.actives[tile].extents)
-        xp, square, count = self.backend.xp, (self.side, self.side), sweep.n1 * sweep.n2
-        inside = (slice(None), *self.active.slices())
-        signed = antiperiodic(sweep.lattice, links, window)
-        self.leaves = block_pieces(self.backend, cut(signed, square), sweep.m0)
-        self.signs = cut(antiperiodic(sweep.lattice, xp.zeros_like(links), window)[inside], square)
+    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+        if all(extent % method.PAPER_DOMAIN == 0 and extent > method.PAPER_DOMAIN for extent in p.size):
+            yield from super().layouts(p)
+        ideal = max(method.PAPER_DOMAIN, method.least_domain(p.beta))
 
-        random, domains = streams.batch(Purpose.LOCAL_UPDATE, [tile]), cut(links[inside], square)[None]
-        self.backwards = bool(streams.generator(Purpose.SCAN, tile).integers(2))
-        self.gauge_thresholds = random.log_uniform(domains.shape[1], count)[0].tolist()
-        self.thresholds = random.log_uniform(domains.shape[1], sweep.n2)[0].tolist()
-        candidates = (sweep.proposer.present(domains), *sweep.proposer.stream(domains, random, count))
-        self.candidates = Domains(*(xp.concatenate(parts).swapaxes(0, 1) for parts in zip(*candidates, strict=True)))
-        self.g = self.backend.to_host(self.candidates.g).tolist()
-        self.weights = self.backend.to_host(sweep.c.c11 * self.candidates.g - self.candidates.log_q).tolist()
-        self.chosen = np.zeros(len(self.g), int)
-        self.samples: list[tuple[float, float]] = []
-        self.log_dets: list[complex] = []  # of the window: at the start, and now
+        def badness(side: int) -> float:
+            covered = math.prod(extent // side * side for extent in p.size) / math.prod(p.size)
+            return method.mismatch(side, ideal) + 4 * (1 - covered)
 
-        # One batch builds the candidates that level 1 reaches if level 3 accepts all. Others are built when needed.
-        likely = []
-        for domain in range(len(self.g)):
-            at = 0
-            for turn in range(sweep.n2):
-                at = self.level1(domain, at, turn, None)
-                likely.append((domain, at))
-        self.likely, self.places = self.pieces(likely), {key: place for place, key in enumerate(likely)}
+        # One domain that nearly spans the torus would be rejected too often.
+        sides = range(3, max(min(min(p.size) // 2, method.LARGEST_DOMAIN), 3) + 1)
+        yield from ({"domain": side, "block": method.PAPER_BLOCK} for side in sorted(sides, key=badness))
 
-    def pieces(self, keys: list[tuple[int, int]]) -> Piece:
-        domains, numbers = self.backend.xp.asarray(np.array(keys).T)
-        return block_pieces(self.backend, self.candidates.links[domains, numbers] + self.signs[domains], self.sweep.m0)
+    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+        units = [1 if count == 1 else count * p.domain for count in p.tiles]
+        least = [p.domain + 1 if count == 1 else count * (p.margin + p.domain) for count in p.tiles]
+        reason = f"extents must be larger than the domain, {p.domain}"
+        if p.tiles != (1, 1):
+            reason = f"a tile must be whole domains of {p.domain}, and wider than the margin"
+        return (units[0], units[1]), (least[0], least[1]), reason
 
-    def level1(self, domain: int, at: int, turn: int, tally: Tally | None) -> int:
-        """The candidate that n1 gauge tests lead to from the candidate `at`."""
-        weights, thresholds, n1 = self.weights[domain], self.gauge_thresholds[domain], self.sweep.n1
-        for index in range(turn * n1, (turn + 1) * n1):
-            change = weights[index + 1] - weights[at]
-            accept = change >= thresholds[index]
-            if tally:
-                tally.record("level1", change, accept)
-            if accept:
-                at = index + 1
-        return at
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        if p.tiles != (1, 1) and p.margin % p.domain:
+            changes = [{"margin": max(round(p.margin / p.domain), 1) * p.domain}, {"margin": p.domain}]
+            return f"margin = {p.margin} must be a multiple of domain = {p.domain}", changes
+        return None
 
-    def window_log_det(self, piece: Piece, surrounding: Piece) -> complex:
-        return complex(self.backend.to_host(join(self.backend, piece, surrounding, NO_PORTS).log_det)[0])
+    def busy_ranks(self, p: Options) -> float:
+        return math.prod(p.tiles)
 
-    def update(self, box: Box, piece: Piece, surrounding: Piece) -> Piece:
-        """Level 3 in one domain."""
-        sweep, at = self.sweep, 0
-        row, column = ((x - start) // self.side for x, start in zip(box.origin, self.active.origin, strict=True))
-        domain = row * (self.active.extents[1] // self.side) + column
-        self.log_dets = self.log_dets or [self.window_log_det(piece, surrounding)] * 2
-        for turn in range(sweep.n2):
-            to = self.level1(domain, at, turn, self.tally)
-            if to == at:
-                self.tally.record("level3", 0.0, True)
-                continue
-            place = self.places.get((domain, to))
-            new = self.pieces([(domain, to)]) if place is None else self.likely.members(slice(place, place + 1))
-            new = new.at(box.origin, sweep.period)
-            new_log_det = self.window_log_det(new, surrounding)
-            g, d = self.g[domain][to] - self.g[domain][at], (new_log_det - self.log_dets[1]).real
-            self.samples.append((g, d))
-            if self.tally.test_one("level3", (sweep.beta - sweep.c.c11) * g + 2 * d, self.thresholds[domain][turn]):
-                at, piece, self.log_dets[1] = to, new, new_log_det
-        self.chosen[domain] = at
-        return piece
+    def memory(self, p: Options, ranks: int) -> float:
+        sites = math.prod(window_of(p.size, p.tiles, p.margin, p.domain).extents)
+        tree = method.LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * len(p.theory.masses)
+        return super().memory(p, ranks) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
 
-    def run(self, tuning: bool) -> tuple[Array, list[complex]]:
-        """The new links of the active region, and the window's ln det before and after."""
-        xp, sweep = self.backend.xp, self.sweep
-        walk = Walk(self.backend, self.leaves, self.side, self.window.extents, sweep.period, self.active, self.update)
-        walk.run(self.backwards)
-        if tuning and self.samples:
-            sweep.regressions[0].add(*xp.asarray(np.array(self.samples).T))
-        links = self.candidates.links[xp.arange(len(self.chosen)), xp.asarray(self.chosen)]
-        return paste(links, self.active.extents), self.log_dets
+    def build(self, p: Options, setting: Setting) -> Algorithm:
+        return Sweep(setting, Coefficients.initial(setting.theory, p.coefficients), (p.n1, p.n2), p.tiles, p.margin)

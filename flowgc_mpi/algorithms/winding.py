@@ -8,19 +8,21 @@ from __future__ import annotations
 
 import math
 
-from flowgc_mpi.algorithms.base import Algorithm, State, Tally
+import numpy as np
+
+from flowgc_mpi.algorithms.base import Algorithm, State, Step
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import log_det
+from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_sum, wrap
-from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.parallel.streams import Purpose
+from flowgc_mpi.theory import Theory
 
 
-def winding_field(lattice: Lattice, corner: Pair, side: int) -> Array:
-    """The change of the tile's links (2, T0, T1) for a square of `side` links with the given corner."""
-    xp = lattice.backend.xp
-    a, b = ((x - start) % extent for x, start, extent in zip(lattice.coordinates(), corner, lattice.size, strict=True))
+def winding_field(lattice: Lattice, corners: np.ndarray, side: int) -> Array:
+    """The change of the tiles' links (R, 2, T0, T1) for squares of `side` links with the corners (R, 2)."""
+    xp, starts = lattice.backend.xp, lattice.backend.xp.asarray(corners.T[:, :, None, None])
+    a, b = ((x - start) % extent for x, start, extent in zip(lattice.coordinates(), starts, lattice.size, strict=True))
 
     def phase(a: Array, b: Array) -> Array:
         on_rim = (a == 0) | (a == side) | (b == 0) | (b == side)
@@ -28,7 +30,7 @@ def winding_field(lattice: Lattice, corner: Pair, side: int) -> Array:
 
     along0 = ((a < side) & (b <= side)) * (phase(a + 1, b) - phase(a, b))
     along1 = ((a <= side) & (b < side)) * (phase(a, b + 1) - phase(a, b))
-    return xp.stack([along0, along1])
+    return xp.stack([along0, along1], axis=1)
 
 
 class Winding(Algorithm):
@@ -36,18 +38,18 @@ class Winding(Algorithm):
 
     tests = ("winding",)
 
-    def __init__(self, lattice: Lattice, beta: float, m0: float, side: int, count: int) -> None:
-        self.lattice, self.beta, self.m0, self.side, self.count = lattice, beta, m0, side, count
+    def __init__(self, lattice: Lattice, theory: Theory, side: int, count: int) -> None:
+        self.lattice, self.theory, self.side, self.count = lattice, theory, side, count
 
-    def step(self, state: State, streams: Streams, tally: Tally, tuning: bool) -> State:
-        lattice, generator = self.lattice, streams.generator(Purpose.WINDING)
+    def step(self, state: State, step: Step) -> State:
+        lattice, generators = self.lattice, step.generators(Purpose.WINDING)
         g = plaquette_sum(lattice, state.links)
         for _ in range(self.count):
-            x0, x1, flip = generator.integers((*lattice.size, 2)).tolist()
-            links = wrap(state.links + (1 - 2 * flip) * winding_field(lattice, (x0, x1), self.side))
-            new, new_g = State(links, log_det(lattice, links, self.m0)), plaquette_sum(lattice, links)
-            if tally.test_global(
-                "winding", self.beta * (new_g - g) + 2 * (new.log_det - state.log_det).real, generator
-            ):
-                state, g = new, new_g
+            draws = np.array([generator.integers((*lattice.size, 2)) for generator in generators])
+            signs = lattice.backend.xp.asarray(1 - 2 * draws[:, 2, None, None, None])
+            links = wrap(state.links + signs * winding_field(lattice, draws[:, :2], self.side))
+            new, new_g = State(links, log_dets(lattice, links, self.theory.masses)), plaquette_sum(lattice, links)
+            change = self.theory.log_weight(new_g - g, new.log_det - state.log_det)
+            accept = step.tally.test_global("winding", change, generators)
+            state, g = state.after_test(lattice, accept, new), np.where(accept, new_g, g)
         return state

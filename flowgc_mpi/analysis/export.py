@@ -6,36 +6,59 @@ import csv
 import gzip
 import io
 from pathlib import Path
+from typing import Any
 
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import estimate, pyerrors
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.theory import measured_masses
 
 
-def _observables(ensembles: list[Ensemble]) -> list[tuple[str, str, pyerrors.Obs]]:
-    found = [(e.name, key, obs) for e in ensembles if e.summary for key, obs in e.observables.items()]
-    if not found:
+def _require_estimates(ensembles: list[Ensemble]) -> None:
+    if not any(ensemble.observables for ensemble in ensembles):
         raise InputError("the run is too short for any estimate to be exported")
-    return found
+
+
+def _parameter_columns(ensemble: Ensemble) -> dict[str, Any]:
+    masses, theory = measured_masses(ensemble.parameters), ensemble.theory
+    return {
+        "algorithm": ensemble.parameters["algorithm"],
+        "size0": ensemble.extent,
+        "size1": ensemble.width,
+        "beta": theory.beta,
+        "m0": " ".join(map(repr, masses)),
+        "kappa": " ".join(repr(1 / (2 * mass + 4)) for mass in masses),
+        "flavours": " ".join(map(str, theory.counts or (0,))),
+        "replicas": len(ensemble.replicas),
+        "steps": ensemble.data().rows,
+    }
 
 
 def write_csv(ensembles: list[Ensemble], path: Path) -> None:
+    _require_estimates(ensembles)
     text = io.StringIO()
-    writer = csv.DictWriter(text, ["ensemble", "observable", *estimate(None)], lineterminator="\n")
+    columns = ["ensemble", "observable", *estimate(None), *_parameter_columns(ensembles[0])]
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(
-        {"ensemble": name, "observable": key, **estimate(obs)} for name, key, obs in _observables(ensembles)
-    )
+    for ensemble in ensembles:
+        common = {"ensemble": ensemble.name} | _parameter_columns(ensemble)
+        writer.writerows(common | {"observable": key} | estimate(mean) for key, mean in ensemble.observables.items())
     atomic.write_bytes(path, text.getvalue().encode())
 
 
 def write_pyerrors(ensembles: list[Ensemble], path: Path) -> Path:
-    """A list of observables whose tags are their names. pyerrors insists on the ending .json.gz, so it is added."""
-    found = _observables(ensembles)
-    for _, key, obs in found:
-        obs.tag = key
-    text = pyerrors.input.json.create_json_string([obs for _, _, obs in found], indent=0)
+    """A list of observables whose tags are their names, after that of their ensemble if there are several.
+
+    pyerrors insists on the ending .json.gz, so it is added.
+    """
+    _require_estimates(ensembles)
+    tagged: list[Any] = []
+    for ensemble in ensembles:
+        for key, mean in ensemble.observables.items():
+            tagged.append(1 * mean.obs)  # type: ignore[operator]
+            tagged[-1].tag = key if len(ensembles) == 1 else f"{ensemble.name}/{key}"
+    text = pyerrors.input.json.create_json_string(tagged, indent=0)
     path = path.with_name(path.name.removesuffix(".gz").removesuffix(".json") + ".json.gz")
     atomic.write_bytes(path, gzip.compress(text.encode()))
     return path

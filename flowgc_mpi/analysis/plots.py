@@ -1,4 +1,4 @@
-"""The overview of one or more ensembles: charge history and histogram, autocorrelation, and effective mass."""
+"""The overview of one or more ensembles: charge history and histogram, autocorrelation, and effective masses."""
 
 from __future__ import annotations
 
@@ -11,22 +11,40 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import with_uncertainty
+from flowgc_mpi.analysis.estimates import with_error, with_uncertainty
+from flowgc_mpi.analysis.summary import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage import atomic
 
+_MOST_HISTORIES = 4  # more replicas would only hide each other
+# For each mass: the key of its effective masses, its marker and its symbol.
+_PIONS = {
+    "m_ps": ("effective_mass", "o", r"m_\mathrm{PS}"),
+    "m_pi_charged": ("charged_pion_effective_mass", "^", r"m_{\pi^\pm}"),
+    "m_pi_neutral": ("neutral_pion_effective_mass", "v", r"m_{\pi^0}"),
+}
+_ETAS = {
+    "m_eta": ("eta_effective_mass", "o", r"m_\eta"),
+    "m_eta_gauge": ("flux_effective_mass", "s", r"m_\eta^\mathrm{flux}"),
+}
 
-def save_figure(figure: Figure, path: Path) -> None:
-    kind, image = path.suffix.lstrip(".").lower(), io.BytesIO()
+
+def image_kind(path: Path) -> str:
+    kind = path.suffix.lstrip(".").lower()
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg")
-    figure.savefig(image, format=kind, dpi=110)
+    return kind
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    image = io.BytesIO()
+    figure.savefig(image, format=image_kind(path), dpi=110)
     atomic.write_bytes(path, image.getvalue())
 
 
 def _charges(history: Any, histogram: Any, ensemble: Ensemble, colour: str) -> None:
     label = ensemble.label.replace("$", r"\$")  # a folder's name is not a formula
-    for number, replica in enumerate(ensemble.replicas):
+    for number, replica in enumerate(ensemble.replicas[:_MOST_HISTORIES]):
         steps = replica.steps
         history.step(
             steps["step"],
@@ -38,61 +56,62 @@ def _charges(history: Any, histogram: Any, ensemble: Ensemble, colour: str) -> N
             label=None if number else label,
         )
     charges = np.concatenate([replica.steps["charge"] for replica in ensemble.replicas])
-    histogram.hist(
-        charges, np.arange(charges.min() - 0.5, charges.max() + 1), density=True, histtype="step", color=colour, lw=1.5
-    )
+    signs = np.concatenate([replica.steps["sign"] for replica in ensemble.replicas]) if ensemble.theory.has_sign else 1
+    weights = np.ones(len(charges)) * signs
+    edges = np.arange(charges.min() - 0.5, charges.max() + 1)
+    histogram.hist(charges, edges, weights=weights / (weights.sum() or 1), histtype="step", color=colour, lw=1.5)
 
 
-def _autocorrelation(axes: Any, ensemble: Ensemble, colour: str) -> None:
-    found = ensemble.summary["charge"]
-    if found["error"] is None:
+def _autocorrelation(axes: Any, analysis: Analysis, colour: str) -> None:
+    charge = analysis.summary["charge"]
+    if charge["error"] is None:
         axes.plot([], [], color=colour, label="frozen, or too short")
         return
-    obs, name = ensemble.observables["charge"], ensemble.name
-    shown = slice(obs.e_windowsize[name] + 1)
-    rho = obs.e_rho[name][: max(2 * shown.stop, 8)]
-    tau = with_uncertainty({"value": found["tau_int"], "error": found["tau_int_error"]})
+    obs = with_error(analysis.ensemble.observables["charge"].obs)
+    rho = obs.e_rho[obs.e_names[0]][: max(2 * obs.e_windowsize[obs.e_names[0]] + 2, 8)]
+    tau = with_uncertainty({"value": charge["tau_int"], "error": charge["tau_int_error"]})
     axes.plot(rho, ".-", color=colour, lw=1, label=rf"$\tau_\mathrm{{int}}$ = {tau}")
 
 
-def _effective_mass(axes: Any, ensemble: Ensemble, colour: str) -> None:
-    mass = ensemble.summary.get("m_ps")
-    if not mass or mass["error"] is None:
-        return
-    points = [
-        (t + 0.5, m["value"], m["error"]) for t, m in enumerate(ensemble.summary["effective_mass"]) if t and m["error"]
-    ]
-    axes.errorbar(
-        *zip(*points, strict=True),
-        fmt=".",
-        color=colour,
-        lw=1,
-        label=rf"$a m_\mathrm{{PS}}$ = {with_uncertainty(mass)}",
-    )
-    first, last = ensemble.fit_range
-    axes.fill_between(
-        [first, last + 1], mass["value"] - mass["error"], mass["value"] + mass["error"], color=colour, alpha=0.3
-    )
+def _effective_masses(axes: Any, summary: dict[str, Any], masses: dict[str, tuple[str, str, str]], colour: str) -> None:
+    """Points that are mostly noise are left out, since they would set the scale."""
+    for number, (key, (effective, marker, symbol)) in enumerate(masses.items()):
+        every = enumerate(summary.get(effective, ()))
+        points = [(t + 0.5 + 0.12 * number, m["value"], m["error"]) for t, m in every if t and m["error"]]
+        if points := [point for point in points if point[2] < point[1] / 2]:
+            mass, style = summary[key], {"fmt": marker, "ms": 4, "lw": 1, "mfc": "white" if number else colour}
+            axes.errorbar(
+                *zip(*points, strict=True), color=colour, label=f"$a{symbol}$ = {with_uncertainty(mass)}", **style
+            )
+            if mass["error"]:
+                times, band = (
+                    summary["fits"][key]["times"],
+                    (mass["value"] - mass["error"], mass["value"] + mass["error"]),
+                )
+                axes.fill_between([times[0], times[-1] + 1], *band, color=colour, alpha=0.25, lw=0)
 
 
-def plot_overview(ensembles: list[Ensemble], path: Path) -> None:
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
-    (history, histogram), (autocorrelation, masses) = figure.subplots(2, 2)
-    for number, ensemble in enumerate(ensembles):
-        _charges(history, histogram, ensemble, f"C{number}")
-        _autocorrelation(autocorrelation, ensemble, f"C{number}")
-        _effective_mass(masses, ensemble, f"C{number}")
+def plot_overview(analyses: list[Analysis], path: Path) -> None:
+    figure = Figure(figsize=(13, 8), layout="constrained")
+    panels = figure.subplot_mosaic("HHPPAA;MMMEEE", height_ratios=(2, 3))
+    history, histogram, autocorrelation, pions, etas = (panels[name] for name in "HPAME")
+    for number, analysis in enumerate(analyses):
+        _charges(history, histogram, analysis.ensemble, f"C{number}")
+        _autocorrelation(autocorrelation, analysis, f"C{number}")
+        _effective_masses(pions, analysis.summary, _PIONS, f"C{number}")
+        _effective_masses(etas, analysis.summary, _ETAS, f"C{number}")
     history.set(xlabel="step", ylabel="$Q$")
-    histogram.set(xlabel="$Q$", ylabel="frequency")
+    histogram.set(xlabel="$Q$", ylabel="$P(Q)$")
     autocorrelation.set(xlabel="lag in steps", ylabel="autocorrelation of $Q$")
     autocorrelation.axhline(0, color="grey", lw=0.5)
-    masses.set(xlabel="$t/a$", ylabel="effective pseudoscalar mass")
-    for axis in (history.yaxis, histogram.xaxis, autocorrelation.xaxis):
+    for axis in (history.yaxis, histogram.xaxis, autocorrelation.xaxis, pions.xaxis, etas.xaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     autocorrelation.legend()
-    if masses.containers:
-        masses.legend()
-    else:
-        masses.text(0.5, 0.5, "too few measurements: see flowgc measure", ha="center", transform=masses.transAxes)
-    figure.legend(*history.get_legend_handles_labels(), loc="outside upper center", ncols=min(len(ensembles), 3))
+    for axes, name in ((pions, "pion"), (etas, "η")):
+        axes.set(xlabel="$t/a$", ylabel=f"effective mass of the {name}")
+        if axes.containers:  # below the axes, where it hides no point
+            axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, columnspacing=0.8)
+        else:
+            axes.text(0.5, 0.5, "too few measurements: see flowgc measure", ha="center", transform=axes.transAxes)
+    figure.legend(*history.get_legend_handles_labels(), loc="outside upper center", ncols=min(len(analyses), 3))
     save_figure(figure, path)

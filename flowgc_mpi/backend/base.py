@@ -3,35 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from flowgc_mpi.backend.algebra import Formula
+
 # An array of the back end in use: numpy.ndarray or cupy.ndarray.
 Array: TypeAlias = Any
 Scales: TypeAlias = tuple[float, float, float, float]
-
-
-@dataclass(frozen=True, eq=False)
-class Seam:
-    """The rows that a join of matrices A and B contracts (inner, in matching order) and keeps (outer, ascending)."""
-
-    inner_a: np.ndarray
-    inner_b: np.ndarray
-    outer_a: np.ndarray
-    outer_b: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """The joins that build a small block from its sites, in the order in which a stack machine does them.
-
-    An entry is the index of a site, whose matrix is pushed, or a seam, which joins the top two matrices.
-    """
-
-    entries: tuple[int | Seam, ...]
 
 
 class Backend(ABC):
@@ -39,7 +20,9 @@ class Backend(ABC):
 
     name: str
     xp: Any
-    leaf_extent: int  # of the largest block that `blocks` builds
+    leaf_extent: int  # of the largest block that one program builds from its sites
+    lanes: int  # the members of such a batch that cost as much as one
+    scalapack: Any = None  # the library that spreads a factorisation over ranks, if there is one
 
     @abstractmethod
     def describe(self) -> str:
@@ -68,45 +51,35 @@ class Backend(ABC):
         """A buffer into which MPI may receive. `xp.asarray` brings it to the device."""
         return np.empty(shape, dtype)
 
+    def settled(self, buffer: Any) -> Any:
+        """A buffer from `incoming`, once all work on it has ended."""
+        return buffer
+
     def prepare(self, dirac: bool) -> None:  # noqa: B027
         """Compile the kernels or load them from their cache; with `dirac`, those of the solver too."""
 
     @abstractmethod
-    def blocks(self, links: Array, site: np.ndarray, recipe: Recipe) -> tuple[Array, Array]:
-        """The matrices (B, n, n) and the products of det K (B,) of blocks with link angles (B, 2, sites).
+    def evaluate(
+        self, formula: Formula, geometry: Hashable, *matrices: Array, sites: bool = False
+    ) -> tuple[list[Array], Array]:
+        """The results of a formula for each member of a batch, and its complex ln det (...).
 
-        `site` is the 4×4 matrix of a site with unit links. Its ports 0 and 1 take the phases of the site's own links.
+        The matrices are complex, (..., rows, columns). `sites` marks a formula that starts from single sites.
         """
 
     @abstractmethod
-    def restrict(self, matrices: Array, rows: np.ndarray) -> Array:
-        """The submatrices of `matrices` (B, n, n) on the given ascending rows and the same columns."""
+    def lu(self, matrices: Array) -> tuple[Any, Array]:
+        """The LU factors of `matrices` (..., n, n), as a pair of arrays, and the complex ln det (...)."""
 
     @abstractmethod
-    def join(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array]:
-        """S and the complex ln det K for each pair of Hermitian matrices. With K = 1 − A_ii B_ii,
-
-            S = ⎡ A_oo + A_oi B_ii K⁻¹ A_io      (B_oi K⁻¹ A_io)†          ⎤
-                ⎣ B_oi K⁻¹ A_io                  B_oo + B_oi K⁻¹ A_ii B_io ⎦
-
-        S must be Hermitian to the bit, with a real diagonal. The formula relies on that, and at a negative mass any
-        remainder grows from level to level.
-        A back end may leave the upper triangles of its matrices undefined. If K is singular, ln det K is not finite.
-        """
-
-    @abstractmethod
-    def seam_rows(self, a: Array, b: Array, seam: Seam, rows: range) -> Array:
-        """Some rows of K, (B, len(rows), n), so that two ranks can share the last and largest product."""
-
-    @abstractmethod
-    def log_det(self, matrices: Array) -> Array:
-        """The complex ln det of `matrices` (B, n, n), which may be overwritten."""
+    def inverse_rows(self, factors: Any, rows: range) -> Array:
+        """Some rows of the inverse, (..., len(rows), n), from what `lu` returned."""
 
     @abstractmethod
     def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
-        """out = diag(s0, s1)·base + diag(s2, s3)·H psi on the sites of one parity. `base` may be `out`.
+        """out = diag(s0, s1)·base + diag(s2, s3)·T psi on the sites of one parity. `base` may be `out`.
 
-        H is the hopping term, D = 2 + m0 − H/2. Spinors have shape (2, T0 + 2, T1/2 + 2), with a halo that must be
+        T is the hopping term, D = 2 + m0 − T/2. Spinors have shape (2, T0 + 2, T1/2 + 2), with a halo that must be
         current in `psi`. `links` holds the phases U_0 and U_1 of the even and of the odd sites, in that shape too.
         """
 
@@ -120,3 +93,35 @@ class Backend(ABC):
         """y = keep·y + gain·x."""
         y *= keep
         y += gain * x
+
+    def total(self, dots: np.ndarray) -> float:
+        """The sum of the `cell_dots` of the whole lattice, on the host."""
+        return float(dots.sum())
+
+    def conjugate_gradients(
+        self, source: Array, links: Sequence[Array], kappa: float, grid: tuple[int, int], tolerance: float, limit: int
+    ) -> tuple[Array, float, int] | None:
+        """The solver's loop for a lattice on one rank, with the same bits, if the back end has it in one piece."""
+        return None
+
+    def gauge_force(self, links: Array, beta: float) -> Array:
+        """∂(β Σ cos θ_P)/∂θ (2, T0, T1), from links with a halo (2, T0 + 2, T1 + 2)."""
+        sines = beta * self.xp.sin(links[0, :-1, :-1] + links[1, 1:, :-1] - links[0, :-1, 1:] - links[1, :-1, :-1])
+        return self.xp.stack([sines[1:, :-1] - sines[1:, 1:], sines[1:, 1:] - sines[:-1, 1:]])
+
+    def wrap_halo(self, psi: Array) -> Array:
+        """Fill the halo of a half spinor that spans the whole lattice."""
+        psi[:, 0], psi[:, -1] = psi[:, -2], psi[:, 1]
+        psi[:, :, 0], psi[:, :, -1] = psi[:, :, -2], psi[:, :, 1]
+        return psi
+
+    def hopping_force(self, spinors: Array, phases: Array, kappa: float) -> Array:
+        """−2κ Re y†γ5 (∂T/∂θ) x for each link, from the components of x and y with a halo, (4, T0 + 2, T1 + 2)."""
+        x_up, x_down, y_up, y_down = spinors[:, 1:, 1:]
+        here, forces = (slice(-1), slice(-1)), []
+        for mu, turn, ahead in ((0, -1, (slice(1, None), slice(-1))), (1, 1j, (slice(-1), slice(1, None)))):
+            # 1 ∓ γ_μ projects on (up ± turn·down), and γ5 flips the sign of y's lower component.
+            forward = (y_up - turn * y_down)[here].conj() * (x_up + turn * x_down)[ahead]
+            backward = (y_up + turn * y_down)[ahead] * (x_up - turn * x_down)[here].conj()
+            forces.append(2 * kappa * (phases[mu] * (forward + backward)).imag)
+        return self.xp.stack(forces)

@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
-import ctypes
-import platform
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
-from flowgc_mpi.backend import cpu_join, cpu_wilson
-from flowgc_mpi.backend.base import Array, Backend, Recipe, Scales, Seam
-from flowgc_mpi.backend.cpu_blocks import build_blocks
+from flowgc_mpi.backend import cpu_wilson
+from flowgc_mpi.backend.algebra import Formula, copied
+from flowgc_mpi.backend.base import Array, Backend, Scales
+from flowgc_mpi.backend.cpu_lanes import run_in_lanes
+from flowgc_mpi.backend.cpu_matrices import run_with_blas
+from flowgc_mpi.backend.lanes import LANES
+from flowgc_mpi.backend.program import program_of
 
 
-def _keep_freed_memory() -> None:
-    """Have glibc reuse the megabyte temporaries of each step, which it would return to the kernel and fault in anew."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        libc = ctypes.CDLL(None)
-        libc.mallopt(trim_threshold, 1 << 30)
-        libc.mallopt(mmap_threshold, 1 << 25)
+def log_det_of_lu(diagonal: np.ndarray, exchanges: Any) -> complex:
+    """From the diagonal of U, and the number of rows that were exchanged."""
+    with np.errstate(divide="ignore"):
+        return complex(np.log(diagonal).sum() + 1j * np.pi * (exchanges % 2))
 
 
 class CpuBackend(Backend):
     name = "cpu"
     xp = np
     leaf_extent = 16
-
-    def __init__(self) -> None:
-        _keep_freed_memory()
+    lanes = LANES
 
     def describe(self) -> str:
         return "cpu"
@@ -49,36 +47,47 @@ class CpuBackend(Backend):
         return tensor.numpy()
 
     def prepare(self, dirac: bool) -> None:
-        first = np.zeros(1, np.intp)
-        site, _ = self.blocks(np.zeros((1, 2, 1)), np.eye(4, dtype=complex), Recipe((0,)))
-        seam = Seam(first, first, first, first)
-        self.join(site, site, seam)
-        self.log_det(self.seam_rows(site, site, seam, range(1)))
-        self.restrict(site, first)
+        for sites in (False, True):
+            self.evaluate(copied, None, np.zeros((1, 1, 1), complex), sites=sites)
+        self.evaluate(copied, None, np.broadcast_to(0j, (1, 1, 1)))  # Numba tells read-only arrays apart
         if dirac:
             psi = np.zeros((2, 4, 4), complex)
             self.hop(psi.copy(), psi, psi, (psi, psi), 0, (1.0, 1.0, 1.0, 1.0))
             self.cell_dots(psi, psi, (2, 2))
             self.combine(psi, 1.0, psi, 1.0)
+            self.hopping_force(np.concatenate([self.wrap_halo(psi), psi]), psi[:, :2, :2].copy(), 1.0)
+            self.total(np.zeros(1))
+            self.conjugate_gradients(psi, (psi, psi), 0.0, (1, 1), 1.0, 1)
+            self.gauge_force(np.zeros((2, 3, 3)), 1.0)
 
-    def blocks(self, links: np.ndarray, site: np.ndarray, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-        return build_blocks(links, site, recipe)
+    def evaluate(
+        self, formula: Formula, geometry: Hashable, *matrices: np.ndarray, sites: bool = False
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        inputs, batch = [np.ascontiguousarray(matrix, complex) for matrix in matrices], matrices[0].shape[:-2]
+        program = program_of(formula, geometry, tuple([matrix.shape[-2:] for matrix in matrices]), sites)
+        outputs = [np.empty(batch + shape, complex) for shape in program.output_shapes]
+        log_dets = np.empty(batch, complex)
+        (run_in_lanes if sites else run_with_blas)(program, inputs + outputs, log_dets.reshape(-1))
+        return outputs, log_dets
 
-    def restrict(self, matrices: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return cpu_join.restrict(np.ascontiguousarray(matrices), rows)
+    # LAPACK sees the transpose of a row-major matrix. Its factors serve as well, and nothing has to be reordered.
+    def lu(self, matrices: np.ndarray) -> tuple[Any, np.ndarray]:
+        batch, n = matrices.shape[:-2], matrices.shape[-1]
+        factors, pivots, log_dets = matrices.copy(), np.empty((*batch, n), int), np.empty(batch, complex)
+        for member in np.ndindex(batch):
+            _, pivots[member], _ = lapack.zgetrf(factors[member].T, overwrite_a=True)
+            log_dets[member] = log_det_of_lu(
+                factors[member].diagonal(), np.count_nonzero(pivots[member] != np.arange(n))
+            )
+        return (factors, pivots), log_dets
 
-    def join(self, a: np.ndarray, b: np.ndarray, seam: Seam) -> tuple[np.ndarray, np.ndarray]:
-        size = len(seam.outer_a) + len(seam.outer_b)
-        out, log_dets = np.empty((len(a), size, size), complex), np.empty(len(a), complex)
-        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-        cpu_join.join(a, b, seam.inner_a, seam.inner_b, seam.outer_a, seam.outer_b, out, log_dets)
-        return out, log_dets
-
-    def seam_rows(self, a: np.ndarray, b: np.ndarray, seam: Seam, rows: range) -> np.ndarray:
-        return cpu_join.seam_rows(a, b, seam.inner_a, seam.inner_b, rows.start, rows.stop)
-
-    def log_det(self, matrices: np.ndarray) -> np.ndarray:
-        return cpu_join.log_det(matrices)
+    def inverse_rows(self, factors: Any, rows: range) -> np.ndarray:
+        matrices, pivots = factors
+        inverse = np.empty((*matrices.shape[:-2], len(rows), matrices.shape[-1]), complex)
+        for member in np.ndindex(matrices.shape[:-2]):
+            unit = np.eye(len(rows), matrices.shape[-1], rows.start, complex)
+            inverse[member] = lapack.zgetrs(matrices[member].T, pivots[member], unit.T, overwrite_b=True)[0].T
+        return inverse
 
     def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
         cpu_wilson.hop(out, base, psi, links[parity], links[1 - parity], parity, scales)
@@ -90,3 +99,23 @@ class CpuBackend(Backend):
 
     def combine(self, y: np.ndarray, keep: float, x: np.ndarray, gain: float) -> None:
         cpu_wilson.combine(y.ravel().view(float), keep, x.ravel().view(float), gain)
+
+    def total(self, dots: np.ndarray) -> float:
+        return cpu_wilson.total(dots) if dots.size <= cpu_wilson.MOST_CELLS else super().total(dots)
+
+    def conjugate_gradients(
+        self, source: Array, links: Sequence[Array], kappa: float, grid: tuple[int, int], tolerance: float, limit: int
+    ) -> tuple[Array, float, int] | None:
+        if grid[0] * grid[1] > cpu_wilson.MOST_CELLS:
+            return None
+        return cpu_wilson.conjugate_gradients(source, links[0], links[1], kappa, np.empty(grid), tolerance**2, limit)
+
+    def gauge_force(self, links: np.ndarray, beta: float) -> np.ndarray:
+        return cpu_wilson.gauge_force(links, beta)
+
+    def wrap_halo(self, psi: np.ndarray) -> np.ndarray:
+        cpu_wilson.wrap_halo(psi)
+        return psi
+
+    def hopping_force(self, spinors: np.ndarray, phases: np.ndarray, kappa: float) -> np.ndarray:
+        return cpu_wilson.hopping_force(spinors, phases, kappa)

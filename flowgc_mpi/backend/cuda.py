@@ -1,36 +1,42 @@
-"""The GPU back end: CuPy arrays, the kernels in kernels/, and batched cuBLAS and cuSOLVER calls.
+"""The GPU back end: CuPy arrays, the kernels in kernels/, and batched library calls for the large matrices.
 
-CuPy reports a singular matrix by values that are not finite. They reach ln det, where the callers check for them.
+A singular matrix gives values that are not finite. They reach ln det, where the callers check for them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Array, Backend, Recipe, Scales, Seam
+from flowgc_mpi.backend.algebra import Formula, copied
+from flowgc_mpi.backend.arrays import ArrayAlgebra
+from flowgc_mpi.backend.base import Array, Backend, Scales
+from flowgc_mpi.backend.program import program_of
 
-KERNELS = ("site_matrices", "join_small", "hop")
+KERNELS = ("run_program", "hop")
 NVRTC_OPTIONS = ("--std=c++17",)
 
 _THREADS = 128
-_SHARED_BYTES = 48 * 1024  # what a thread block gets on any device without asking for more
-_LARGEST_BATCHED = 256  # cuBLAS's batched inverse suits small matrices, and cuSOLVER the few large ones
+_BUFFERS = 12  # the inputs and outputs that run_program takes
+# Beyond this size of K, or this many multiplications, one thread block is too little for a member of the batch.
+_LARGEST_FUSED, _MOST_FUSED_WORK = 64, 2e6
 
 
 def kernel_source() -> str:
     folder = Path(__file__).parent / "kernels"
-    return "\n".join((folder / name).read_text("utf-8") for name in ("complex.cuh", "blocks.cu", "wilson.cu"))
+    return "\n".join((folder / name).read_text("ascii") for name in ("complex.cuh", "program.cu", "wilson.cu"))
 
 
 class CudaBackend(Backend):
     """With `cuda_aware_mpi`, MPI is handed device memory. Otherwise messages go through the host."""
 
     name = "cuda"
-    leaf_extent = 1
+    leaf_extent = 4
+    lanes = 1
 
     def __init__(self, cupy: Any, device: int, cuda_aware_mpi: bool = False) -> None:
         self.xp, self._device, self._cuda_aware = cupy, device, cuda_aware_mpi
@@ -61,23 +67,26 @@ class CudaBackend(Backend):
         return self.xp.from_dlpack(tensor)
 
     def outgoing(self, array: Array) -> Any:
-        return self._settled(self.xp.ascontiguousarray(array)) if self._cuda_aware else super().outgoing(array)
+        return self.settled(self.xp.ascontiguousarray(array)) if self._cuda_aware else super().outgoing(array)
 
     def incoming(self, shape: tuple[int, ...], dtype: Any) -> Any:
-        return self._settled(self.xp.empty(shape, dtype)) if self._cuda_aware else super().incoming(shape, dtype)
+        return self.settled(self.xp.empty(shape, dtype)) if self._cuda_aware else super().incoming(shape, dtype)
 
-    def _settled(self, buffer: Array) -> Array:
+    def settled(self, buffer: Array) -> Array:
         """MPI knows nothing of streams, and a queued kernel may still be using this memory."""
-        self.xp.cuda.get_current_stream().synchronize()
+        if self._cuda_aware:
+            self.xp.cuda.get_current_stream().synchronize()
         return buffer
 
     def prepare(self, dirac: bool) -> None:
+        """Also use each library once, and wait for the result, so that whatever is missing shows now."""
         for name in KERNELS:
             self._module.get_function(name)
+        unit = self.xp.eye(2)[None] + 0j
+        (same,), _ = self.evaluate(copied, None, unit @ unit)
+        self.to_host(self.lu(same)[1])
 
-    def _launch(
-        self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any, shared: int = 0
-    ) -> None:
+    def _launch(self, name: str, grid: tuple[int, ...], block: tuple[int, ...], *arguments: Any) -> None:
         """Kernels take contiguous arrays, 32-bit integers and doubles. Outputs must be contiguous already."""
 
         def typed(value: Any) -> Any:
@@ -85,60 +94,45 @@ class CudaBackend(Backend):
                 return np.int32(value) if isinstance(value, int) else np.float64(value)
             return self.xp.ascontiguousarray(value)
 
-        self._module.get_function(name)(grid, block, tuple(map(typed, arguments)), shared_mem=shared)
+        self._module.get_function(name)(grid, block, tuple(map(typed, arguments)))
 
-    def blocks(self, links: Array, site: np.ndarray, recipe: Recipe) -> tuple[Array, Array]:
-        count = len(links)
-        out = self.xp.empty((count, 4, 4), complex)
-        self._launch(
-            "site_matrices", (-(-16 * count // _THREADS),), (_THREADS,), out, links, self.constant(site), count
-        )
-        return out, self.xp.ones(count)
+    def evaluate(
+        self, formula: Formula, geometry: Hashable, *matrices: Array, sites: bool = False
+    ) -> tuple[list[Array], Array]:
+        xp, batch = self.xp, matrices[0].shape[:-2]
+        program = program_of(formula, geometry, tuple(matrix.shape[-2:] for matrix in matrices))
+        if not sites and (program.largest_inverse > _LARGEST_FUSED or program.work > _MOST_FUSED_WORK):
+            ops = ArrayAlgebra(self, batch)
+            return list(formula(ops, geometry, *matrices)), ops.log_det
+        outputs = [xp.empty(batch + shape, complex) for shape in program.output_shapes]
+        count, log_dets, arrays = math.prod(batch), xp.empty(batch, complex), [*matrices, *outputs]
+        workspace = xp.empty(count * program.workspace + 1, complex)
+        sizes = np.array([program.workspace, *(array.shape[-2] * array.shape[-1] for array in arrays)], np.int32)
+        team = 8 if sites or program.work < 1e4 else 32 if program.work < 1e5 else _THREADS
+        members = min(_THREADS // team, count)  # in one thread block
+        tables = [self.constant(values) for values in (program.table, program.lists, sizes)]
+        buffers = [workspace, *arrays, *[log_dets] * (_BUFFERS - len(arrays))]
+        arguments = (log_dets, count, len(program.table), *tables, *buffers)
+        self._launch("run_program", (-(-count // members),), (team, members), *arguments)
+        return outputs, log_dets
 
-    def restrict(self, matrices: Array, rows: np.ndarray) -> Array:
-        return self._take(matrices, rows, rows)
+    # CuPy has no batched LU whose factors can be used again, and Torch has.
+    def lu(self, matrices: Array) -> tuple[Any, Array]:
+        import torch
 
-    def _take(self, matrices: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        return matrices[:, self.constant(rows)[:, None], self.constant(columns)]
+        factors, pivots, _ = torch.linalg.lu_factor_ex(self.to_torch(matrices))
+        stayed = pivots == torch.arange(1, pivots.shape[-1] + 1, device=pivots.device)
+        diagonal = factors.diagonal(dim1=-2, dim2=-1)
+        log_dets = torch.where(stayed, diagonal, -diagonal).log().sum(-1)
+        return (self.from_torch(factors), self.from_torch(pivots.long())), self.from_torch(log_dets)
 
-    def join(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array]:
-        count, n, p, q = len(a), len(seam.inner_a), len(seam.outer_a), len(seam.outer_b)
-        shared = 16 * n * (3 * n + 3 * p + 2 * q)
-        if shared > _SHARED_BYTES:
-            return self._join_by_libraries(a, b, seam)
-        team = min(_THREADS, max(8, 1 << (n + p + q - 1).bit_length()))  # a thread for each column of the system
-        joins = min(_THREADS // team, _SHARED_BYTES // max(shared, 1))
-        rows = self.constant(np.concatenate([seam.inner_a, seam.inner_b, seam.outer_a, seam.outer_b]).astype(np.int32))
-        out, log_det = self.xp.empty((count, p + q, p + q), complex), self.xp.empty(count, complex)
-        arguments = (out, log_det, a, b, rows, count, a.shape[1], b.shape[1], n, p, q)
-        self._launch("join_small", (-(-count // joins),), (team, joins), *arguments, shared=shared * joins)
-        return out, log_det
+    def inverse_rows(self, factors: Any, rows: range) -> Array:
+        import torch
 
-    def seam_rows(self, a: Array, b: Array, seam: Seam, rows: range) -> Array:
-        product = self._take(a, seam.inner_a[rows], seam.inner_a) @ self.restrict(b, seam.inner_b)
-        return self.xp.eye(len(rows), len(seam.inner_a), rows.start) - product
-
-    def log_det(self, matrices: Array) -> Array:
-        sign, log_abs = self.xp.linalg.slogdet(matrices)
-        return log_abs + 1j * self.xp.angle(sign)
-
-    def _join_by_libraries(self, a: Array, b: Array, seam: Seam) -> tuple[Array, Array]:
-        xp, take, n, p, q = self.xp, self._take, len(seam.inner_a), len(seam.outer_a), len(seam.outer_b)
-        a_ii, b_ii = self.restrict(a, seam.inner_a), self.restrict(b, seam.inner_b)
-        k = xp.eye(n) - a_ii @ b_ii
-        out, log_det = xp.empty((len(a), p + q, p + q), complex), self.log_det(k)
-        if p + q == 0:
-            return out, log_det
-        one_by_one = n > _LARGEST_BATCHED or len(k) == 1
-        inverse = xp.stack([xp.linalg.inv(matrix) for matrix in k]) if one_by_one else xp.linalg.inv(k)
-        a_oi, b_oi = take(a, seam.outer_a, seam.inner_a), take(b, seam.outer_b, seam.inner_b)
-        from_a = inverse @ take(a, seam.inner_a, seam.outer_a)
-        from_b = inverse @ (a_ii @ take(b, seam.inner_b, seam.outer_b))
-        out[:, :p, :p] = self.restrict(a, seam.outer_a) + a_oi @ (b_ii @ from_a)
-        out[:, p:, p:] = self.restrict(b, seam.outer_b) + b_oi @ from_b
-        out[:, p:, :p] = across = b_oi @ from_a
-        out[:, :p, p:] = across.conj().swapaxes(1, 2)
-        return (out + out.conj().swapaxes(1, 2)) / 2, log_det
+        matrices, pivots = map(self.to_torch, factors)
+        unit = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)[rows.start : rows.stop]
+        unit = unit.expand(*matrices.shape[:-2], -1, -1)
+        return self.from_torch(torch.linalg.lu_solve(matrices, pivots.int(), unit, left=False).resolve_conj())
 
     def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
         rows, columns, block = out.shape[1] - 2, out.shape[2] - 2, (32, _THREADS // 32)

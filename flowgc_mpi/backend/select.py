@@ -3,30 +3,59 @@
 from __future__ import annotations
 
 import importlib
+import logging
 from typing import Any
 
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.communicator import Communicator, mpi_library, mpi_takes_device_memory
+
+NO_CUPY = "CuPy is not installed (the extras cuda12 and cuda13 bring it)"
+
+
+def _brief(error: BaseException) -> str:
+    return " ".join(str(error).replace("=", "").split())[:200]
+
+
+def torch_trouble(device: int = 0) -> str:
+    """Why Torch cannot run a kernel on a GPU, or nothing. Not collective."""
+    torch = importlib.import_module("torch")
+    if not torch.cuda.is_available():
+        return "this build of Torch cannot use the GPU (it needs one for your driver's CUDA version)"
+    try:
+        torch.ones(2, device=f"cuda:{device}").cos().sum().item()
+    except Exception as error:  # each layer of CUDA has errors of its own
+        return f"Torch cannot run a kernel on the GPU ({_brief(error)})"
+    return ""
 
 
 def find_cupy() -> tuple[Any, str]:
-    """CuPy, if it and Torch can both use a GPU. Otherwise None, and what is missing. Not collective."""
+    """CuPy, if it finds a GPU. Otherwise None, and what is missing. Not collective."""
     try:
         cupy = importlib.import_module("cupy")
-    except ImportError as error:
+    except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return None, "CuPy is not installed (the extras cuda12 and cuda13 bring it)"
-        return None, f"CuPy does not load ({' '.join(str(error).replace('=', '').split())[:200]})"
+            return None, NO_CUPY
+        return None, f"CuPy does not load ({_brief(error)})"
     try:
-        found = cupy.cuda.runtime.getDeviceCount()
+        count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError:
-        found = 0
-    if not found:
-        return None, "CuPy finds no GPU"
-    if not importlib.import_module("torch").cuda.is_available():
-        return None, "this build of Torch cannot use the GPU (install one for your CUDA version)"
-    return cupy, ""
+        count = 0
+    return (cupy, "") if count else (None, "CuPy finds no GPU")
+
+
+def try_cuda(cupy: Any, device: int, cuda_aware_mpi: bool = False) -> tuple[Backend | None, str]:
+    """The back end, after our kernels, the libraries and Torch have each run on the GPU. Not collective."""
+    from flowgc_mpi.backend.cuda import CudaBackend
+
+    if trouble := torch_trouble(device):
+        return None, trouble
+    try:
+        backend = CudaBackend(cupy, device, cuda_aware_mpi)
+        backend.prepare(dirac=True)
+    except Exception as error:
+        return None, f"the GPU cannot run a kernel ({_brief(error)})"
+    return backend, ""
 
 
 def gpu_of_rank(comm: Communicator, visible: int) -> int:
@@ -34,20 +63,39 @@ def gpu_of_rank(comm: Communicator, visible: int) -> int:
     return comm.node_ranks.index(comm.rank) % visible
 
 
+def cuda_backend(comm: Communicator, cuda_aware_mpi: bool = False) -> tuple[Backend | None, str]:
+    """The back end if every rank has a GPU that works. Otherwise None, and why. Collective."""
+    cupy, missing = find_cupy()
+    if missing := comm.first_of(missing):
+        return None, missing
+    backend, trouble = try_cuda(cupy, gpu_of_rank(comm, cupy.cuda.runtime.getDeviceCount()), cuda_aware_mpi)
+    trouble = comm.first_of(trouble)
+    return None if trouble else backend, trouble
+
+
 def select_backend(device: str, comm: Communicator, cuda_aware_mpi: bool = False) -> Backend:
     """The back end for auto, cpu or cuda. All ranks take the same kind. Collective."""
     if device != "cpu":
-        cupy, missing = find_cupy()
-        missing = next(filter(None, comm.allgather(missing)), "")
-        if not missing:
-            from flowgc_mpi.backend.cuda import CudaBackend
-
-            return CudaBackend(cupy, gpu_of_rank(comm, cupy.cuda.runtime.getDeviceCount()), cuda_aware_mpi)
+        cuda, trouble = cuda_backend(comm, cuda_aware_mpi)
+        if cuda is not None:
+            if cuda_aware_mpi and comm.size > 1 and not all(comm.allgather(mpi_takes_device_memory())):
+                raise InputError(
+                    f"cuda_aware_mpi cannot be used: {mpi_library()} does not report that it takes GPU memory. "
+                    "Leave the option out, and messages go through the host."
+                )
+            return cuda
         if device == "cuda":
-            raise InputError(f"device cuda cannot be used: {missing}")
+            raise InputError(f"device cuda cannot be used: {trouble}")
+        if trouble != NO_CUPY and comm.is_root:
+            logging.getLogger("flowgc").info("taking the CPU, since %s", trouble)
     from flowgc_mpi.backend.cpu import CpuBackend
 
-    return CpuBackend()
+    backend = CpuBackend()
+    if comm.size > 1:
+        from flowgc_mpi.backend.scalapack import scalapack_of
+
+        backend.scalapack = scalapack_of(comm)[0]
+    return backend
 
 
 def prepare_kernels(backend: Backend, comm: Communicator, dirac: bool) -> None:

@@ -5,49 +5,72 @@ from __future__ import annotations
 import json
 import logging
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from flowgc_mpi.cli import report
 from flowgc_mpi.cli.progress import Progress, RunProgress
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.paths import path_of
+from flowgc_mpi.simulation.options import converted, integer
 from flowgc_mpi.simulation.parameters import Parameters
-from flowgc_mpi.simulation.run import describe_step
 from flowgc_mpi.simulation.run import run as run_chain
 from flowgc_mpi.simulation.runfile import read_parameters
-from flowgc_mpi.simulation.stopping import Outcome
+from flowgc_mpi.simulation.stopping import Outcome, describe_step
 from flowgc_mpi.simulation.train import TrainingParameters
 from flowgc_mpi.simulation.train import train as train_flow
 from flowgc_mpi.storage import atomic
 
 _log = logging.getLogger("flowgc")
+_OWN = ("command", "parser", "threads", "max_time", "checkpoint_every")  # these may differ between ranks
 
 
 def _given(options: Namespace, parameters: Any) -> dict[str, Any]:
     return {item.name: getattr(options, item.name) for item in fields(parameters) if hasattr(options, item.name)}
 
 
+def _agree(options: Namespace, comm: Communicator) -> None:
+    """Check what only rank 0 will use, before any work is done."""
+    comm.require_alike("flowgc", {name: str(value) for name, value in vars(options).items() if name not in _OWN})
+    comm.on_root(lambda: getattr(options, "status_file", None) and path_of(options.status_file))
+
+
+@contextmanager
+def _running(options: Namespace, comm: Communicator) -> Iterator[None]:
+    """By this file a batch script tells a job that was killed from one that ended, well or badly."""
+    path = comm.on_root(lambda: options.running_file and path_of(options.running_file))
+    if path:
+        comm.on_root(lambda: atomic.write_bytes(path, b""))
+    try:
+        yield
+    finally:
+        if path and comm.is_root:
+            path.unlink(missing_ok=True)
+
+
 def _conclude(options: Namespace, outcome: Outcome, place: str) -> None:
     if options.status_file:
-        atomic.write_bytes(Path(options.status_file), f"{outcome.status}\n".encode())
+        atomic.write_bytes(path_of(options.status_file), f"{outcome.status}\n".encode())
     if outcome.stopped_by:
         print(f"Stopped by {outcome.stopped_by} at {place}, with a checkpoint. The same command continues.", flush=True)
 
 
 def run(options: Namespace, comm: Communicator) -> None:
     """Start, resume or extend a run."""
+    _agree(options, comm)
     parameters = comm.on_root(lambda: read_parameters(options.file, **_given(options, Parameters)))
-    with RunProgress(parameters) as progress:
+    with _running(options, comm), RunProgress(parameters) as progress:
         outcome = run_chain(parameters, comm=comm.mpi, on_step=progress.show_row)
 
     def summarise() -> None:
         _conclude(options, outcome, describe_step(outcome.step, parameters.thermalize))
         if not outcome.stopped_by and outcome.step > 0:
-            from flowgc_mpi.analysis.ensemble import read_ensembles
+            from flowgc_mpi.analysis.summary import analyse_runs
 
-            print(report.ensemble(read_ensembles([outcome.out])[0]), flush=True)
+            print(report.analysis(analyse_runs([outcome.out])[0]), flush=True)
 
     comm.on_root(summarise)
 
@@ -56,56 +79,61 @@ def analyze(options: Namespace, comm: Communicator) -> None:
     """Estimate observables with their errors, and plot or export them. It does not disturb a running job."""
 
     def work() -> None:
-        from flowgc_mpi.analysis import ensemble, export, plots
+        from flowgc_mpi.analysis import export, plots, summary
 
-        ensembles = ensemble.read_ensembles(options.runs, options.discard, options.fit_range)
-        if options.plot:
-            plots.plot_overview(ensembles, Path(options.plot))
-        if options.csv:
-            export.write_csv(ensembles, Path(options.csv))
-        if options.pyerrors:
-            _log.info("wrote %s", export.write_pyerrors(ensembles, Path(options.pyerrors)))
-        if options.json:
-            for warning in (warning for found in ensembles for warning in found.summary["warnings"]):
-                _log.warning("%s", warning)
-        print(
-            json.dumps(ensemble.as_json(ensembles), indent=1)
-            if options.json
-            else "\n\n".join(map(report.ensemble, ensembles))
+        plot, table, fluctuations = (name and path_of(name) for name in (options.plot, options.csv, options.pyerrors))
+        analyses = summary.analyse_runs(
+            options.runs, options.discard, options.fit_range, options.eta_fit_range, options.theta
         )
+        ensembles = [analysis.ensemble for analysis in analyses]
+        if plot:
+            plots.plot_overview(analyses, plot)
+        if table:
+            export.write_csv(ensembles, table)
+        if fluctuations:
+            _log.info("wrote %s", export.write_pyerrors(ensembles, fluctuations))
+        if options.json:
+            for warning in (warning for analysis in analyses for warning in analysis.summary["warnings"]):
+                _log.warning("%s", warning)
+            print(json.dumps(summary.as_json(analyses), indent=1))
+        else:
+            print("\n\n".join(report.analysis(analysis, options.sectors) for analysis in analyses))
 
     comm.on_root(work)
 
 
 def measure(options: Namespace, comm: Communicator) -> None:
     """Measure one field, or all the saved fields of a run for flowgc analyze."""
-    from flowgc_mpi.simulation import measure as measuring
+    from flowgc_mpi.simulation.measure import measure as measure_field
+    from flowgc_mpi.simulation.measure_run import measure_run
 
-    common = {"sources": options.sources, "device": options.device, "comm": comm.mpi}
-    single = {name: getattr(options, name) for name in ("m0", "kappa", "size", "index", "time_axis")}
-    if Path(options.path).is_dir():
-        if extra := [name for name, value in single.items() if value is not None]:
+    _agree(options, comm)
+    names = ("m0", "kappa", "boundary", "sources", "momenta", "observe", "device")
+    common = {name: getattr(options, name) for name in names} | {"comm": comm.mpi}
+    hints = {name: getattr(options, name) for name in ("size", "index", "time_axis")}
+    if comm.on_root(lambda: path_of(options.path).is_dir()):
+        if extra := [name for name, value in hints.items() if value is not None]:
             raise InputError(f"{extra[0]} is for a single file, and {options.path} is a folder, whose run supplies it")
         with Progress("field") as progress:
-            found: dict[str, Any] = {"measured": measuring.measure_run(options.path, on_field=progress.show, **common)}
+            results: dict[str, Any] = {"measured": measure_run(options.path, on_field=progress.show, **common)}
     else:
-        found = measuring.measure(options.path, full=options.full, **single, **common)
+        results = measure_field(options.path, full=options.full, **hints, **common)
     if comm.is_root:
-        print(json.dumps(found, indent=1) if options.json else report.values(found))
+        print(json.dumps(results, indent=1) if options.json else report.values(results))
 
 
 def export(options: Namespace, comm: Communicator) -> None:
-    """Write link angles as a NumPy array: (2, L0, L1) for a file, (N, 2, L0, L1) for a run."""
-    from flowgc_mpi.simulation.measure import make_hints
-    from flowgc_mpi.storage.folder import RunFolder
-    from flowgc_mpi.storage.foreign import export_npy
+    """Write link angles as a NumPy array: (2, L0, L1) for one field, (N, 2, L0, L1) for a run."""
+    from flowgc_mpi.simulation.sources import make_hints
+    from flowgc_mpi.storage.export import export as export_fields
 
     def work() -> None:
-        source, hints = Path(options.source), make_hints(options.size, options.index, options.time_axis)
-        sources = RunFolder(source).configs() if source.is_dir() else [source]
-        if not sources:
-            raise InputError(f"{source} has no saved fields")
-        print(f"wrote {options.target}, of shape {export_npy(sources, Path(options.target), hints, source.is_dir())}")
+        hints, thin = (
+            make_hints(options.size, options.index, options.time_axis),
+            converted("thin", integer(1), options.thin),
+        )
+        target = path_of(options.target)
+        print(f"wrote {target}, of shape {export_fields(path_of(options.source), target, hints, thin)}")
 
     comm.on_root(work)
 
@@ -114,7 +142,7 @@ def verify(options: Namespace, comm: Communicator) -> None:
     """Check the checksum of every file of a run, and recompute each field's plaquette and charge."""
     from flowgc_mpi.simulation.verify import verify as verify_run
 
-    count, problems = comm.on_root(lambda: verify_run(Path(options.out)))
+    count, problems = comm.on_root(lambda: verify_run(path_of(options.out)))
     if problems:
         raise FlowgcError("\n  ".join([f"{options.out} does not pass the check:", *problems]))
     if comm.is_root:
@@ -123,8 +151,9 @@ def verify(options: Namespace, comm: Communicator) -> None:
 
 def train(options: Namespace, comm: Communicator) -> None:
     """Train a coupling flow, or resume its training."""
+    _agree(options, comm)
     parameters = TrainingParameters(**_given(options, TrainingParameters))
-    with Progress("era", every=0) as progress:
+    with _running(options, comm), Progress("era", every=0) as progress:
         total = parameters.periodic_eras + parameters.eras
         outcome = train_flow(
             parameters, comm=comm.mpi, on_era=lambda era: progress.show(era["era"], total, report.era(era))
@@ -135,9 +164,18 @@ def train(options: Namespace, comm: Communicator) -> None:
 
 
 def plan(options: Namespace, comm: Communicator) -> None:
-    """Predict the global acceptance and the memory for each block size, and recommend one."""
+    """Estimate the pion mass or the bare mass, and recommend an algorithm and its settings for some ranks."""
     from flowgc_mpi.simulation.plan import plan as make_plan
 
-    found = make_plan(options.size, options.beta, options.m_ps, options.domain)
+    results = make_plan(
+        options.size, options.beta, options.m_ps, options.domain, options.m0, options.kappa, options.ranks
+    )
     if comm.is_root:
-        print(json.dumps(found, indent=1) if options.json else report.plan(found))
+        print(json.dumps(results, indent=1) if options.json else report.plan(results))
+
+
+def init(options: Namespace, comm: Communicator) -> None:
+    """Write run files, SLURM templates and examples that work without a checkout."""
+    from flowgc_mpi.cli.starter import write_starter
+
+    comm.on_root(lambda: print(write_starter(path_of(options.folder))))

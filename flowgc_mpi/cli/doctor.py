@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import h5py
 
-from flowgc_mpi.backend.select import find_cupy, select_backend
+from flowgc_mpi.backend.select import cuda_backend
 from flowgc_mpi.cli import report
 from flowgc_mpi.parallel.communicator import Communicator, mpi_library
 from flowgc_mpi.parallel.launcher import detect_launch
@@ -55,26 +55,42 @@ def _threads(comm: Communicator) -> Finding:
     )
 
 
-def _gpus(comm: Communicator) -> Iterator[Finding]:
-    if missing := next(filter(None, comm.allgather(find_cupy()[1])), ""):
-        yield Finding("GPU", f"none: {missing}", "runs use the CPU; see docs/gpu.md")
-        return
-    from flowgc_mpi.simulation import parity
+def _scalapack(comm: Communicator) -> Finding:
+    from flowgc_mpi.backend.scalapack import scalapack_of
 
-    backend = select_backend("cuda", comm)
-    for rank, (name, found) in enumerate(comm.allgather((backend.describe(), parity.deviations(backend)))):
-        failed = not all(value < parity.TOLERANCE for value in found.values())
-        text = f"{name}; differences from the CPU: " + ", ".join(f"{key} {value:.0e}" for key, value in found.items())
+    try:
+        library, reason = scalapack_of(comm)
+    except (ImportError, RuntimeError):
+        library, reason = None, "there is no MPI library"
+    if library:
+        return Finding("ScaLAPACK", f"{library.name}, built for this MPI")
+    return Finding(
+        "ScaLAPACK", f"none: {reason}", "each LU stays on one rank, which matters from 256²; see docs/install.md"
+    )
+
+
+def _gpus(comm: Communicator) -> Iterator[Finding]:
+    backend, trouble = cuda_backend(comm)
+    if backend is None:
+        yield Finding("GPU", f"none: {trouble}", "runs use the CPU; see docs/gpu.md")
+        return
+    from flowgc_mpi.simulation import device_check
+
+    for rank, (name, deviations) in enumerate(comm.allgather((backend.describe(), device_check.deviations(backend)))):
+        failed = not all(value < device_check.TOLERANCE for value in deviations.values())
+        text = f"{name}; differences from the CPU: " + ", ".join(
+            f"{key} {value:.0e}" for key, value in deviations.items()
+        )
         yield Finding(
             f"GPU of rank {rank}", text, "the GPU gives wrong results; use --device cpu" if failed else "", failed
         )
 
 
 def doctor(options: Namespace, comm: Communicator) -> int:
-    """Report MPI, HDF5, threads and GPUs, and say how to mend what is wrong."""
+    """Report MPI, HDF5, ScaLAPACK, threads and GPUs, and say how to mend what is wrong."""
     version = Finding("flowgc_mpi", f"{VERSION} on Python {platform.python_version()}")
-    findings = [version, *_mpi(comm), _hdf5(), _threads(comm), *_gpus(comm)]
+    findings = [version, *_mpi(comm), _hdf5(), _scalapack(comm), _threads(comm), *_gpus(comm)]
     if comm.is_root:
-        lines = ([[found.topic, found.text]] + [["", f"→ {found.advice}"]] * bool(found.advice) for found in findings)
+        lines = ([[one.topic, one.text]] + [["", f"→ {one.advice}"]] * bool(one.advice) for one in findings)
         print(report.table([row for rows in lines for row in rows]))
-    return int(any(found.failed for found in findings))
+    return int(any(one.failed for one in findings))

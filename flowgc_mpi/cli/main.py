@@ -10,8 +10,9 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from flowgc_mpi.cli.streams import Streams
 from flowgc_mpi.errors import FlowgcError
-from flowgc_mpi.parallel.launcher import is_first_process
+from flowgc_mpi.parallel.launcher import detect_launch, is_first_process
 from flowgc_mpi.parallel.signals import listening
 
 _STOPPABLE = ("run", "train")
@@ -25,17 +26,20 @@ class _Messages(logging.Handler):
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
-    from flowgc_mpi.cli.parser import build_parser
+    from flowgc_mpi.cli.parser import parse
     from flowgc_mpi.parallel.communicator import world
 
+    if {"-h", "--help", "--version"} & set(arguments):  # these need no MPI, whatever the launcher
+        parse(arguments, speaks=is_first_process())
     try:
         # With MPI started, no rank can exit, and so end the job, before rank 0 has printed an error.
         comm = world()
     except FlowgcError:
         time.sleep(0 if is_first_process() else 2)  # without a common world, waiting is all that can be done
         raise
-    options = build_parser(comm.is_root).parse_args(arguments)
+    options = parse(arguments, speaks=comm.is_root)
     with comm.abort_on_failure():
+        comm.require_alike("flowgc", {"the command": options.command.__name__})
         return options.command(options, comm) or 0
 
 
@@ -61,8 +65,10 @@ def main() -> None:
     # BLAS would start a thread for each core of the node on every rank. --threads raises the count later.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    streams = Streams()
+    if detect_launch() is None:
+        # h5py may load MPI, which must not take the variables of an srun's shell for a launch and wait for the others.
+        os.environ["MPI4PY_RC_INITIALIZE"] = "0"
     stoppable = len(sys.argv) > 1 and sys.argv[1] in _STOPPABLE
     if stoppable:
         # These handlers return when the listening ends, so that a late signal cannot turn a clean stop into a failure.
@@ -70,4 +76,8 @@ def main() -> None:
             signal.signal(number, signal.SIG_IGN)
     with listening() if stoppable else nullcontext():
         status = execute(sys.argv[1:])
+    # What a run makes is in its folder. What any other command makes is its output.
+    if (cause := streams.lost_output()) and not stoppable:
+        print(f"flowgc: error: cannot write the output: {cause}", file=sys.stderr)
+        status = status or 1
     sys.exit(status)

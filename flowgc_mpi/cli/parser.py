@@ -3,113 +3,152 @@
 from __future__ import annotations
 
 import argparse
+import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import fields
-from typing import IO, Any, NoReturn
+from typing import Any, NoReturn
 
 from flowgc_mpi.cli import commands
 from flowgc_mpi.cli.doctor import doctor
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.simulation.options import suggestion, switch
-from flowgc_mpi.simulation.parameters import Parameters
+from flowgc_mpi.simulation.options import flag, suggestion, switch
+from flowgc_mpi.simulation.parameters import Parameters, functions
 from flowgc_mpi.simulation.train import TrainingParameters
 from flowgc_mpi.version import VERSION
 
-
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+_NEGATIVE_NUMBER = re.compile(r"-(\d|\.\d|inf|nan)")
 
 
-def _add_options(parser: argparse.ArgumentParser, options: Any) -> None:
-    """A flag for each field. One that is not given is left out of the result, so that it overrides nothing."""
-    for item in fields(options):
-        default = ",".join(map(str, item.default)) if isinstance(item.default, tuple) else str(item.default).lower()
-        text = item.metadata["help"] + ("" if item.default is None else f" (default: {default})")
-        bare: dict[str, Any] = {"nargs": "?", "const": "true"} if item.metadata["convert"] is switch else {}
-        parser.add_argument(
-            _flag(item.name), metavar=item.metadata["metavar"], help=text, default=argparse.SUPPRESS, **bare
+class _Parser(argparse.ArgumentParser):
+    """It knows its flags, and raises its errors."""
+
+    def __init__(self, **settings: Any) -> None:
+        self.flags: set[str] = set()
+        # An abbreviation would stop working as soon as a later release added a similar flag.
+        super().__init__(allow_abbrev=False, **settings)
+
+    def add_argument(self, *names: str, **settings: Any) -> argparse.Action:
+        self.flags.update(name for name in names if name.startswith("--"))
+        return super().add_argument(*names, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+    def add_options(self, options: Any) -> None:
+        """A flag for each field. One that is not given is left out of the result, so that it overrides nothing."""
+        for item in fields(options):
+            default = ",".join(map(str, item.default)) if isinstance(item.default, tuple) else str(item.default).lower()
+            text = item.metadata["help"] + ("" if item.default in (None, ()) else f" (default: {default})")
+            kinds: dict[Any, dict[str, Any]] = {
+                switch: {"nargs": "?", "const": "true"},
+                functions: {"action": "append"},
+            }
+            kind = kinds.get(item.metadata["convert"], {})
+            self.add_argument(
+                flag(item.name), metavar=item.metadata["metavar"], help=text, default=argparse.SUPPRESS, **kind
+            )
+        self.add_argument(
+            "--status-file", metavar="FILE", help="write complete, paused or stopped here, for a batch script"
         )
-    parser.add_argument(
-        "--status-file", metavar="FILE", help="write complete, paused or stopped here, for a batch script"
+        self.add_argument(
+            "--running-file", metavar="FILE", help="is there while the job works, and stays if it is killed"
+        )
+
+    def add_hints(self) -> None:
+        self.add_argument("--size", metavar="L[xL1]", help="the extents of a text file that is not square, time first")
+        self.add_argument("--index", metavar="N", help="which field of several, from 0")
+        self.add_argument("--time-axis", metavar="0|1", help="which direction of the file is time")
+
+
+def _describe_analyze(analyze: _Parser) -> None:
+    times: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")}
+    analyze.add_argument(
+        "runs", nargs="+", metavar="OUT", help="replicas are combined, and other runs stand side by side"
     )
+    analyze.add_argument("--discard", type=int, default=0, metavar="N", help="leave out the first N steps")
+    analyze.add_argument("--fit-range", **times, help="the times of the plateaus of the pion and the PCAC mass")
+    analyze.add_argument("--eta-fit-range", **times, help="those of the η; by default as far as it has a signal")
+    analyze.add_argument("--theta", type=float, metavar="ANGLE", help="also reweight to this vacuum angle, in radians")
+    analyze.add_argument("--sectors", action="store_true", help="also print P(Q) and the observables in each sector")
+    analyze.add_argument("--plot", metavar="FILE", help="draw an overview as .png, .pdf or .svg")
+    analyze.add_argument("--csv", metavar="FILE", help="write the estimates as a table")
+    analyze.add_argument("--pyerrors", metavar="FILE", help="write the observables as pyerrors' .json.gz")
 
 
-def _add_hints(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--size", metavar="L[xL1]", help="the extents of a text file that is not square")
-    parser.add_argument("--index", metavar="N", help="which field of a file that holds several")
-    parser.add_argument("--time-axis", metavar="0|1", help="which direction of the file is time")
+def _describe_measure(measure: _Parser) -> None:
+    measure.add_argument("path", metavar="FILE|OUT", help="a field of this code or another, or a run's folder")
+    measure.add_argument("--m0", metavar="M", help="the bare mass; by default the file's. For a run, a valence mass")
+    measure.add_argument("--kappa", metavar="K", help="the hopping parameter, in place of m0")
+    measure.add_argument("--boundary", default="antiperiodic", metavar="NAME", help="in time: antiperiodic or periodic")
+    measure.add_argument("--full", action="store_true", help="for a file: add the correlators, the loops and the rest")
+    measure.add_argument("--sources", metavar="N", help="wall sources (4); a run's fields that had fewer are redone")
+    measure.add_argument("--momenta", default=0, metavar="N", help="non-zero momenta at which to measure the pion")
+    measure.add_argument(
+        "--observe", action="append", default=[], metavar="FILE.py:NAME", help="a function of your own"
+    )
+    measure.add_argument("--device", default="auto", metavar="NAME", help="auto, cpu or cuda (default: auto)")
+    measure.add_hints()
 
 
-def build_parser(speaks: bool) -> argparse.ArgumentParser:
-    """Only the rank that `speaks` prints help."""
-    flags: set[str] = set()
+def _describe_plan(plan: _Parser) -> None:
+    plan.add_argument("--size", required=True, metavar="L[xL1]", help="the extents")
+    plan.add_argument("--beta", required=True, metavar="B", help="the gauge coupling")
+    plan.add_argument("--m-ps", "--mps", metavar="M", help="the pseudoscalar mass in lattice units")
+    plan.add_argument("--m0", metavar="M", help="the bare mass, in place of --m-ps")
+    plan.add_argument("--kappa", metavar="K", help="the hopping parameter, in place of m0")
+    plan.add_argument("--domain", metavar="l", help="the side of a domain; by default one that suits β")
+    plan.add_argument("--ranks", default=1, metavar="N", help="the ranks that one chain is to use (default: 1)")
 
-    class Parser(argparse.ArgumentParser):
-        def __init__(self, **settings: Any) -> None:
-            # An abbreviation would stop working as soon as a later release added a similar flag.
-            super().__init__(allow_abbrev=False, **settings)
-            self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf|nan)")  # argparse takes -1e-2 for a flag
 
-        def error(self, message: str) -> NoReturn:
-            unknown = re.match(r"unrecognized arguments: (--[\w-]+)", message)
-            hint = f" Did you mean {suggestion(unknown[1], flags)}?" if unknown and unknown[1] not in flags else ""
-            raise InputError(f"{message}.{hint} See {self.prog} --help.")
-
-        def _print_message(self, message: str, file: IO[str] | None = None) -> None:  # type: ignore[override]
-            if speaks:
-                super()._print_message(message, file)
-
-    parser = Parser(prog="flowgc", description="Ensembles of the two-flavour Wilson Schwinger model.")
+def _build_parser() -> _Parser:
+    parser = _Parser(prog="flowgc", description="Ensembles of the Wilson Schwinger model, and their measurement.")
     parser.add_argument("--version", action="version", version=f"flowgc_mpi {VERSION}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
-    def command(action: Callable[..., int | None], json: bool = False) -> argparse.ArgumentParser:
+    def command(action: Callable[..., int | None], json: bool = False) -> _Parser:
         added = subparsers.add_parser(action.__name__, help=action.__doc__, description=action.__doc__)
-        added.set_defaults(command=action)
+        added.set_defaults(command=action, parser=added)
         if json:
             added.add_argument("--json", action="store_true", help="print one JSON object")
         return added
 
     run = command(commands.run)
     run.add_argument("file", nargs="?", metavar="RUN.toml", help="a run file; flags override it")
-    _add_options(run, Parameters)
-
-    analyze = command(commands.analyze, json=True)
-    analyze.add_argument(
-        "runs", nargs="+", metavar="OUT", help="replicas are combined, and other runs stand side by side"
-    )
-    analyze.add_argument("--discard", type=int, default=0, metavar="N", help="leave out the first N steps")
-    analyze.add_argument(
-        "--fit-range", type=int, nargs=2, metavar=("FIRST", "LAST"), help="the times of the mass plateaus"
-    )
-    analyze.add_argument("--plot", metavar="FILE", help="draw an overview as .png, .pdf or .svg")
-    analyze.add_argument("--csv", metavar="FILE", help="write the estimates as a table")
-    analyze.add_argument("--pyerrors", metavar="FILE", help="write the observables as pyerrors' .json.gz")
-
-    measure = command(commands.measure, json=True)
-    measure.add_argument("path", metavar="FILE|OUT", help="a field of this code or another, or a run's folder")
-    measure.add_argument("--m0", metavar="M", help="the bare mass; by default the one in the file")
-    measure.add_argument("--kappa", metavar="K", help="the hopping parameter, in place of m0")
-    measure.add_argument("--full", action="store_true", help="add correlators, the condensate and Wilson loops")
-    measure.add_argument("--sources", default=4, metavar="N", help="wall sources for the correlators (default: 4)")
-    measure.add_argument("--device", default="auto", metavar="NAME", help="auto, cpu or cuda (default: auto)")
-    _add_hints(measure)
-
+    run.add_options(Parameters)
+    _describe_analyze(command(commands.analyze, json=True))
+    _describe_measure(command(commands.measure, json=True))
     export = command(commands.export)
     export.add_argument("source", metavar="FILE|OUT", help="one field, or a run's folder for all its saved fields")
-    export.add_argument("target", metavar="NEW.npy")
-    _add_hints(export)
-
+    export.add_argument("target", metavar="NEW.npy|NEW.npz")
+    export.add_argument("--thin", default=1, metavar="N", help="take every Nth saved field of each replica")
+    export.add_hints()
     command(commands.verify).add_argument("out", metavar="OUT", help="a run's folder")
-    _add_options(command(commands.train), TrainingParameters)
-
-    plan = command(commands.plan, json=True)
-    plan.add_argument("--size", required=True, metavar="L[xL1]", help="the extents")
-    plan.add_argument("--beta", required=True, metavar="B", help="the gauge coupling")
-    plan.add_argument("--m-ps", "--mps", required=True, metavar="M", help="the pseudoscalar mass in lattice units")
-    plan.add_argument("--domain", metavar="l", help="the side of a domain; by default one that suits β")
-
+    command(commands.train).add_options(TrainingParameters)
+    _describe_plan(command(commands.plan, json=True))
+    command(commands.init).add_argument("folder", metavar="DIR", help="where to write them; it is made if need be")
     command(doctor)
-    flags.update(flag for added in subparsers.choices.values() for flag in added._option_string_actions)
     return parser
+
+
+def _with_numbers_attached(arguments: Sequence[str]) -> list[str]:
+    """argparse would take -1e-2 or -0.1,0.2 for a flag, unless it is written as --m0=-1e-2."""
+    words: list[str] = []
+    for word in arguments:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and _NEGATIVE_NUMBER.match(word) and not word[1:].isdecimal():
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def parse(arguments: Sequence[str], speaks: bool) -> argparse.Namespace:
+    """Only the rank that `speaks` prints help."""
+    with nullcontext() if speaks else redirect_stdout(io.StringIO()):
+        options, unknown = _build_parser().parse_known_args(_with_numbers_attached(arguments))
+    if unknown:
+        word = unknown[0].partition("=")[0]
+        hint = f". Did you mean {suggestion(word, options.parser.flags)}?" if word.startswith("-") else "."
+        raise InputError(f"unrecognized arguments: {' '.join(unknown)}{hint} See {options.parser.prog} --help.")
+    return options

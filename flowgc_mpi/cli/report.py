@@ -5,19 +5,30 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flowgc_mpi.analysis.ensemble import Ensemble
+    from flowgc_mpi.analysis.summary import Analysis
 
 _OBSERVABLES = {
+    "phase": "⟨cos θQ⟩",
+    "free_energy": "free energy f(θ) − f(0)",
     "plaquette": "plaquette",
     "charge": "charge ⟨Q⟩",
+    "imaginary_charge": "Im ⟨Q⟩",
     "charge_squared": "⟨Q²⟩",
     "susceptibility": "susceptibility ⟨Q²⟩/V",
+    "fourth_cumulant": "⟨Q⁴⟩ − 3⟨Q²⟩²",
     "tunneling_rate": "tunnelling rate T(Q)",
-    "sign": "sign of det D",
+    "sign": "⟨sign⟩",
     "m_ps": "a·m_PS",
+    "m_pi_charged": "a·m_π, charged",
+    "m_pi_neutral": "a·m_π, neutral",
     "m_pcac": "a·m_PCAC",
+    "m_eta": "a·m_η",
+    "m_eta_gauge": "a·m_η, from the flux",
+    "m_vector": "a·m_V",
     "condensate": "condensate tr D⁻¹/V",
+    "polyakov_loop": "Polyakov loop",
 }
+_LONGEST_LIST = 8
 
 
 def table(rows: list[list[str]]) -> str:
@@ -25,74 +36,148 @@ def table(rows: list[list[str]]) -> str:
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def values(found: dict[str, Any]) -> str:
-    return table([[name, str(value)] for name, value in found.items()])
+def values(results: dict[str, Any]) -> str:
+    return table([[name, str(value)] for name, value in results.items()])
 
 
-def ensemble(found: Ensemble) -> str:
-    from flowgc_mpi.analysis.estimates import with_uncertainty as show
+def _show(result: dict[str, Any]) -> str:
+    from flowgc_mpi.analysis.estimates import with_uncertainty
 
-    summary = found.summary
-    named = {label: summary[key] for key, label in _OBSERVABLES.items() if key in summary}
-    named |= {
-        f"Wilson loop {key}": loop for key, loop in summary.get("wilson_loops", {}).items() if key in ("2x2", "4x4")
-    }
-    observables = [
-        [
-            label,
-            show(value),
-            show({"value": value["tau_int"], "error": value["tau_int_error"]}) if value["tau_int"] else "-",
-        ]
-        for label, value in named.items()
+    return with_uncertainty(result)
+
+
+def _fit_note(fit: dict[str, Any]) -> str:
+    if fit["reason"]:
+        return fit["reason"]
+    note = f"t = {fit['times'][0]}…{fit['times'][-1]}"
+    if fit["dof"]:
+        note += f", χ²/dof = {fit['chi_squared']:.1f}/{fit['dof']}" + " uncorrelated" * (not fit["correlated"])
+    return note + "".join(f"; without t = {time}: {why}" for time, why in list(fit["left_out"].items())[:2])
+
+
+def _row(label: str, result: dict[str, Any], note: str = "") -> list[str]:
+    tau = _show({"value": result["tau_int"], "error": result["tau_int_error"]}) if result["tau_int"] else "-"
+    return [label, _show(result), tau, note or (f"imaginary part {_show(result['imag'])}" if "imag" in result else "")]
+
+
+def _own_rows(label: str, result: Any) -> list[list[str]]:
+    if isinstance(result, dict):
+        return [_row(label, result)]
+    rows = [row for index, entry in enumerate(result) for row in _own_rows(f"{label}[{index}]", entry)]
+    return (
+        rows if len(rows) <= _LONGEST_LIST else [*rows[: _LONGEST_LIST - 1], [label, "…", "", "the rest is in --json"]]
+    )
+
+
+def _estimates(section: dict[str, Any]) -> str:
+    labels = _OBSERVABLES | {key: f"a·E_π at p = {key[8:]}·2π/L" for key in section if key.startswith("energy_p")}
+    fits = section.get("fits", {})
+    rows = [
+        _row(label, section[key], _fit_note(fits[key]) if key in fits else "")
+        for key, label in labels.items()
+        if key in section
     ]
-    tests = [
-        [name, show(test["acceptance"]), show(test["variance"]), f"{test['predicted_acceptance']:.3f}"]
+    rows += [
+        _row(f"Wilson loop {key}", loop)
+        for key, loop in section.get("wilson_loops", {}).items()
+        if key in ("2x2", "4x4")
+    ]
+    rows += [row for name, result in section["observables"].items() for row in _own_rows(name, result)]
+    return table([["", "value(error)", "τ_int", ""], *rows])
+
+
+def _sectors(summary: dict[str, Any]) -> str:
+    columns = {
+        q: {key: sector[key] for key in ("probability", "plaquette", "condensate") if key in sector}
+        | sector["observables"]
+        for q, sector in summary["sectors"].items()
+    }
+    rows = [[q, str(summary["sectors"][q]["steps"]), *map(_show, sector.values())] for q, sector in columns.items()]
+    return table([["|Q|", "steps", *next(iter(columns.values()))], *rows])
+
+
+def _tests(summary: dict[str, Any]) -> str:
+    rows = [
+        [name, _show(test["acceptance"]), _show(test["variance"]), f"{test['predicted_acceptance']:.3f}"]
         for name, test in summary["levels"].items()
         if test["predicted_acceptance"] is not None
     ]
-    independent = summary["core_seconds_per_independent_charge"]
-    counts = f"{summary['steps']} steps" + (f" in {len(found.replicas)} replicas" if len(found.replicas) > 1 else "")
+    return table([["test", "acceptance", "σ²", "erfc √(σ²/8)"], *rows])
+
+
+def _cost(summary: dict[str, Any]) -> str:
+    text = f"  core-seconds: {summary['core_seconds_per_step']:.3g} a step"
+    if summary["slowest"]:
+        field = {
+            "value": summary["core_seconds_per_independent_field"],
+            "error": summary["core_seconds_per_independent_field_error"],
+        }
+        text += f", {summary['core_seconds_per_independent_charge']:.3g} an independent charge"
+        text += f", {_show(field)} an independent field (by {summary['slowest']})"
+    return text
+
+
+def analysis(result: Analysis, sectors: bool = False) -> str:
+    ensemble, summary = result
+    counts = f"{summary['steps']} steps" + (
+        f" in {len(ensemble.replicas)} replicas" if len(ensemble.replicas) > 1 else ""
+    )
     counts += f", {summary['measurements']} measurements" if summary["measurements"] else ""
-    cost = f"  core-seconds: {summary['core_seconds_per_step']:.3g} a step"
-    return "\n".join(
-        [
-            f"{found.label}: {counts}",
-            table([["", "value(error)", "τ_int"], *observables]),
-            "",
-            table([["test", "acceptance", "σ²", "erfc √(σ²/8)"], *tests]),
-            "",
-            "  settings: " + ", ".join(f"{name} = {value:g}" for name, value in summary["settings"].items()),
-            cost + (f", {independent:.3g} an independent charge" if independent else ""),
-            *(f"warning: {warning}" for warning in summary["warnings"]),
-        ]
-    )
-
-
-def era(found: dict[str, Any]) -> str:
-    return (
-        f"{'periodic' if found['periodic'] else 'fixed'}  loss {found['loss']:.3f}  "
-        f"ESS {found['effective_sample_size']:.2f}  acceptance {found['acceptance']:.2f}"
-    )
-
-
-def plan(found: dict[str, Any]) -> str:
-    rows = [
-        [
-            str(row["block"]),
-            f"{row['variance']:.2g}",
-            f"{row['acceptance']:.3f}",
-            f"{row['memory_gb']:.1f} GB",
-            str(row["most_ranks"]),
-        ]
-        for row in found["blocks"]
+    counts += ", reweighted by the sign" * ensemble.theory.has_sign
+    parts = [f"{ensemble.label}: {counts}\n{_estimates(summary)}"]
+    parts += [
+        f"  valence quarks with m0 = {own['m0']}, {own['boundary']}:\n{_estimates(own)}" for own in summary["valence"]
     ]
-    return "\n".join(
-        [
-            table([["L_b", "σ²", "global acceptance", "memory on one rank", "most ranks"], *rows]),
-            "",
-            f"Recommended for flowgc: --block {found['recommended_block']} --domain {found['domain']}.",
-            f"--algorithm sweep needs {found['sweep_memory_gb']:.1f} GB on one tile. It has no global rejection,",
-            "and gives the most independent charges for a core-hour: pick it when replicas can fill your cores.",
-            "Pick flowgc to spread one chain over many ranks or GPUs.",
-        ]
+    if "theta" in summary:
+        parts.append(f"  at θ = {summary['theta']['theta']:g}:\n{_estimates(summary['theta'])}")
+    parts += [_sectors(summary)] * sectors + [_tests(summary)]
+    settings = "  settings: " + ", ".join(f"{name} = {value:g}" for name, value in summary["settings"].items())
+    warnings = (f"warning: {warning}" for warning in summary["warnings"])
+    return "\n\n".join([*parts, "\n".join([settings, _cost(summary), *warnings])])
+
+
+def era(record: dict[str, Any]) -> str:
+    return (
+        f"{'periodic' if record['periodic'] else 'fixed'}  loss {record['loss']:.3f}  "
+        f"ESS {record['effective_sample_size']:.2f}  acceptance {record['acceptance']:.2f}"
     )
+
+
+def plan(results: dict[str, Any]) -> str:
+    ranks, best = results["ranks"], results["recommended"]
+    lines = [
+        f"m0 = {results['m0']:.4f}, a·m_PS = {results['m_ps']:.3f}, and m_c is about {results['critical_mass']:.4f}."
+    ]
+    if results["estimated"]:
+        lines.append(f"{results['estimated']} is an estimate for two flavours: {results['roughness']}.")
+    if results["blocks"]:
+        rows = [
+            [
+                str(row["block"]),
+                f"{row['variance']:.2g}",
+                f"{row['acceptance']:.3f}",
+                f"{row['memory_gb']:.1f} GB",
+                str(row["most_ranks"]),
+            ]
+            for row in results["blocks"]
+        ]
+        lines += ["", table([["L_b", "σ²", "global acceptance", "memory on one rank", "most ranks"], *rows]), ""]
+        lines.append(f"Recommended for flowgc: --block {results['recommended_block']} --domain {results['domain']}.")
+    if results["choices"]:
+        rows = [
+            [one["flags"], f"{one['acceptance']:.2f}", f"{one['gain']:.2g}", f"{one['memory_gb']:.1f} GB"]
+            for one in results["choices"]
+        ]
+        header = [f"one chain on {ranks} rank{'s' * (ranks > 1)}", "acceptance", "expected gain", "memory a rank"]
+        lines += [
+            "",
+            table([header, *rows]),
+            "",
+            "The gain is in the time for an independent charge, against the sweep on one rank.",
+        ]
+    lines.append(f"Recommended: {best['flags']}, with an expected gain of {best['gain']:.2g}.")
+    if ranks > 1 and "replicas" not in best:
+        lines.append(
+            f"If many shorter chains will do, a sweep with --replicas {ranks} gains {ranks}."
+        )
+    return "\n".join(lines)

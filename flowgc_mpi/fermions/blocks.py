@@ -7,63 +7,74 @@ from functools import cache
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Array, Backend, Recipe, Seam
+from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.join import Piece
-from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, SITE_PORTS, Ports, placed, seam_between
-from flowgc_mpi.fermions.tree import JoinTree, bisect
-from flowgc_mpi.lattice.distributed import Lattice, cut
-from flowgc_mpi.lattice.geometry import Box, Pair, largest_divisor
+from flowgc_mpi.fermions.ports import OPEN, Ports
+from flowgc_mpi.fermions.sites import block_matrix, rays_of
+from flowgc_mpi.fermions.tree import Level, Region, join_levels, levels_of, region_of
+from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import Box, Pair
+
+Masses = tuple[float, ...]
+
+
+def leaf_levels(root: Region, extent: int, period: Pair) -> tuple[Level, ...]:
+    """The tree down to the blocks that a kernel builds from their sites. Those never close around the torus."""
+    return levels_of(root, (min(extent, period[0] - 1), min(extent, period[1] - 1)))
 
 
 @cache
-def _site_matrix(m0: float) -> np.ndarray:
-    """S[d, d'] = v_d† γ5 v_d' / (2 + m0), where v_d v_d† is the hopping projector towards d = +0, +1, −0, −1."""
-    vectors = np.array([[1, -1], [1, -1j], [1, 1], [1, 1j]]) / math.sqrt(2)
-    return vectors.conj() @ np.diag([1, -1]) @ vectors.T / (2 + m0)
+def site_places(level: Level, extents: Pair) -> np.ndarray:
+    """Where both components of the members' sites lie in a flattened field (2, *extents): (members, 2·sites)."""
+    x0, x1 = np.indices(level.region.extents).reshape(2, -1)
+    sites = (level.origins[:, :1] + x0) * extents[1] + level.origins[:, 1:] + x1
+    return (sites[:, :, None] + np.arange(2) * math.prod(extents)).reshape(len(sites), -1)
+
+
+def leaf_inputs(backend: Backend, level: Level, links: Array, masses: Masses) -> tuple[Array, Array]:
+    """The rays and the phases of the leaves of fields (..., 2, a, b). Their batch is (members, ..., masses)."""
+    xp, fields = backend.xp, links.shape[:-3]
+    places = backend.constant(site_places(level, links.shape[-2:]))
+    angles = links.reshape(math.prod(fields), -1).take(places, axis=1).swapaxes(0, 1)
+    phases = xp.exp(1j * angles).reshape(len(places), *fields, 1, -1, 2)
+    batch = (len(places), *fields, len(masses))
+    rays = backend.constant(rays_of(masses))
+    return xp.broadcast_to(rays, (*batch, 4, 4)), xp.broadcast_to(phases, (*batch, *phases.shape[-2:]))
+
+
+def leaf_pieces(backend: Backend, region: Region, rays: Array, phases: Array, masses: Masses) -> Piece:
+    (matrix,), log_det = backend.evaluate(block_matrix, region, rays, phases, sites=True)
+    return Piece(region.ports, matrix, log_det + backend.constant(_diagonal_log_det(region.extents, masses)))
 
 
 @cache
-def _recipe(extents: Pair, keep: Ports | None) -> tuple[Recipe, Ports]:
-    def entries(box: Box, keep: Ports | None = None) -> tuple[list[int | Seam], Ports]:
-        if box.volume == 1:
-            return [box.origin[0] * extents[1] + box.origin[1]], SITE_PORTS
-        first, second = bisect(box, (1, 1))
-        (entries_a, a), (entries_b, b) = entries(first), entries(second)
-        offset = (second.origin[0] - box.origin[0], second.origin[1] - box.origin[1])
-        seam, ports = seam_between(a, placed(b, offset, OPEN), keep)
-        return [*entries_a, *entries_b, seam], ports
-
-    steps, ports = entries(Box((0, 0), extents), keep)
-    return Recipe(tuple(steps)), ports
+def _diagonal_log_det(extents: Pair, masses: Masses) -> np.ndarray:
+    return 2 * math.prod(extents) * np.log(2 + np.array(masses))
 
 
-def block_pieces(backend: Backend, links: Array, m0: float, keep: Ports | None = None, period: Pair = OPEN) -> Piece:
-    """The pieces of blocks with the link angles `links` (B, 2, a, b).
+def level_pieces(
+    backend: Backend, levels: tuple[Level, ...], links: Array, masses: Masses, keep_all: bool = False
+) -> dict[Region, Piece]:
+    """`join_levels` from the links (..., 2, a, b) of the root."""
+
+    def leaves(level: Level) -> Piece:
+        return leaf_pieces(backend, level.region, *leaf_inputs(backend, level, links, masses), masses)
+
+    return join_levels(backend, levels, leaves, keep_all)
+
+
+def block_pieces(
+    backend: Backend, links: Array, masses: Masses, keep: Ports | None = None, period: Pair = OPEN, few: bool = False
+) -> Piece:
+    """The pieces (..., masses) of blocks with the link angles `links` (..., 2, a, b).
 
     A block carries the phases of the links that leave it towards +0 and +1. Where an extent equals the period, the
-    block is closed around the torus.
+    block is closed around the torus. If the blocks are too `few` for the vector lanes, their quarters fill them.
     """
-    xp, (count, _, *extents) = backend.xp, links.shape
-    first, second = (largest_divisor(n, min(backend.leaf_extent, p // 2)) for n, p in zip(extents, period, strict=True))
-    leaf, grid = (first, second), (extents[0] // first, extents[1] // second)
-
-    def compiled(leaves: Array, keep: Ports | None = None) -> Piece:
-        recipe, ports = _recipe(leaf, keep)
-        matrices, dets = backend.blocks(leaves.reshape(len(leaves), 2, -1), _site_matrix(m0), recipe)
-        return Piece(ports, matrices, xp.log(dets + 0j) + 2 * first * second * math.log(2 + m0))
-
-    def leaves(members: np.ndarray, positions: np.ndarray) -> Piece:
-        index = (members * grid[0] + positions[:, 0]) * grid[1] + positions[:, 1]
-        return compiled(cut(links, leaf)[backend.constant(index)])
-
-    if grid == (1, 1):
-        return compiled(links, keep)
-    return JoinTree(backend, leaf, leaves, period).build((extents[0], extents[1]), count, keep)
-
-
-def block_log_det(backend: Backend, links: Array, m0: float) -> Array:
-    """ln|det D_b| (B,) of blocks (B, 2, a, b) with Dirichlet boundaries."""
-    return block_pieces(backend, links, m0, NO_PORTS).log_det.real
+    root, extent = region_of(links.shape[-2:], period=period, keep=keep), backend.leaf_extent
+    if few and extent // 2 < max(root.extents) <= extent:
+        extent //= 2
+    return level_pieces(backend, leaf_levels(root, extent, period), links, masses)[root].members(0)
 
 
 def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:
@@ -73,5 +84,5 @@ def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Arra
     """
     signed = links.copy()
     origin = (box or lattice.tile).origin[0]
-    signed[0, (-1 - origin) % lattice.size[0] :: lattice.size[0]] += math.pi
+    signed[..., 0, (-1 - origin) % lattice.size[0] :: lattice.size[0], :] += math.pi
     return signed

@@ -1,4 +1,4 @@
-"""The join of two regions' scattering matrices, from which every determinant is made."""
+"""Pieces: regions with their ports, scattering matrices and determinants. Every determinant is made by joining them."""
 
 from __future__ import annotations
 
@@ -6,16 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.backend.algebra import Algebra, Matrix
 from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.fermions.formulas import join_matrices
 from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, Ports, placed, restriction, seam_between
 from flowgc_mpi.lattice.geometry import Pair
 
 
 class Piece(NamedTuple):
-    """A batch of B equal regions, each as the outside sees it.
+    """A batch of equal regions, each as the outside sees it.
 
-    `matrix` (B, n, n) maps the amplitudes that enter through the ports to those that leave. γ5-hermiticity makes it
-    Hermitian. `log_det` (B,) is ln det of the region's Dirichlet operator; its imaginary part carries the sign.
+    `matrix` (..., n, n) maps the amplitudes that enter through the ports to those that leave. γ5-hermiticity makes it
+    Hermitian. `log_det` (...) is ln det of the region's Dirichlet operator; its imaginary part carries the sign.
+    The last axis of the batch counts the masses.
     """
 
     ports: Ports
@@ -26,31 +29,35 @@ class Piece(NamedTuple):
         """The same regions, moved by `offset`."""
         return Piece(placed(self.ports, offset, period), self.matrix, self.log_det)
 
-    def members(self, which: slice | Array) -> Piece:
+    def members(self, which: int | slice | Array) -> Piece:
         return Piece(self.ports, self.matrix[which], self.log_det[which])
+
+
+def _restricted(ops: Algebra, ports: tuple[Ports, Ports], matrix: Matrix) -> tuple[Matrix]:
+    return (ops.restrict(matrix, restriction(*ports)[0]),)
 
 
 def restrict(backend: Backend, piece: Piece, keep: Ports) -> Piece:
     """The regions with a Dirichlet boundary at the ports that `keep` does not list."""
-    rows, ports = restriction(piece.ports, keep)
-    return Piece(ports, backend.restrict(piece.matrix, rows), piece.log_det)
+    ports = restriction(piece.ports, keep)[1]
+    if ports == piece.ports:
+        return piece
+    (matrix,), _ = backend.evaluate(_restricted, (piece.ports, keep), piece.matrix)
+    return Piece(ports, matrix, piece.log_det)
 
 
 def join(backend: Backend, first: Piece, second: Piece, keep: Ports | None = None) -> Piece:
-    """The union of two regions, with the outer ports that `keep` lists, or all of them.
-
-    The amplitudes on the shared ports are summed out, as `Backend.join` spells out. Their loops give det K.
-    """
+    """The union of two regions, with the outer ports that `keep` lists, or all of them."""
     seam, ports = seam_between(first.ports, second.ports, keep)
-    matrix, log_det_k = backend.join(first.matrix, second.matrix, seam)
+    (matrix,), log_det_k = backend.evaluate(join_matrices, seam, first.matrix, second.matrix)
     return Piece(ports, matrix, first.log_det + second.log_det + log_det_k)
 
 
 def closed_log_det(backend: Backend, first: Piece, second: Piece) -> Array:
-    """ln|det| of the union of two regions, with a Dirichlet boundary at every port that they do not share. (B,)"""
-    return join(backend, first, second, NO_PORTS).log_det.real
+    """ln det of the union of two regions, with a Dirichlet boundary at every port that they do not share."""
+    return join(backend, first, second, NO_PORTS).log_det
 
 
-def sign_of(log_det: complex) -> int:
-    """The sign of a real determinant, from its complex logarithm."""
-    return 1 if np.cos(log_det.imag) > 0 else -1
+def sign_of(log_det: complex | np.ndarray) -> np.ndarray:
+    """The signs of real determinants, from their complex logarithms."""
+    return np.where(np.cos(np.imag(log_det)) > 0, 1, -1)

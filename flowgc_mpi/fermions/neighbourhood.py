@@ -8,11 +8,11 @@ from itertools import product
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.blocks import antiperiodic, block_pieces
+from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
 from flowgc_mpi.fermions.determinant import reduce_tiles
-from flowgc_mpi.fermions.join import Piece, join, restrict
-from flowgc_mpi.fermions.ports import OPEN, Ports, placed
-from flowgc_mpi.fermions.tree import JoinTree
+from flowgc_mpi.fermions.join import Piece, closed_log_det, join, restrict
+from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, Ports, placed
+from flowgc_mpi.fermions.tree import Level, join_levels, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice, cut
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.lattice.transfer import Transfer
@@ -29,61 +29,101 @@ def _inner_links(ports: Ports, block: int) -> Ports:
     return Ports(values[counts == 2].tobytes())
 
 
-class ColouredBlocks:
+class Colouring:
     """The tile as blocks of four colours. A cell has one of each, and the one at its origin is the active one."""
 
-    def __init__(self, lattice: Lattice, m0: float) -> None:
-        self.lattice, self.m0, self.block = lattice, m0, lattice.cell[0] // 2
+    def __init__(self, lattice: Lattice) -> None:
+        self.lattice, self.block = lattice, lattice.cell[0] // 2
         cells = lattice.rank_cells
-        self._fetch = {
-            by: Transfer(lattice.comm, lattice.backend, lattice.grid, cells, [box.moved(by) for box in cells], axis=0)
+        self.fetch = {
+            by: Transfer(
+                lattice.comm, lattice.backend, lattice.grid, cells, [box.moved(by) for box in cells], leading=True
+            )
             for by in ((-1, 0), (0, -1), (-1, -1))
         }
 
     def active_links(self, links: Array) -> Array:
-        """A view of the active blocks in a contiguous tile, (cells0, cells1, 2, L_b, L_b)."""
+        """A view of the active blocks in contiguous tiles (R, 2, T0, T1), as (R, cells0, cells1, 2, L_b, L_b)."""
         (n0, n1), size = self.lattice.cells.extents, self.block
-        return links.reshape(2, n0, 2 * size, n1, 2 * size)[:, :, :size, :, :size].transpose(1, 3, 0, 2, 4)
+        cells = links.reshape(len(links), 2, n0, 2 * size, n1, 2 * size)
+        return cells[:, :, :, :size, :, :size].transpose(0, 2, 4, 1, 3, 5)
+
+    def by_colour(self, links: Array) -> Array:
+        """All the blocks, (colours, R, cells, 2, L_b, L_b)."""
+        (n0, n1), size = self.lattice.cells.extents, self.block
+        blocks = cut(links, (size, size)).reshape(len(links), n0, 2, n1, 2, 2, size, size)
+        return blocks.transpose(2, 4, 0, 1, 3, 5, 6, 7).reshape(4, len(links), n0 * n1, 2, size, size)
+
+
+class Neighbourhoods:
+    """The frozen surroundings of the active blocks in one step. Pieces are (R, cells, masses). Collective."""
+
+    def __init__(self, colouring: Colouring, links: Array, masses: Masses) -> None:
+        self._colouring, self._lattice, self._masses = colouring, colouring.lattice, masses
+        self._backend, self._block = colouring.lattice.backend, colouring.block
+        self._few = self._lattice.cells.volume <= self._backend.lanes // 2
+        self._blocks = block_pieces(self._backend, colouring.by_colour(antiperiodic(self._lattice, links)), masses)
+        self.active = self._blocks.members(0)
+        # All the exchanges come first, so that no rank waits for another's joins.
+        pairs = [(self._neighbour(corner), self._neighbour(side)) for corner, side in _RING]
+        a, b, c, d = (join(self._backend, *pair) for pair in pairs)
+        self._rings = join(self._backend, join(self._backend, a, b), join(self._backend, c, d))
+
+    def _neighbour(self, direction: Pair) -> Piece:
+        """One of the eight neighbours of each active block, Dirichlet on the outside of the ring."""
+        (d0, d1), grid = direction, self._lattice.cells.extents
+        blocks = self._blocks.members(d0 % 2 * 2 + d1 % 2).at((d0 * self._block, d1 * self._block))
+        piece = restrict(self._backend, blocks, _inner_links(self._blocks.ports, self._block))
+        fetch = self._colouring.fetch.get((min(d0, 0), min(d1, 0)))
+        if fetch is None:
+            return piece
+
+        def from_the_cell_before(values: Array) -> Array:
+            by_cell = values.swapaxes(0, 1)
+            return fetch(by_cell.reshape(*grid, *by_cell.shape[1:])).reshape(by_cell.shape).swapaxes(0, 1)
+
+        return Piece(piece.ports, from_the_cell_before(piece.matrix), from_the_cell_before(piece.log_det))
+
+    def block_log_det(self, links: Array) -> Array:
+        """ln det D_b of active blocks with the links (R, cells, 2, L_b, L_b). It needs no matrix."""
+        return block_pieces(self._backend, links, self._masses, NO_PORTS, few=self._few).log_det
 
     def pieces(self, links: Array) -> Piece:
-        """All the blocks of the tile, colour by colour."""
-        size, (n0, n1) = self.block, self.lattice.cells.extents
-        blocks = cut(antiperiodic(self.lattice, links), (size, size)).reshape(n0, 2, n1, 2, 2, size, size)
-        by_colour = blocks.transpose(1, 3, 0, 2, 4, 5, 6).reshape(-1, 2, size, size)
-        return block_pieces(self.lattice.backend, by_colour, self.m0)
+        return block_pieces(self._backend, links, self._masses, few=self._few)
 
-    def of_colour(self, pieces: Piece, colour: int) -> Piece:
-        count = self.lattice.cells.volume
-        return pieces.members(slice(colour * count, (colour + 1) * count))
+    def extended_log_det(self, active: Piece) -> Array:
+        """ln det D_3b."""
+        return closed_log_det(self._backend, active, self._rings)
 
-    def rings(self, pieces: Piece) -> Piece:
-        """The eight neighbours of each active block as one piece, Dirichlet on the outside. Collective."""
-        backend, inner = self.lattice.backend, _inner_links(pieces.ports, self.block)
+    def whole_log_det(self, active: Piece) -> np.ndarray:
+        """ln det D (R, masses) with these active blocks, which are written over the old ones."""
+        lattice, blocks, unit = self._lattice, self._blocks, (self._block, self._block)
+        blocks.matrix[0], blocks.log_det[0] = active.matrix, active.log_det
 
-        def neighbour(direction: Pair) -> Piece:
-            d0, d1 = direction
-            blocks = self.of_colour(pieces, d0 % 2 * 2 + d1 % 2).at((d0 * self.block, d1 * self.block))
-            piece = restrict(backend, blocks, inner)
-            fetch = self._fetch.get((min(d0, 0), min(d1, 0)))
-            if fetch is None:
-                return piece
-            grid = self.lattice.cells.extents
-            matrix, log_det = (fetch(a.reshape(*grid, *a.shape[1:])).reshape(a.shape) for a in piece[1:])
-            return Piece(piece.ports, matrix, log_det)
+        def leaves(level: Level) -> Piece:
+            cell, colour = np.divmod(level.origins // self._block, 2)
+            colours, cells = map(self._backend.constant, (colour @ (2, 1), cell @ (lattice.cells.extents[1], 1)))
+            return Piece(blocks.ports, blocks.matrix[colours, :, cells], blocks.log_det[colours, :, cells])
 
-        # All the exchanges come first, so that no rank waits for another's joins.
-        pairs = [(neighbour(corner), neighbour(side)) for corner, side in _RING]
-        a, b, c, d = (join(backend, *pair) for pair in pairs)
-        return join(backend, join(backend, a, b), join(backend, c, d))
+        root = region_of(lattice.tile.extents, unit, lattice.size)
+        return reduce_tiles(lattice, join_levels(self._backend, levels_of(root, unit), leaves)[root].members(0), unit)
 
-    def global_log_det(self, pieces: Piece, active: Piece) -> complex:
-        """ln det D after `active` is written over the active blocks in `pieces`. Collective."""
-        lattice, count = self.lattice, self.lattice.cells.volume
-        pieces.matrix[:count], pieces.log_det[:count] = active.matrix, active.log_det
 
-        def leaves(_: np.ndarray, positions: np.ndarray) -> Piece:
-            cell, colour = positions // 2 @ (lattice.cells.extents[1], 1), positions % 2 @ (2, 1)
-            return pieces.members(lattice.backend.constant(colour * count + cell))
+class NoNeighbourhoods(Neighbourhoods):
+    """The same without flavours: all its arrays are empty, and nothing is computed."""
 
-        tree = JoinTree(lattice.backend, (self.block, self.block), leaves, lattice.size)
-        return reduce_tiles(lattice, tree.build(lattice.tile.extents))
+    def __init__(self, colouring: Colouring, links: Array, masses: Masses) -> None:
+        nothing = colouring.lattice.backend.xp.zeros((len(links), colouring.lattice.cells.volume, 0), complex)
+        self.active = Piece(NO_PORTS, nothing, nothing)
+
+    def block_log_det(self, links: Array) -> Array:
+        return self.active.log_det
+
+    def pieces(self, links: Array) -> Piece:
+        return self.active
+
+    def extended_log_det(self, active: Piece) -> Array:
+        return active.log_det
+
+    def whole_log_det(self, active: Piece) -> np.ndarray:
+        return np.zeros((len(active.log_det), 0), complex)

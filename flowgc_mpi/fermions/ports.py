@@ -5,15 +5,25 @@ Two regions are joined over the links that both list, so one rule covers blocks,
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Seam
 from flowgc_mpi.lattice.geometry import Box, Pair
 
-_SPAN = 1 << 24
+_SPAN = 1 << 24  # more than any extent, so that a link (μ, x0, x1) has the code (μ·_SPAN + x0)·_SPAN + x1
 OPEN: Pair = (_SPAN, _SPAN)  # the period of a direction that never closes
+
+
+@dataclass(frozen=True, eq=False)
+class Seam:
+    """The rows that a join of matrices A and B sums out (inner, in matching order) and keeps (outer, ascending)."""
+
+    inner_a: np.ndarray
+    inner_b: np.ndarray
+    outer_a: np.ndarray
+    outer_b: np.ndarray
 
 
 class Ports(bytes):
@@ -30,7 +40,15 @@ NO_PORTS = Ports()
 
 
 def _encode(mu: np.ndarray, x0: np.ndarray, x1: np.ndarray, period: Pair) -> Ports:
-    return Ports(((mu * _SPAN + x0 % period[0]) * _SPAN + x1 % period[1]).astype(np.int64).tobytes())
+    codes = (mu * _SPAN + x0 % period[0]) * _SPAN + x1 % period[1]
+    return Ports(codes.astype(np.int64).tobytes())
+
+
+def _decode(ports: Ports) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rest, x1 = np.divmod(ports.links, _SPAN)
+    mu, x0 = np.divmod(rest, _SPAN)
+    # Coordinates in the upper half of the span stand for negative ones.
+    return mu, np.where(x0 < _SPAN // 2, x0, x0 - _SPAN), np.where(x1 < _SPAN // 2, x1, x1 - _SPAN)
 
 
 # The links from the site at the origin towards +0, +1, −0 and −1.
@@ -40,10 +58,8 @@ SITE_PORTS = _encode(np.array([0, 1, 0, 1]), np.array([0, 0, -1, 0]), np.array([
 @cache
 def placed(ports: Ports, offset: Pair, period: Pair) -> Ports:
     """The ports of the same region moved by `offset`, on a lattice of the given period."""
-    links = ports.links
-    # Coordinates in the upper half of the span stand for negative ones.
-    x0, x1 = ((x + _SPAN // 2) % _SPAN - _SPAN // 2 for x in (links // _SPAN, links))
-    return _encode(links // _SPAN**2, x0 + offset[0], x1 + offset[1], period)
+    mu, x0, x1 = _decode(ports)
+    return _encode(mu, x0 + offset[0], x1 + offset[1], period)
 
 
 @cache
@@ -63,6 +79,19 @@ def restriction(ports: Ports, keep: Ports) -> tuple[np.ndarray, Ports]:
     return rows, Ports(ports.links[rows].tobytes())
 
 
+def _outer_rows(ports: Ports, shared: np.ndarray, keep: Ports | None) -> np.ndarray:
+    outer = ~np.isin(ports.links, shared)
+    if keep is not None:
+        outer &= np.isin(ports.links, keep.links)
+    return np.flatnonzero(outer)
+
+
+@cache
+def _seam(*rows: bytes) -> Seam:
+    """Equal seams are one object, so that they share their programs."""
+    return Seam(*(np.frombuffer(part, np.intp).copy() for part in rows))
+
+
 @cache
 def seam_between(a: Ports, b: Ports, keep: Ports | None = None) -> tuple[Seam, Ports]:
     """How regions with ports `a` and `b` are joined, and the ports of their union.
@@ -70,10 +99,7 @@ def seam_between(a: Ports, b: Ports, keep: Ports | None = None) -> tuple[Seam, P
     Outer ports that `keep` does not list are dropped, which puts a Dirichlet boundary there.
     """
     shared, inner_a, inner_b = np.intersect1d(a.links, b.links, assume_unique=True, return_indices=True)
-    outer_a, outer_b = (
-        np.flatnonzero(~np.isin(links, shared) & (keep is None or np.isin(links, keep.links)))
-        for links in (a.links, b.links)
-    )
     order = np.argsort(inner_a)
-    ports = Ports(a.links[outer_a].tobytes() + b.links[outer_b].tobytes())
-    return Seam(inner_a[order], inner_b[order], outer_a, outer_b), ports
+    outer_a, outer_b = _outer_rows(a, shared, keep), _outer_rows(b, shared, keep)
+    seam = _seam(*(rows.tobytes() for rows in (inner_a[order], inner_b[order], outer_a, outer_b)))
+    return seam, Ports(a.links[outer_a].tobytes() + b.links[outer_b].tobytes())

@@ -1,4 +1,4 @@
-"""Conjugate gradients for the Wilson operator. Collective."""
+"""Conjugate gradients, for HMC. Measurements use the direct solves of `factorisation`. Collective."""
 
 from __future__ import annotations
 
@@ -6,38 +6,44 @@ import math
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions.wilson import EVEN, ODD, WilsonOperator
+from flowgc_mpi.fermions.even_odd import EvenOddOperator
 
 MAX_ITERATIONS = 50_000
 
 
-def solve_squared(operator: WilsonOperator, source: Array, tolerance: float, iterations: int = MAX_ITERATIONS) -> Array:
-    """x with |Q² x − source| ≤ tolerance·|source|. It starts from zero, which keeps a trajectory reversible."""
+def _iterate(operator: EvenOddOperator, source: Array, tolerance: float, iterations: int) -> tuple[Array, float, int]:
+    """x, the squared residual relative to the source's, and the iterations that it took. NaN is a breakdown."""
     combine = operator.lattice.backend.combine
-    x, residual, direction = operator.zeros(), source.copy(), source.copy()
-    image = operator.zeros()
+    x, residual, direction, image = operator.zeros(), source.copy(), source.copy(), operator.zeros()
     start = norm = operator.dot(residual, residual)
-    for _ in range(iterations):
+    for done in range(iterations):
         if norm <= tolerance**2 * start:
-            return x
-        operator.apply(direction, image)
+            return x, 0.0, done
+        operator.schur(direction, image)
         curvature = operator.dot(image, image)
         if not 0 < curvature < math.inf:
-            raise NumericalError("the solver broke down: the Wilson operator is singular, or the links are not finite")
+            return x, math.nan, done
         combine(x, 1.0, direction, norm / curvature)
-        combine(residual, 1.0, operator.apply(image, image), -norm / curvature)
+        combine(residual, 1.0, operator.schur(image, image), -norm / curvature)
         before, norm = norm, operator.dot(residual, residual)
         combine(direction, norm / before, residual, 1.0)
-    raise NumericalError(
-        f"the solver did not converge: after {iterations} iterations the residual is {math.sqrt(norm / start):.1e}, "
-        f"not {tolerance:.0e}. The mass may be too close to the critical one."
-    )
+    return x, norm / start, iterations
 
 
-def solve(operator: WilsonOperator, source: Array, tolerance: float = 1e-11) -> Array:
-    """D⁻¹ source for a full spinor (2, T0, T1)."""
-    kappa = operator.kappa
-    even, odd = (operator.half(source / operator.mass, parity) for parity in (EVEN, ODD))
-    reduced = operator.hop(operator.zeros(), even, odd, EVEN, (1.0, -1.0, kappa, -kappa))
-    even = operator.apply(solve_squared(operator, reduced, tolerance))
-    return operator.full(even, operator.hop(operator.zeros(), odd, even, ODD, (1.0, 1.0, kappa, kappa)))
+def solve_squared(
+    operator: EvenOddOperator, source: Array, tolerance: float, iterations: int = MAX_ITERATIONS
+) -> tuple[Array, int]:
+    """x with |Ĥ²x − source| ≤ tolerance·|source|, and the iterations. Its start at zero keeps HMC reversible."""
+    lattice, found = operator.lattice, None
+    if lattice.comm.size == 1:
+        problem = (source, operator.half_links, operator.kappa, lattice.grid)
+        found = lattice.backend.conjugate_gradients(*problem, tolerance, iterations)
+    x, missed, done = found or _iterate(operator, source, tolerance, iterations)
+    if math.isnan(missed):
+        raise NumericalError("the solver broke down: the Wilson operator is singular, or the links are not finite")
+    if missed:
+        raise NumericalError(
+            f"the solver did not converge: after {iterations} iterations the residual is {math.sqrt(missed):.1e}, "
+            f"not {tolerance:.0e}. The mass may be too close to the critical one."
+        )
+    return x, done

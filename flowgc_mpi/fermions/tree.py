@@ -1,64 +1,106 @@
-"""Join a rectangle of equal leaves by recursive bisection, with all the joins of one shape in one batch."""
+"""The join tree of a rectangle: pure geometry, with all the joins of one shape gathered into a level."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Backend
-from flowgc_mpi.fermions.join import Piece, join
-from flowgc_mpi.fermions.ports import OPEN, Ports
+from flowgc_mpi.fermions.formulas import join_matrices
+from flowgc_mpi.fermions.join import Piece
+from flowgc_mpi.fermions.ports import OPEN, SITE_PORTS, Ports, Seam, placed, seam_between
 from flowgc_mpi.lattice.geometry import Box, Pair
+
+SITE: Pair = (1, 1)
 
 
 @cache
-def bisect(box: Box, leaf: Pair) -> tuple[Box, Box]:
-    """Halve a box of several leaves across its longer side."""
-    counts = [box.extents[axis] // leaf[axis] for axis in (0, 1)]
+def bisect(box: Box, unit: Pair) -> tuple[Box, Box]:
+    """Halve a box across its longer side, between whole units. The last unit of a row may be incomplete."""
+    counts = [-(-box.extents[axis] // unit[axis]) for axis in (0, 1)]
     axis = 0 if counts[1] == 1 or (counts[0] > 1 and box.extents[0] >= box.extents[1]) else 1
-    return box.cut(axis, counts[axis] // 2 * leaf[axis])
+    return box.cut(axis, counts[axis] // 2 * unit[axis])
 
 
-class JoinTree(NamedTuple):
-    """Rectangles of `leaf`-sized regions, whose pieces the function `leaves` supplies.
+def fits(extents: Pair, limit: Pair) -> bool:
+    return extents[0] <= limit[0] and extents[1] <= limit[1]
 
-    `leaves` takes the members (B,) of the batch and the positions (B, 2) in them, counted in leaves. `observe`, if
-    given, sees each batch of pieces with its extents and positions. A leaf must be smaller than the period.
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A rectangle at the origin. It is a site, or two halves, each with its origin, that are joined at a seam."""
+
+    extents: Pair
+    ports: Ports
+    seam: Seam | None = None
+    halves: tuple[tuple[Pair, Region], ...] = ()
+
+
+@cache
+def _region(extents: Pair, unit: Pair, period: Pair, keep: Ports | None) -> Region:
+    if extents == SITE:
+        return Region(extents, placed(SITE_PORTS, (0, 0), period))
+    boxes = bisect(Box((0, 0), extents), unit)
+    halves = tuple((box.origin, region_of(box.extents, unit, period)) for box in boxes)
+    first, second = (placed(half.ports, origin, period) for origin, half in halves)
+    seam, ports = seam_between(first, second, keep)
+    return Region(extents, ports, seam, halves)
+
+
+def region_of(extents: Pair, unit: Pair = SITE, period: Pair = OPEN, keep: Ports | None = None) -> Region:
+    """The tree that cuts between units first, and then between sites. Where an extent is the period, it closes.
+
+    The rectangle has the ports that `keep` lists, or all.
     """
+    return _region(extents, SITE if fits(extents, unit) else unit, period, keep)
 
-    backend: Backend
-    leaf: Pair
-    leaves: Callable[[np.ndarray, np.ndarray], Piece]
-    period: Pair = OPEN
-    observe: Callable[[Pair, np.ndarray, Piece], None] | None = None
 
-    def build(self, extents: Pair, count: int = 1, keep: Ports | None = None) -> Piece:
-        """`count` rectangles with the given extents in sites, with the ports `keep` if there is more than one leaf."""
-        return self._build(extents, np.arange(count), np.zeros((count, 2), int), keep)
+@dataclass(frozen=True, eq=False)
+class Level:
+    """All the regions of one shape in a tree. Their halves are runs of members of other levels; leaves have none."""
 
-    def build_box(self, box: Box) -> Piece:
-        """One rectangle of member 0, in its own frame."""
-        return self._build(box.extents, np.zeros(1, int), np.array([box.origin]) // self.leaf)
+    region: Region
+    origins: np.ndarray  # (members, 2)
+    halves: tuple[Members, ...]
 
-    def _halves(self, extents: Pair, members: np.ndarray, positions: np.ndarray) -> tuple[Piece, Piece]:
-        """The two halves of rectangles at the given positions, in the rectangles' frame."""
-        first, second = bisect(Box((0, 0), extents), self.leaf)
-        further = positions + np.array(second.origin) // self.leaf
-        if first.extents == second.extents:
-            both = self._build(first.extents, np.tile(members, 2), np.concatenate([positions, further]))
-            a, b = both.members(slice(len(members))), both.members(slice(len(members), None))
+
+class Members(NamedTuple):
+    shape: Region
+    run: slice
+
+
+@cache
+def levels_of(root: Region, largest_leaf: Pair) -> tuple[Level, ...]:
+    """From the root down, so that each level comes before those of its halves."""
+    waiting, levels = {root: np.zeros((1, 2), int)}, []
+    while waiting:
+        region = max(waiting, key=lambda shape: shape.extents[0] * shape.extents[1])
+        origins, halves = waiting.pop(region), []
+        for offset, half in () if fits(region.extents, largest_leaf) else region.halves:
+            before = waiting.get(half, origins[:0])
+            waiting[half] = np.concatenate([before, origins + offset])
+            halves.append(Members(half, slice(len(before), len(waiting[half]))))
+        levels.append(Level(region, origins, tuple(halves)))
+    return tuple(levels)
+
+
+def join_levels(
+    backend: Backend, levels: tuple[Level, ...], leaves: Callable[[Level], Piece], keep_all: bool = False
+) -> dict[Region, Piece]:
+    """The pieces of the root, or with `keep_all` of every level. Their first axis counts the members of the level."""
+    pieces: dict[Region, Piece] = {}
+    for done, level in enumerate(reversed(levels), 1):
+        if level.halves:
+            a, b = (pieces[shape].members(run) for shape, run in level.halves)
+            (matrix,), log_det_k = backend.evaluate(join_matrices, level.region.seam, a.matrix, b.matrix)
+            pieces[level.region] = Piece(level.region.ports, matrix, a.log_det + b.log_det + log_det_k)
         else:
-            a, b = self._build(first.extents, members, positions), self._build(second.extents, members, further)
-        return a.at((0, 0), self.period), b.at(second.origin, self.period)
-
-    def _build(self, extents: Pair, members: np.ndarray, positions: np.ndarray, keep: Ports | None = None) -> Piece:
-        if extents == self.leaf:
-            piece = self.leaves(members, positions)
-        else:
-            piece = join(self.backend, *self._halves(extents, members, positions), keep)
-        if self.observe:
-            self.observe(extents, positions, piece)
-        return piece
+            pieces[level.region] = leaves(level)
+        if not keep_all and done < len(levels):
+            needed = {shape for above in levels[:-done] for shape, _ in above.halves}
+            pieces = {shape: piece for shape, piece in pieces.items() if shape in needed}
+    return pieces

@@ -1,81 +1,92 @@
-"""Visit each leaf of a join tree with the exact matrix of everything around it.
+"""Visit each domain of a window with the exact matrix of everything around it.
 
-The surrounding of a child is its parent's surrounding joined with its sibling. So a depth-first walk that joins the
-updated leaves on its way back costs a few determinants in all.
+The surrounding of a half is its parent's surrounding joined with the other half. So a depth-first walk that joins the
+updated domains on its way back costs a few determinants in all.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-import numpy as np
-
-from flowgc_mpi.backend.base import Backend
+from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.fermions.blocks import Masses, leaf_levels, level_pieces
 from flowgc_mpi.fermions.join import Piece, join, restrict
 from flowgc_mpi.fermions.ports import boundary
-from flowgc_mpi.fermions.tree import JoinTree, bisect
+from flowgc_mpi.fermions.tree import bisect, fits, region_of
 from flowgc_mpi.lattice.geometry import Box, Pair
 
 
-class Walk:
-    """A window of square leaves. Its directions close with the given period, or else have a Dirichlet boundary.
+class Window(NamedTuple):
+    """A rectangle whose directions close with the given period, or else have a Dirichlet boundary.
 
-    `leaves` holds the pieces row by row. `update(box, piece, surrounding)` is called for each leaf inside `active`,
-    and returns the leaf's new piece.
+    Its `active` part is made of whole domains of the given side. The rest is frozen.
+    """
+
+    extents: Pair
+    period: Pair
+    active: Box
+    side: int
+
+
+class Walk:
+    """`update(box, piece, surrounding)` is called for each active domain, and returns the domain's new piece.
+
+    `links` (..., 2, *extents) carry the fermions' boundary sign.
     """
 
     def __init__(
         self,
         backend: Backend,
-        leaves: Piece,
-        leaf: int,
-        extents: Pair,
-        period: Pair,
-        active: Box,
+        window: Window,
+        links: Array,
+        masses: Masses,
         update: Callable[[Box, Piece, Piece], Piece],
     ) -> None:
-        self._backend, self._period, self._active, self._update = backend, period, active, update
-        self._window, self._leaf = Box((0, 0), extents), (leaf, leaf)
-        self._built: dict[Box, Piece] = {}
-
-        def gather(_: np.ndarray, positions: np.ndarray) -> Piece:
-            return leaves.members(backend.constant(positions @ (extents[1] // leaf, 1)))
-
-        self._gather = gather
+        self._backend, self._window, self._links, self._masses, self._update = backend, window, links, masses, update
+        self._unit = (window.side, window.side)
+        self._built: dict[Box, tuple[Piece, int]] = {}
 
     def run(self, backwards: bool) -> None:
-        """Visit the leaves in a fixed order, or in exactly its reverse."""
-        self._visit(self._window, None, backwards, needed=False)
+        """Visit the domains in a fixed order, or in exactly its reverse."""
+        self._visit(Box((0, 0), self._window.extents), None, backwards, needed=False)
         self._built.clear()
 
-    def _remember(self, extents: Pair, positions: np.ndarray, pieces: Piece) -> None:
-        for index, (x0, x1) in enumerate((positions * self._leaf).tolist()):
-            self._built[Box((x0, x1), extents)] = pieces.members(slice(index, index + 1))
+    def _build(self, box: Box) -> None:
+        """The piece of a box, and those of all the boxes inside it."""
+        period, extent = self._window.period, min(self._window.side, self._backend.leaf_extent)
+        levels = leaf_levels(region_of(box.extents, self._unit, period), extent, period)
+        pieces = level_pieces(self._backend, levels, self._links[(..., *box.slices())], self._masses, keep_all=True)
+        for level in levels:
+            for member, (x0, x1) in enumerate((level.origins + box.origin).tolist()):
+                self._built[Box((x0, x1), level.region.extents)] = (pieces[level.region], member)
 
     def _unvisited(self, box: Box) -> Piece:
-        """The piece of a box before its update. Building it also builds all that lies inside it."""
+        """The piece of a box before its update."""
         if box not in self._built:
-            JoinTree(self._backend, self._leaf, self._gather, self._period, self._remember).build_box(box)
-        return self._built[box].at(box.origin, self._period)
+            self._build(box)
+        pieces, member = self._built[box]
+        return pieces.members(member).at(box.origin, self._window.period)
 
     def _surround(self, box: Box, outside: Piece | None, sibling: Piece) -> Piece:
-        ports = boundary(box, self._period)
-        return (
-            restrict(self._backend, sibling, ports) if outside is None else join(self._backend, sibling, outside, ports)
-        )
+        ports = boundary(box, self._window.period)
+        if outside is None:
+            return restrict(self._backend, sibling, ports)
+        return join(self._backend, sibling, outside, ports)
 
     def _visit(self, box: Box, outside: Piece | None, backwards: bool, needed: bool) -> Piece | None:
-        """Update the leaves of a box that meets the active region. Return its new piece, if that is `needed`."""
-        if box.extents == self._leaf:
+        """Update the domains of a box that meets the active part. Return its new piece, if that is `needed`."""
+        if fits(box.extents, self._unit):
             assert outside is not None
             return self._update(box, self._unvisited(box), outside)
-        halves = bisect(box, self._leaf)
+        halves = bisect(box, self._unit)
         early, late = halves[::-1] if backwards else halves
-        if not early.meets(self._active):
+        if not early.meets(self._window.active):
             early, late = late, early
-        go_on = late.meets(self._active)
+        go_on = late.meets(self._window.active)
         second: Piece | None = self._unvisited(late)
-        first = self._visit(early, self._surround(early, outside, self._unvisited(late)), backwards, needed or go_on)
+        assert second is not None
+        first = self._visit(early, self._surround(early, outside, second), backwards, needed or go_on)
         if go_on:
             assert first is not None
             second = self._visit(late, self._surround(late, outside, first), backwards, needed)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
 import math
-import runpy
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +12,7 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.flows.tree import TreeFlow
 from flowgc_mpi.flows.weights import SHIPPED, load_model, unpack
+from flowgc_mpi.plugins import load_name
 
 _MISMATCH = 0.03  # the relative difference in β from which the acceptance suffers
 _UNMOVED = 0.02  # the chance with which n1 steps may leave a domain as it was
@@ -44,17 +43,12 @@ def _trained(path: Path, domain: int, beta: float, note: Callable[[str], None]) 
     return flow
 
 
-def _imported(source: str, name: str, domain: int, beta: float) -> object:
-    try:
-        names = runpy.run_path(source) if source.endswith(".py") else vars(importlib.import_module(source))
-    except (OSError, ImportError, SyntaxError) as error:
-        raise InputError(f"cannot load the flow from {source}: {error}") from None
-    if name not in names:
-        raise InputError(f"{source} defines no {name}")
+def _imported(text: str, domain: int, beta: float) -> object:
+    make = load_name(text, "flow")
     # Random initial weights must be the same on every rank, and after every restart.
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        return names[name](domain, beta)
+        return make(domain, beta)
 
 
 @torch.no_grad()
@@ -88,7 +82,7 @@ def select_flow(choice: object, domain: int, beta: float, note: Callable[[str], 
         elif Path(choice).is_file():
             flow = _trained(Path(choice), domain, beta, note)
         elif source and name.isidentifier():
-            flow = _imported(source, name, domain, beta)
+            flow = _imported(choice, domain, beta)
         else:
             raise InputError(f"flow {choice!r} is not tree, coupling, an existing model file or FILE.py:NAME")
     if not isinstance(flow, Flow):

@@ -14,7 +14,7 @@ from torch import Tensor
 
 TURN = 2 * math.pi
 # Mixing in this much of the uniform density keeps the inverse well conditioned in the far tails.
-_FLOOR = 1e-6
+FLOOR = 1e-6
 
 
 def knot_angles(knots: int) -> Tensor:
@@ -32,7 +32,7 @@ class Splines(NamedTuple):
     def from_log_density(cls, log_density: Tensor) -> Splines:
         """From unnormalised values at the knots, (rows, K)."""
         knots = log_density.shape[-1]
-        density = torch.softmax(log_density, -1) * (knots * (1 - _FLOOR)) + _FLOOR
+        density = torch.softmax(log_density, -1) * (knots * (1 - FLOOR)) + FLOOR
         density = torch.cat([density, density[:, :1]], -1)
         below = density.cumsum(-1) - (density + density[:, :1]) / 2
         return cls(density, below * (TURN / knots))
@@ -49,7 +49,7 @@ class Splines(NamedTuple):
         width = TURN / self.knots
         left, right, rest = self.density.take(index), self.density.take(index + 1), mass - self.mass.take(index)
         squared = left * left + (2 / width) * (right - left) * rest
-        density = squared.clamp(min=_FLOOR**2 / 4).sqrt()
+        density = squared.clamp(min=FLOOR**2 / 4).sqrt()
         return knot.to(mass.dtype) * width + 2 * rest / (left + density), density.log()
 
     def distribution(self, row: Tensor, position: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,6 +14,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from flowgc_mpi.flows import tree_kernel
 from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.flows.spline import TURN, Splines, knot_angles
 from flowgc_mpi.lattice.gauge import inner_plaquettes, wrap
@@ -25,16 +26,21 @@ def _snake(domain: int) -> tuple[list[int], list[int], list[float]]:
     """The plaquettes along the snake, the links that it crosses, and each link's sign in the plaquette before it."""
     side = domain - 1
     plaquettes, links, signs = [], [], []
+
+    def cross(mu: int, x0: int, x1: int, sign: float) -> None:
+        links.append((mu * domain + x0) * domain + x1)
+        signs.append(sign)
+
     for x0 in range(side):
         forward = x0 % 2 == 0
         for count, x1 in enumerate(range(side) if forward else reversed(range(side))):
             plaquettes.append(x0 * side + x1)
-            if count < side - 1:
-                links.append(x0 * domain + x1 + forward)
-                signs.append(-1.0 if forward else 1.0)
-            elif x0 < side - 1:
-                links.append((domain + x0 + 1) * domain + x1)
-                signs.append(1.0)
+            if count < side - 1 and forward:
+                cross(0, x0, x1 + 1, -1.0)
+            elif count < side - 1:
+                cross(0, x0, x1, 1.0)
+            elif x0 < side - 1:  # on to the next row
+                cross(1, x0 + 1, x1, 1.0)
     return plaquettes, links, signs
 
 
@@ -63,6 +69,11 @@ def _tabulate(beta: float, knots: int, kinds: list[tuple[int, int]]) -> Splines:
 
     others = opposite(torch.arange(_FLUXES + 1) * (knots // _FLUXES))
     return Splines.from_log_density(torch.cat([log_z(a) + log_z(b)[others] for a, b in kinds]))
+
+
+def _total(terms: Tensor) -> Tensor:
+    """The sum of (terms, B) for each domain, with the same rounding wherever it stands in the batch."""
+    return terms.T.contiguous().sum(1)
 
 
 class TreeFlow(Flow):
@@ -100,18 +111,43 @@ class TreeFlow(Flow):
         self.beta = math.nan
         self.retarget(beta)
 
-    def retarget(self, beta: float) -> None:
-        if beta == self.beta:
-            return
-        self.beta = beta
-        splines = _tabulate(beta, self.knots, self._kinds)
+    def _tables(self, beta: float) -> tuple[Tensor, Tensor, Tensor]:
+        density, mass = _tabulate(beta, self.knots, self._kinds)
         # Lifting row r by r turns makes all masses one ascending list, which a single search serves.
-        search = (splines.mass + TURN * torch.arange(len(splines.mass), dtype=torch.float64)[:, None])[:, :-1].flatten()
-        for name, values in (*splines._asdict().items(), ("search", search)):
-            self.register_buffer(name, values.to(self.free.device), persistent=False)
+        lifts = TURN * torch.arange(len(mass), dtype=torch.float64)[:, None]
+        return density, mass, (mass + lifts)[:, :-1].flatten()
+
+    def retarget(self, beta: float) -> None:
+        if beta != self.beta:
+            self.beta = beta
+            for name, values in zip(("density", "mass", "search"), self._tables(beta), strict=True):
+                self.register_buffer(name, values.to(self.free.device), persistent=False)
 
     def identity(self) -> str:
         return "tree" if self._default else f"{type(self).__name__}:{self.knots}"
+
+    def _kernel_tables(self, *inputs: Tensor) -> tree_kernel.Tables | None:
+        """None where the kernel cannot stand in: for a subclass, on a GPU, or where gradients are wanted."""
+        plain = all(type(x) is Tensor and x.is_cpu and x.dtype == torch.float64 and not x.requires_grad for x in inputs)
+        if not plain or type(self) not in (TreeFlow, TreeFlows) or inputs[0].shape[1:] != self.free.shape:
+            return None
+        geometry = (getattr(self, name).numpy() for name in tree_kernel.Tables._fields[:6])
+        rows = (-1, len(self._kinds) * (_FLUXES + 1), self.knots + 1)
+        density, mass = self.density.numpy().reshape(rows), self.mass.numpy().reshape(rows)
+        return tree_kernel.Tables(*geometry, density=density, mass=mass, fluxes_tabulated=_FLUXES)  # type: ignore[misc]
+
+    def propose(self, links: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        if links.shape != noise.shape or (tables := self._kernel_tables(links, noise)) is None:
+            return super().propose(links, noise)
+        new, log_q = tree_kernel.propose(
+            tables, self._widths, self.free.numpy(), links.contiguous().numpy(), noise.contiguous().numpy()
+        )
+        return torch.from_numpy(new), torch.from_numpy(log_q)
+
+    def log_prob(self, links: Tensor) -> Tensor:
+        if (tables := self._kernel_tables(links)) is None:
+            return super().log_prob(links)
+        return torch.from_numpy(tree_kernel.log_prob(tables, links.contiguous().numpy()))
 
     def _fluxes(self, links: Tensor) -> Tensor:
         """C_0 … C_n, (n + 1, B)."""
@@ -121,6 +157,14 @@ class TreeFlow(Flow):
     def _moved(self, links: Tensor, change: Tensor) -> Tensor:
         return links.flatten(1).index_add(1, self.crossed, change[1:-1].T * self.signs).view(links.shape)
 
+    def _rows(self, rows: Tensor) -> Tensor:
+        """Where the splines (cuts, B) of one table lie among all that this flow has."""
+        return rows
+
+    def _knots_below(self, rows: Tensor, mass: Tensor) -> Tensor:
+        """How many knots of its table lie below each mass, counting those of all the rows before."""
+        return torch.searchsorted(self.search, mass + TURN * rows.double(), right=True)
+
     @staticmethod
     def _condition(fluxes: Tensor, cuts: Tensor, first_rows: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
         """The spline of each cut, and the value of C at the spline's start.
@@ -128,34 +172,63 @@ class TreeFlow(Flow):
         φ is rounded to the table. The remainder is shared between the two parts, as it would be for Gaussians.
         """
         start = fluxes.index_select(0, cuts[0])
-        flux = wrap(fluxes.index_select(0, cuts[2]) - start) * (_FLUXES / TURN)
+        flux = wrap(fluxes.index_select(0, cuts[2]) - start) * (_FLUXES / TURN)  # in steps of the table
         nearest = flux.detach().round()
-        return nearest.long() + (first_rows + _FLUXES // 2), start + (flux - nearest) * (
-            shares * (TURN / _FLUXES)
-        ) - math.pi
+        rows = nearest.long() + (first_rows + _FLUXES // 2)
+        remainder = (flux - nearest) * (shares * (TURN / _FLUXES))
+        return rows, start + remainder - math.pi
 
     def forward(self, links: Tensor) -> tuple[Tensor, Tensor]:
         before = self._fluxes(links)
-        masses, fluxes, splines = before.remainder(TURN), before.clone(), Splines(self.density, self.mass)
-        log_densities = []
+        masses = before.remainder(TURN)  # each C_k of the prior is uniform, and serves as the random number of its cut
+        fluxes, splines, log_densities = before.clone(), Splines(self.density, self.mass), []
         layers = (
             self.cuts.split(self._widths, 1),
             self.first_rows.split(self._widths),
             self.shares.split(self._widths),
         )
         for cuts, first_rows, shares in zip(*layers, strict=True):
-            row, start = self._condition(fluxes, cuts, first_rows, shares)
+            rows, start = self._condition(fluxes, cuts, first_rows, shares)
             mass = masses.index_select(0, cuts[1])
-            found = torch.searchsorted(self.search, mass.detach() + TURN * row.double(), right=True)
-            knot = (found - 1 - row * self.knots).clamp(0, self.knots - 1)
-            position, log_density = splines.quantile(knot, row * (self.knots + 1) + knot, mass)
+            knot = (self._knots_below(rows, mass.detach()) - 1 - rows * self.knots).clamp(0, self.knots - 1)
+            position, log_density = splines.quantile(knot, self._rows(rows) * (self.knots + 1) + knot, mass)
             fluxes.index_copy_(0, cuts[1], start + position)
             log_densities.append(log_density)
-        return self._moved(links, fluxes - before), -torch.cat(log_densities).sum(0)
+        return self._moved(links, fluxes - before), -_total(torch.cat(log_densities))
 
     def inverse(self, links: Tensor) -> tuple[Tensor, Tensor]:
         fluxes = self._fluxes(links)
-        row, start = self._condition(fluxes, self.cuts, self.first_rows, self.shares)
+        rows, start = self._condition(fluxes, self.cuts, self.first_rows, self.shares)
         position = (fluxes.index_select(0, self.cuts[1]) - start).remainder(TURN)
-        mass, log_density = Splines(self.density, self.mass).distribution(row, position)
-        return self._moved(links, fluxes.index_copy(0, self.cuts[1], mass) - fluxes), log_density.sum(0)
+        mass, log_density = Splines(self.density, self.mass).distribution(self._rows(rows), position)
+        return self._moved(links, fluxes.index_copy(0, self.cuts[1], mass) - fluxes), _total(log_density)
+
+
+class TreeFlows(TreeFlow):
+    """One tree flow for each of several replicas. A batch has equally many domains of each, replica by replica.
+
+    Each gets the very numbers that its own `TreeFlow` would give.
+    """
+
+    def __init__(self, flow: TreeFlow, replicas: int) -> None:
+        super().__init__(flow.domain, flow.beta, flow.knots)
+        self.to(flow.free.device)
+        self._betas = [flow.beta] * replicas
+        self.density, self.mass, self.search = (
+            table.repeat(replicas, 1) for table in (flow.density, flow.mass, flow.search)
+        )
+
+    def retarget_one(self, replica: int, beta: float) -> None:
+        if beta != self._betas[replica]:
+            self._betas[replica] = beta
+            for tables, new in zip((self.density, self.mass, self.search), self._tables(beta), strict=True):
+                tables.view(len(self._betas), -1)[replica] = new.flatten().to(tables.device)
+
+    def _rows(self, rows: Tensor) -> Tensor:
+        count = len(self._betas)
+        firsts = torch.arange(count, device=rows.device)[:, None] * (len(self.mass) // count)
+        return (rows.unflatten(1, (count, -1)) + firsts).flatten(1)
+
+    def _knots_below(self, rows: Tensor, mass: Tensor) -> Tensor:
+        lifted = (mass + TURN * rows.double()).T.contiguous().view(len(self._betas), -1)
+        return torch.searchsorted(self.search, lifted, right=True).view(-1, len(rows)).T

@@ -1,8 +1,12 @@
-"""The lattice as the ranks share it. A gauge field is this rank's array of link angles, of shape (2, T0, T1)."""
+"""The lattice as the ranks share it. A gauge field is this rank's array of link angles, of shape (2, T0, T1).
+
+Leading axes, such as that of the replicas, are passed through.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -10,13 +14,20 @@ from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair, largest_divisor, partition
 from flowgc_mpi.lattice.transfer import Transfer
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
+
+_LARGEST_GATHERED = 64 * 64  # up to here, one gather is faster than the nine copies of a halo
 
 
 def natural_cell(size: Pair) -> Pair:
     """Cells for a lattice that has no blocks of its own: up to 16 wide, and even where the extent is."""
     first, second = (largest_divisor(n, min(16, n // 2), 2 - n % 2) for n in size)
     return first, second
+
+
+def most_ranks(size: Pair, cell: Pair) -> int:
+    """Each rank needs a cell."""
+    return size[0] // cell[0] * (size[1] // cell[1])
 
 
 class Lattice:
@@ -38,42 +49,76 @@ class Lattice:
         self._halo = self.transfer(self.tiles, [tile.grown((1, 1), (1, 1)) for tile in self.tiles])
 
     def transfer(self, held: Sequence[Box], frames: Sequence[Box]) -> Transfer:
-        """A transfer of arrays of shape (n, sites, sites)."""
+        """A transfer of arrays of shape (..., sites, sites)."""
         return Transfer(self.comm, self.backend, self.size, held, frames)
 
-    def shifted(self, field: Array, by: Pair) -> Array:
-        """The field that has at x what `field` has at x + by. Collective."""
-        return self.transfer(self.tiles, [tile.moved(by) for tile in self.tiles])(field)
+    def shifted(self, fields: Array, shifts: np.ndarray) -> Array:
+        """The fields (R, n, T0, T1) that have at x what `fields` have at x + shift, for shifts (R, 2). Collective."""
+        xp = self.backend.xp
+        if self.comm.size > 1:
+            frames = ([tile.moved((by0, by1)) for tile in self.tiles] for by0, by1 in shifts.tolist())
+            return xp.stack([self.transfer(self.tiles, frame)(fields[r]) for r, frame in enumerate(frames)])
+        x0, x1 = ((np.arange(self.size[mu]) + shifts[:, mu, None]) % self.size[mu] for mu in (0, 1))
+        planes = np.arange(len(fields) * fields.shape[1]).reshape(len(fields), -1, 1, 1)
+        places = (planes * self.size[0] + x0[:, None, :, None]) * self.size[1] + x1[:, None, None, :]
+        return fields.take(xp.asarray(places))
+
+    def _on_root(self) -> list[Box]:
+        return [Box((0, 0), self.size), *[NOWHERE] * (self.comm.size - 1)]
 
     def scatter(self, links: np.ndarray | None) -> Array:
-        """The tiles of a field (2, L0, L1) that rank 0 has read from a file. Collective."""
-        held = [Box((0, 0), self.size), *[NOWHERE] * (self.comm.size - 1)]
-        return self.transfer(held, self.tiles)(self.backend.xp.asarray(np.empty((2, 0, 0)) if links is None else links))
+        """The tiles of a field (2, L0, L1) that rank 0 has. Collective."""
+        whole = self.backend.xp.asarray(np.empty((2, 0, 0)) if links is None else links)
+        return self.transfer(self._on_root(), self.tiles)(whole)
+
+    def gather(self, field: Array) -> np.ndarray:
+        """The whole field on the host of rank 0, and an empty one elsewhere. Collective."""
+        return self.backend.to_host(self.transfer(self.tiles, self._on_root())(field))
 
     def with_halo(self, field: Array) -> Array:
-        """The tile with one more layer on each side, (n, T0 + 2, T1 + 2). Collective."""
-        return self._halo(field)
+        """The tile with one more layer on each side, (..., T0 + 2, T1 + 2). Collective."""
+        if self.comm.size > 1 or self.volume > _LARGEST_GATHERED:
+            return self._halo(field)
+        return field.reshape(*field.shape[:-2], -1).take(self._halo_places, axis=-1)
+
+    @cached_property
+    def _halo_places(self) -> Array:
+        return self.backend.xp.asarray(np.pad(np.arange(self.volume).reshape(self.size), 1, "wrap"))
 
     def coordinates(self) -> tuple[Array, Array]:
         """x0 (T0, 1) and x1 (1, T1) of the tile's sites."""
         x0, x1 = (self.backend.xp.arange(part.start, part.stop) for part in self.tile.slices())
         return x0[:, None], x1[None, :]
 
-    def sum_cells(self, values: Array) -> float:
-        """The sum of one number from each cell, with the same rounding on any rank count. Collective."""
-        grid = np.zeros(self.grid)
-        grid[self.cells.slices()] = self.backend.to_host(values).reshape(self.cells.extents)
-        return float(self.comm.sum(grid).sum())
+    def all_cells(self, values: np.ndarray) -> np.ndarray:
+        """The values of all cells (..., cells), from those of this rank's. Collective."""
+        if self.comm.size == 1:
+            return np.ascontiguousarray(values)
+        batch = values.shape[:-1]
+        grid = np.zeros((*batch, *self.grid))
+        grid[(..., *self.cells.slices())] = values.reshape(*batch, *self.cells.extents)
+        return self.comm.sum(grid).reshape(*batch, -1)
 
-    def sum(self, field: Array) -> float:
-        """The sum of a real field (n, T0, T1), with the same rounding on any rank count. Collective."""
+    def sum_cells(self, values: Array) -> np.ndarray:
+        """The sum of values (..., cells) over all cells, with the same rounding on any rank count. Collective."""
+        return self.all_cells(self.backend.to_host(values)).sum(axis=-1)
+
+    def sum(self, field: Array) -> np.ndarray:
+        """The sum of a real field (..., n, T0, T1) over n and all sites, likewise. Collective."""
         cells = self.backend.xp.ascontiguousarray(cut(field, self.cell))
-        return self.sum_cells(cells.reshape(len(cells), -1).sum(axis=1))
+        return self.sum_cells(cells.reshape(*field.shape[:-3], self.cells.volume, -1).sum(axis=-1))
+
+    def time_slices(self, sums: Array) -> np.ndarray:
+        """Sums over each whole time slice (..., L0), from those over the tile's part of it (..., T0). Collective."""
+        own = self.backend.to_host(sums)
+        slices = np.zeros((*own.shape[:-1], self.size[0]), own.dtype)
+        slices[..., self.tile.slices()[0]] = own
+        return self.comm.sum(slices)
 
     def noise(self, streams: Streams, purpose: Purpose, components: int, normal: bool = True) -> Array:
         """A field (components, T0, T1) of standard normal numbers, or of uniform ones in [0, 1)."""
-        batch = streams.batch(purpose, self.cell_numbers)
-        cells = (batch.normal if normal else batch.uniform)(components, *self.cell)
+        batch = StreamBatch.of([streams], purpose, self.cell_numbers)
+        cells = (batch.normal if normal else batch.uniform)(components, *self.cell)[0]
         return paste(self.backend.xp.asarray(cells), self.tile.extents)
 
 

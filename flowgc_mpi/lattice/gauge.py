@@ -20,41 +20,49 @@ def inner_plaquettes(links: Array) -> Array:
     return links[..., 0, :-1, :-1] + links[..., 1, 1:, :-1] - links[..., 0, :-1, 1:] - links[..., 1, :-1, :-1]
 
 
+def mean_plaquette(links: np.ndarray) -> np.ndarray:
+    """⟨cos θ_P⟩ of whole fields (..., 2, L0, L1) on the host."""
+    wrapped = np.pad(links, [(0, 0)] * (links.ndim - 2) + [(0, 1)] * 2, "wrap")
+    return np.cos(inner_plaquettes(wrapped)).mean(axis=(-2, -1))
+
+
 def plaquette_angles(lattice: Lattice, links: Array) -> Array:
-    """θ_P on the tile, (1, T0, T1)."""
-    return inner_plaquettes(lattice.with_halo(links)[None, :, 1:, 1:])
+    """θ_P on tiles (..., 2, T0, T1), as (..., 1, T0, T1)."""
+    return inner_plaquettes(lattice.with_halo(links)[..., None, :, 1:, 1:])
 
 
-def plaquette_sum(lattice: Lattice, links: Array) -> float:
+def plaquette_sum(lattice: Lattice, links: Array) -> np.ndarray:
     """g = Σ cos θ_P. The gauge weight is exp(β g)."""
     return lattice.sum(lattice.backend.xp.cos(plaquette_angles(lattice, links)))
 
 
-def plaquette_and_charge(lattice: Lattice, links: Array) -> tuple[float, int]:
+def _plaquette_and_charge(lattice: Lattice, angles: Array, flux: Array) -> tuple[np.ndarray, np.ndarray]:
+    g, total = lattice.sum(lattice.backend.xp.stack([lattice.backend.xp.cos(angles), flux]))
+    return g / lattice.volume, np.rint(total / (2 * math.pi)).astype(int)
+
+
+def plaquette_and_charge(lattice: Lattice, links: Array) -> tuple[np.ndarray, np.ndarray]:
     """⟨cos θ_P⟩ and Q = Σ wrap(θ_P) / 2π."""
     angles = plaquette_angles(lattice, links)
-    plaquette = lattice.sum(lattice.backend.xp.cos(angles)) / lattice.volume
-    return plaquette, round(lattice.sum(wrap(angles)) / (2 * math.pi))
+    return _plaquette_and_charge(lattice, angles, wrap(angles))
+
+
+def gauge_columns(lattice: Lattice, links: Array) -> dict[str, np.ndarray]:
+    """What the history has of fields (R, 2, T0, T1): the plaquette, the charge, and the longest waves of the flux.
+
+    `flux_modes` (R, 2, 2) is Σ wrap(θ_P)·(cos, sin)(2π x_μ/L_μ) / 2π for μ = 0, 1. An instanton hit leaves it alone.
+    """
+    angles = plaquette_angles(lattice, links)
+    flux = wrap(angles)
+    plaquette, charge = _plaquette_and_charge(lattice, angles, flux)
+    modes = np.empty((len(links), 2, 2))
+    for mu, own in enumerate(lattice.tile.slices()):
+        phases = np.arange(own.start, own.stop) * (2 * math.pi / lattice.size[mu])
+        slices = lattice.backend.to_host(flux[:, 0].sum(axis=2 - mu))
+        modes[:, mu] = (slices[:, None] * [np.cos(phases), np.sin(phases)]).sum(axis=2)
+    return {"plaquette": plaquette, "charge": charge, "flux_modes": lattice.comm.sum(modes) / (2 * math.pi)}
 
 
 def gauge_force(lattice: Lattice, links: Array, beta: float) -> Array:
     """∂(β g)/∂θ, (2, T0, T1)."""
-    xp = lattice.backend.xp
-    sines = beta * xp.sin(inner_plaquettes(lattice.with_halo(links)))
-    return xp.stack([sines[1:, :-1] - sines[1:, 1:], sines[1:, 1:] - sines[:-1, 1:]])
-
-
-def wilson_loops(lattice: Lattice, links: Array, extent: int) -> np.ndarray:
-    """⟨cos of the flux⟩ through loops of t × r plaquettes, at [t − 1, r − 1], up to `extent` in both directions."""
-    xp, (n0, n1) = lattice.backend.xp, lattice.tile.extents
-    reach = [tile.grown((0, 0), (extent, extent)) for tile in lattice.tiles]
-    angles = inner_plaquettes(lattice.transfer(lattice.tiles, reach)(links))
-    loops = np.empty((extent, extent))
-    strips = xp.zeros((n0, n1 + extent - 1))
-    for t in range(extent):
-        strips += angles[t : t + n0]
-        flux = xp.zeros((1, n0, n1))
-        for r in range(extent):
-            flux += strips[:, r : r + n1]
-            loops[t, r] = lattice.sum(xp.cos(flux)) / lattice.volume
-    return loops
+    return lattice.backend.gauge_force(lattice.with_halo(links), beta)

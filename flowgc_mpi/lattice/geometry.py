@@ -96,6 +96,7 @@ def _best_cut(extents: Pair, ranks: int) -> tuple[int, int, int, int]:
     return best
 
 
+@cache
 def partition(box: Box, ranks: range) -> Partition:
     """Give each rank a rectangle of `box`, which must have at least one cell for each."""
     if len(ranks) == 1:

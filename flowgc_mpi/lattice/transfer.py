@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import Any
 
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.communicator import Communicator
 
-Index = tuple[slice, ...]
+Index = tuple[Any, ...]
 
 
 def _overlaps(held: Box, wanted: Box, frame: Box, period: Pair) -> Iterator[tuple[Index, Index]]:
@@ -33,7 +34,8 @@ def _overlaps(held: Box, wanted: Box, frame: Box, period: Pair) -> Iterator[tupl
 class Transfer:
     """A plan by which rank r, holding the box `held[r]`, receives the boxes `wanted[r]` into its array `frames[r]`.
 
-    By default a rank wants its whole frame. Boxes may be empty. The arrays' lattice axes are `axis` and the next.
+    By default a rank wants its whole frame. Boxes may be empty. The lattice axes of the arrays are the last two,
+    or with `leading` the first two.
     """
 
     def __init__(
@@ -44,17 +46,17 @@ class Transfer:
         held: Sequence[Box],
         frames: Sequence[Box],
         wanted: Sequence[Sequence[Box]] | None = None,
-        axis: int = 1,
+        leading: bool = False,
     ) -> None:
         boxes = wanted or [[frame] for frame in frames]
-        lead, me = (slice(None),) * axis, comm.rank
+        lead, me = () if leading else (...,), comm.rank
 
         def parts(sender: int, receiver: int) -> list[tuple[Index, Index]]:
             found = (part for box in boxes[receiver] for part in _overlaps(held[sender], box, frames[receiver], period))
             return [(lead + source, lead + target) for source, target in found]
 
         others = [rank for rank in range(comm.size) if rank != me]
-        self._comm, self._backend, self._axis, self._extents = comm, backend, axis, frames[me].extents
+        self._comm, self._backend, self._leading, self._extents = comm, backend, leading, frames[me].extents
         self._copies = parts(me, me)
         self._sends = [(rank, source) for rank in others for source, _ in parts(me, rank)]
         self._receives = [(rank, target) for rank in others for _, target in parts(rank, me)]
@@ -63,7 +65,7 @@ class Transfer:
         """Fill `target`, or a new array. Collective."""
         backend = self._backend
         if target is None:
-            shape = (*source.shape[: self._axis], *self._extents, *source.shape[self._axis + 2 :])
+            shape = (*self._extents, *source.shape[2:]) if self._leading else (*source.shape[:-2], *self._extents)
             target = backend.xp.empty(shape, source.dtype)
         for source_index, target_index in self._copies:
             target[target_index] = source[source_index]

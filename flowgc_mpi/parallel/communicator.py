@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
 import socket
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -40,11 +42,56 @@ class Communicator:
         """The ranks that share this rank's host. Collective on first use."""
         return [rank for rank, host in enumerate(self.hosts) if host == self.hosts[self.rank]]
 
+    def cache(self, name: str) -> dict[Any, Any]:
+        """A dictionary that lives as long as the mpi4py communicator. Not collective."""
+        if self.mpi.Get_attr(_attribute_key(name)) is None:
+            self.mpi.Set_attr(_attribute_key(name), {})
+        return self.mpi.Get_attr(_attribute_key(name))
+
+    def split(self, groups: int) -> tuple[int, Communicator]:
+        """The number of this rank's group, and its ranks. Groups are consecutive, and as equal as can be."""
+        number = self.rank * groups // self.size
+        if groups == 1 or groups == self.size:
+            return number, self if groups == 1 else Communicator()
+        made = self.cache("groups")
+        if groups not in made:
+            made[groups] = self.mpi.Split(number)
+        return number, Communicator(made[groups])
+
+    def require_alike(self, call: str, arguments: Mapping[str, Any]) -> None:
+        """Refuse a collective call whose arguments, which must be plain values, are not the same on all ranks."""
+        (first_call, first), *others = self.allgather((call, dict(arguments)))
+        for rank, (other_call, other) in enumerate(others, 1):
+            names = [name for name in first if repr(first[name]) != repr(other.get(name))]
+            if other_call != first_call:
+                difference = f"rank 0 calls {first_call} and rank {rank} calls {other_call}"
+            elif names:
+                values = (f"{name} is {first[name]} on rank 0 and {other[name]} on rank {rank}" for name in names[:3])
+                difference = "; ".join(values)
+            else:
+                continue
+            raise InputError(
+                f"all ranks must call {call} with the same arguments, but {difference}. "
+                "For separate work on each rank, pass comm=MPI.COMM_SELF, or a communicator from Split."
+            )
+
     def broadcast(self, value: T) -> T:
         return value if self.size == 1 else self.mpi.bcast(value)
 
     def allgather(self, value: T) -> list[T]:
         return [value] if self.size == 1 else self.mpi.allgather(value)
+
+    def first_of(self, text: str) -> str:
+        """The text of the first rank that has one."""
+        return next(filter(None, self.allgather(text)), "")
+
+    def gather(self, value: T) -> list[T]:
+        """The values of all ranks on rank 0, and none elsewhere."""
+        return [value] if self.size == 1 else self.mpi.gather(value) or []
+
+    def scatter(self, values: list[T]) -> T:
+        """Rank 0 has one value for each rank."""
+        return values[0] if self.size == 1 else self.mpi.scatter(values if self.is_root else None)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The elementwise sum of a host array over the ranks."""
@@ -61,10 +108,6 @@ class Communicator:
     def receive(self, rank: int) -> Any:
         """Receive what one rank sent with `send`. Not collective."""
         return self.mpi.recv(source=rank)
-
-    def trade(self, rank: int, value: T) -> T:
-        """Swap small objects with one rank. Not collective."""
-        return self.mpi.sendrecv(value, rank, source=rank)
 
     def exchange(self, sends: Sequence[tuple[int, Any]], receives: Sequence[tuple[int, Any]]) -> None:
         """Send and fill contiguous buffers, given as (rank, buffer). Only the ranks that are named take part.
@@ -110,6 +153,13 @@ class Communicator:
             raise
 
 
+@cache
+def _attribute_key(name: str) -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval()
+
+
 def _outcome(action: Callable[[], Any]) -> tuple[Any, FlowgcError | None]:
     try:
         return action(), None
@@ -124,6 +174,18 @@ def mpi_library() -> str:
     return " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0].split())
 
 
+def mpi_takes_device_memory() -> bool:
+    """Whether the MPI library says that it is CUDA-aware. Not collective."""
+    from mpi4py import MPI
+
+    library = ctypes.CDLL(MPI.__file__)
+    if hasattr(library, "MPIX_Query_cuda_support") and library.MPIX_Query_cuda_support():
+        return True
+    # Cray's MPICH, MVAPICH and Intel MPI are switched on by a variable, and may have no such function.
+    switches = ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA", "MVP_ENABLE_GPU", "I_MPI_OFFLOAD")
+    return MPI.get_vendor()[0] != "Open MPI" and any(os.environ.get(name, "0") != "0" for name in switches)
+
+
 def world(mpi: Any = None) -> Communicator:
     """The given mpi4py communicator, or else all the processes that were launched together.
 
@@ -132,7 +194,8 @@ def world(mpi: Any = None) -> Communicator:
     if mpi is not None:
         return Communicator(mpi)
     launch = detect_launch()
-    if (launch is None or launch.size == 1) and "mpi4py.MPI" not in sys.modules:
+    started = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
+    if (launch is None or launch.size == 1) and not started:
         return Communicator()
     try:
         from mpi4py import MPI

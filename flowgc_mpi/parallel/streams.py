@@ -5,7 +5,7 @@ The chain therefore does not depend on the rank count, and a checkpoint needs no
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -26,6 +26,8 @@ class Purpose(IntEnum):
     SCAN = 8
     SOURCE = 9
     TRAINING = 10
+    INSTANTON = 11
+    REPLICA = 12
 
 
 @dataclass(frozen=True)
@@ -42,24 +44,31 @@ class Streams:
         counter = np.array([0, place, purpose, self.part], np.uint64)
         return np.random.Generator(np.random.Philox(key=key, counter=counter))
 
-    def batch(self, purpose: Purpose, places: Iterable[int]) -> StreamBatch:
-        return StreamBatch([self.generator(purpose, place) for place in places])
+
+def replica_seed(seed: int, replica: int) -> int:
+    """Replica 0 has the run's seed. The others' are drawn from it, so they differ from those of any other run."""
+    return int(Streams(seed, 0).generator(Purpose.REPLICA, replica).integers(2**63)) if replica else seed
 
 
 @dataclass(frozen=True)
 class StreamBatch:
-    """One stream for each of several places. Draws have shape (places, *shape)."""
+    """One stream for each place of each replica. Draws have shape (replicas, places, *shape)."""
 
-    generators: list[np.random.Generator]
+    generators: list[list[np.random.Generator]]
+
+    @classmethod
+    def of(cls, replicas: Sequence[Streams], purpose: Purpose, places: Sequence[int]) -> StreamBatch:
+        return cls([[streams.generator(purpose, place) for place in places] for streams in replicas])
 
     def uniform(self, *shape: int) -> np.ndarray:
-        values = np.empty((len(self.generators), *shape))
-        for generator, row in zip(self.generators, values, strict=True):
-            generator.random(out=row)
+        values = np.empty((len(self.generators), len(self.generators[0]), *shape))
+        for generators, rows in zip(self.generators, values, strict=True):
+            for generator, row in zip(generators, rows, strict=True):
+                generator.random(out=row)
         return values
 
     def normal(self, *shape: int) -> np.ndarray:
-        return np.array([generator.standard_normal(shape) for generator in self.generators])
+        return np.array([[generator.standard_normal(shape) for generator in row] for row in self.generators])
 
     def log_uniform(self, *shape: int) -> np.ndarray:
         """Thresholds of Metropolis tests: a change ΔF is accepted when it is at least its threshold."""

@@ -1,117 +1,149 @@
-"""A Markov chain made from parameters: its lattice, flow, algorithm and first field. It writes no files."""
+"""Markov chains made from parameters: their lattice, flow, algorithm and first fields. They write no files."""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from flowgc_mpi.algorithms.base import GLOBAL, Algorithm, Mixture, State, Tally
-from flowgc_mpi.algorithms.flowgc import FlowGC, Repeats
-from flowgc_mpi.algorithms.gc2 import Gc2
-from flowgc_mpi.algorithms.hmc import Dynamics, Hmc
+import numpy as np
+import torch
+
+from flowgc_mpi.algorithms.base import State, Step
+from flowgc_mpi.algorithms.coefficients import Coefficients
+from flowgc_mpi.algorithms.method import Setting
+from flowgc_mpi.algorithms.methods import build_algorithm
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
-from flowgc_mpi.algorithms.sweep import Sweep, Tiling
-from flowgc_mpi.algorithms.tuning import Coefficients
-from flowgc_mpi.algorithms.winding import Winding
+from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.backend.select import prepare_kernels
-from flowgc_mpi.fermions.determinant import log_det
+from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.join import sign_of
 from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.flows.select import select_flow
+from flowgc_mpi.flows.tree import TreeFlow
 from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.lattice.gauge import plaquette_and_charge
+from flowgc_mpi.lattice.gauge import gauge_columns
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.simulation.measure import load_tile
-from flowgc_mpi.simulation.parameters import Parameters
-from flowgc_mpi.simulation.resources import cell_of
-from flowgc_mpi.storage.foreign import Hints
+from flowgc_mpi.simulation.parameters import Parameters, StartField
+from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
 
 _log = logging.getLogger("flowgc")
+_MADE_STARTS = ("quenched", "hot", "cold")
 
 
-class Chain:
-    """Thermalisation takes the steps 1 − thermalize … 0, and production those from 1. All methods are collective.
+class Blueprint:
+    """Parameters with their flow loaded, and with the defaults that depend on it. Making one is collective."""
 
-    `step` is the last step that was made.
-    """
-
-    state: State
-    seed: int
-    step: int
-
-    def __init__(self, parameters: Parameters, comm: Communicator, backend: Backend) -> None:
+    def __init__(self, parameters: Parameters, comm: Communicator) -> None:
         p = parameters
-        self.lattice = Lattice(p.size, cell_of(p), comm, backend)
-        self.coefficients = Coefficients(*p.coefficients) if p.coefficients else Coefficients.initial(p.beta)
         self.flow: Flow | None = None
         if p.uses_flow:
-            note = _log.warning if comm.is_root else _log.debug
-            flow = self.flow = comm.on_all(lambda: select_flow(p.flow, p.domain, self.coefficients.c11, note))
-            p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or (4 if p.algorithm == "flowgc" else 2))
+            c11, note = Coefficients.initial(p.theory, p.coefficients).c11, _log.warning if comm.is_root else _log.debug
+            flow = self.flow = comm.on_all(lambda: select_flow(p.flow, p.domain, c11, note))
+            p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or p.method.default_n2)
         self.parameters = p
         self.flow_identity = self.flow.identity() if self.flow else None  # before tuning can change the flow
-        prepare_kernels(backend, comm, dirac=bool(p.algorithm == "hmc" or p.hmc_every or p.measure_every))
-        self.algorithm = self._algorithm()
-
-    def _algorithm(self) -> Algorithm:
-        p = self.parameters
-        main: Algorithm
-        physics, dynamics = (self.lattice, p.beta, p.m0), Dynamics(p.trajectory_length, p.md_steps, p.hmc_acceptance)
-        if self.flow is None:
-            main = Hmc(*physics, dynamics) if p.algorithm == "hmc" else Gc2(*physics, self.coefficients, dynamics)
-        else:
-            assert p.n1 and p.n2
-            proposer = Proposer(self.flow, self.lattice.backend)
-            if p.algorithm == "flowgc":
-                main = FlowGC(*physics, self.coefficients, proposer, Repeats(p.n1, p.n2, p.n3))
-            else:
-                main = Sweep(*physics, self.coefficients, proposer, (p.n1, p.n2), Tiling(p.tiles, p.margin))
-        schedule: list[tuple[Algorithm, int]] = [(main, 1)]
-        if p.hmc_every:
-            schedule.append((Hmc(*physics, dynamics, "hmc"), p.hmc_every))
-        if p.windings:
-            schedule.append((Winding(*physics, p.winding_side, p.windings), 1))
-        return Mixture(schedule)
+        comm.require_alike("run", {"the flow": self.flow_identity})
+        self._definition = p.chain(self.flow_identity)
+        self._start_links: np.ndarray | None = None
 
     def definition(self, seed: int | None) -> dict[str, Any]:
-        """What defines the chain of this seed, as JSON values. Not collective."""
-        return self.parameters.chain(self.flow_identity) | {"seed": seed}
+        """What defines the chain of this seed, as JSON values."""
+        return self._definition | {"seed": seed}
 
-    def first_field(self, seed: int) -> Array:
-        p, lattice = self.parameters, self.lattice
-        if p.start == "quenched":
-            return quenched_start(lattice, Coefficients.initial(p.beta).c11, seed)
-        if p.start in ("hot", "cold"):
-            return hot_start(lattice, seed) if p.start == "hot" else cold_start(lattice)
-        return load_tile(lattice, Path(p.start), Hints(p.size, p.index, p.time_axis))
+    def compile_flow(self) -> None:
+        """Fill the cache of the tree flow's kernels, before the other ranks need them. Not collective."""
+        flow, links = TreeFlow(3, 1.0), torch.zeros(1, 2, 3, 3, dtype=torch.float64)
+        flow.log_prob(flow.propose(links, links)[0])
 
-    def begin(self, seed: int) -> Chain:
-        links = self.first_field(seed)
-        self.seed, self.step = seed, -self.parameters.thermalize
-        self.state = State(links, log_det(self.lattice, links, self.parameters.m0))
-        return self
+    def start_links(self) -> np.ndarray | None:
+        """The whole field to start from, if one was given. It is read once. Not collective."""
+        p, hints = self.parameters, Hints(self.parameters.size, self.parameters.index, self.parameters.time_axis)
+        if self._start_links is None and isinstance(p.start, StartField):
+            self._start_links = links_from_array("start", p.start.array, hints)
+        elif self._start_links is None and p.start not in _MADE_STARTS:
+            self._start_links = read_links(Path(p.start), hints)[0]
+        return self._start_links
 
-    def advance(self) -> dict[str, Any]:
-        """Make one step, and return its row of the history."""
-        step, thermalize = self.step + 1, self.parameters.thermalize
-        tally, tuning = Tally(self.lattice, self.algorithm.tests), step <= 0 and self.parameters.tune
-        state = self.algorithm.step(self.state, Streams(self.seed, step), tally, tuning)
-        columns = tally.columns()  # raises, before the state is taken, if a weight was not finite
-        self.state, self.step = state, step
-        if tuning:
-            self.algorithm.adapt(step + thermalize, thermalize)
-        plaquette, charge = plaquette_and_charge(self.lattice, state.links)
-        return {
-            "step": step,
-            "plaquette": plaquette,
-            "charge": charge,
-            "log_det": state.log_det.real,
-            "sign": sign_of(state.log_det),
-            "accepted": bool(columns[f"acceptance_{GLOBAL}"] == 1),
-            **columns,
-        }
+
+class Snapshot(NamedTuple):
+    """All that one replica needs to go on. `step` is the last that it made."""
+
+    seed: int
+    step: int
+    links: Array  # this rank's tile
+    log_det: np.ndarray
+    tuning: tuple[dict[str, Any], dict[str, Any]] | None = None  # its settings and statistics
+
+
+def lattice_for(parameters: Parameters, comm: Communicator, backend: Backend) -> Lattice:
+    return Lattice(parameters.size, parameters.method.cell(parameters), comm, backend)
+
+
+def first_snapshots(blueprint: Blueprint, lattice: Lattice, seeds: Sequence[int]) -> list[Snapshot]:
+    """New chains. Thermalisation takes the steps 1 − thermalize … 0, and production those from 1. Collective."""
+    p, comm = blueprint.parameters, lattice.comm
+    if p.start == "quenched":
+        links = quenched_start(lattice, seeds, p.theory.effective_beta)
+    elif p.start in _MADE_STARTS:
+        links = (hot_start if p.start == "hot" else cold_start)(lattice, seeds)
+    else:
+        comm.on_root(lambda: blueprint.start_links() is None)
+        links = lattice.backend.xp.stack(
+            [lattice.scatter(blueprint.start_links() if comm.is_root else None)] * len(seeds)
+        )
+    values = log_dets(lattice, links, p.theory.masses)
+    return [Snapshot(seed, -p.thermalize, links[r], values[r]) for r, seed in enumerate(seeds)]
+
+
+class Chains:
+    """A batch of replicas that step together. They need not be at the same step. All methods are collective."""
+
+    def __init__(self, blueprint: Blueprint, lattice: Lattice, snapshots: Sequence[Snapshot]) -> None:
+        self.parameters, self.lattice, self.theory = blueprint.parameters, lattice, blueprint.parameters.theory
+        self.seeds, self.steps = [own.seed for own in snapshots], [own.step for own in snapshots]
+        links = lattice.backend.xp.stack([own.links for own in snapshots])
+        self.state = State(links, np.array([own.log_det for own in snapshots]))
+        proposer = Proposer(blueprint.flow, lattice.backend, len(snapshots)) if blueprint.flow else None
+        self.algorithm = build_algorithm(self.parameters, Setting(lattice, self.theory, len(snapshots), proposer))
+        for replica, own in enumerate(snapshots):
+            for tuner in self.algorithm.tuners(replica) if own.tuning else ():
+                tuner.restore(*own.tuning)  # type: ignore[misc]
+
+    @classmethod
+    def begin(cls, parameters: Parameters, comm: Communicator, backend: Backend, seeds: Sequence[int]) -> Chains:
+        blueprint, lattice = Blueprint(parameters, comm), lattice_for(parameters, comm, backend)
+        return cls(blueprint, lattice, first_snapshots(blueprint, lattice, seeds))
+
+    def settings(self, replica: int) -> dict[str, Any]:
+        return {name: value for tuner in self.algorithm.tuners(replica) for name, value in tuner.settings().items()}
+
+    def statistics(self, replica: int) -> dict[str, Any]:
+        return {name: value for tuner in self.algorithm.tuners(replica) for name, value in tuner.statistics().items()}
+
+    def advance(self) -> list[dict[str, Any]]:
+        """Make one step of each replica, and return their rows of the history."""
+        steps, thermalize = [step + 1 for step in self.steps], self.parameters.thermalize
+        tuning = [step <= 0 and self.parameters.tune for step in steps]
+        tally = Tally(self.lattice, self.algorithm.tests, len(steps))
+        state = self.algorithm.step(self.state, Step(list(map(Streams, self.seeds, steps)), tuning, tally))
+        tests = tally.columns()  # raises, before the state is taken, if a weight was not finite
+        self.state, self.steps = state, steps
+        for replica in np.flatnonzero(tuning).tolist():
+            for tuner in self.algorithm.tuners(replica):
+                tuner.adapt(steps[replica] + thermalize, thermalize)
+        columns = {"step": np.array(steps), **gauge_columns(self.lattice, state.links), **self._determinant_columns()}
+        columns |= {"accepted": tests[f"acceptance_{GLOBAL}"] == 1, **tests}
+        return [
+            dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
+        ]
+
+    def _determinant_columns(self) -> dict[str, np.ndarray]:
+        values, masses = self.state.log_det, len(self.theory.masses)
+        log_det = self.theory.per_flavour(values) if masses else np.full(len(values), np.nan)
+        each = {"log_dets": values.real, "signs": sign_of(values)} if masses > 1 else {}
+        return {"log_det": log_det, "sign": self.theory.sign(values), **each}

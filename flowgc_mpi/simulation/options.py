@@ -7,15 +7,30 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import field, fields
 from typing import Any
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.paths import expanded
 
 # A converter takes a value or its text. It raises ValueError with what it wanted instead.
 Converter = Callable[[Any], Any]
+
+# What other codes call our parameters.
+_OTHER_NAMES = {
+    "size": "l t n lx ly lt ls l0 l1 nx ny nt ns lattice lattice_size volume extent extents dims shape",
+    "m0": "m mass masses mq quark_mass bare_mass",
+    "beta": "b coupling",
+    "kappa": "k hopping",
+    "flavours": "nf n_f flavors flavor",
+    "steps": "nsteps n_steps ntraj trajectories iterations sweeps nconf",
+    "thermalize": "therm ntherm n_therm warmup warm_up burn_in burnin",
+    "out": "o output outdir dir folder path",
+    "replicas": "chains streams",
+    "trajectory_length": "tau",
+}
 
 
 def option(convert: Converter, default: Any, metavar: str, text: str) -> Any:
@@ -26,7 +41,7 @@ def converted(name: str, convert: Converter, value: Any) -> Any:
     try:
         return convert(value)
     except ValueError as error:
-        raise InputError(f"{name} must be {error}, not {value!r}") from None
+        raise InputError(f"{name} must be {error}, not {value!r:.200}") from None
 
 
 def convert_fields(options: Any) -> None:
@@ -37,16 +52,31 @@ def convert_fields(options: Any) -> None:
             object.__setattr__(options, item.name, converted(item.name, item.metadata["convert"], value))
 
 
+def plain(value: Any) -> Any:
+    """A value as the ranks can compare it: a flow by its identity, and a function by its name."""
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "identity"):
+        return value.identity()
+    return getattr(value, "__qualname__", type(value).__name__) if callable(value) else str(value)
+
+
+def comparable(options: Any) -> dict[str, Any]:
+    """The fields that must be the same on all ranks. Each may have its own threads and its own clock."""
+    own = ("threads", "max_time", "checkpoint_every")
+    return {item.name: plain(getattr(options, item.name)) for item in fields(options) if item.name not in own}
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
-    return difflib.get_close_matches(word.lower(), list(known), 1, 0.0)[0]
+    """The known key or flag that is probably meant."""
+    bare, names = word.lstrip("-").lower().replace("-", "_"), list(known)
+    meant = next((name for name, others in _OTHER_NAMES.items() if bare in others.split()), None)
+    matching = [name for name in names if name.lstrip("-").replace("-", "_") == meant]
+    return (matching or difflib.get_close_matches(word.lower(), names, 1, 0.0))[0]
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
-    """How the options of a resumed job differ from the stored ones, or nothing."""
-    names = [name for name in {**stored, **wanted} if stored.get(name) != wanted.get(name)]
-    if "algorithm" in names:  # the rest follows from that
-        names = ["algorithm"]
-    return "; ".join(f"{name} is {wanted.get(name)} here and was {stored.get(name)}" for name in names)
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def real(above: float = -math.inf, below: float = math.inf) -> Converter:
@@ -95,6 +125,17 @@ def several(each: Converter, counts: Iterable[int], wanted: str) -> Converter:
     return convert
 
 
+def one_or_more(each: Converter, wanted: str) -> Converter:
+    """One value stays as it is, and several make a tuple."""
+    convert = several(each, range(1, 65), wanted)
+
+    def unpack(value: Any) -> Any:
+        values = convert(value.tolist() if hasattr(value, "tolist") else value)
+        return values[0] if len(values) == 1 else values
+
+    return unpack
+
+
 def pair(least: int, example: str) -> Converter:
     """Two whole numbers. One stands for both."""
     convert = several(integer(least, 2**22), (1, 2), f"one or two whole numbers of at least {least}, such as {example}")
@@ -122,10 +163,10 @@ def switch(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
-    """A name or a path, in which ~ stands for the home folder."""
+    """A name or a path, in which ~ and $VARIABLE are filled in."""
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or re.search("[\0-\x1f]", str(value)):
         raise ValueError("a name that is not empty and has no control characters")
-    return os.path.expanduser(value)  # noqa: PTH111
+    return expanded(value)
 
 
 def duration(value: Any) -> float:

@@ -2,42 +2,73 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from flowgc_mpi.algorithms.method import DYNAMICS_OPTIONS, LARGEST_DOMAIN, Method
+from flowgc_mpi.algorithms.methods import METHODS
+from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.simulation import options as o
+from flowgc_mpi.simulation.layout import choose_layout
 from flowgc_mpi.simulation.options import option
+from flowgc_mpi.theory import Theory, run_name
 
-ALGORITHMS = ("flowgc", "sweep", "hmc", "gc2")
 DEVICES = o.choice("auto", "cpu", "cuda")
-SIZE, BETA, MASS, DOMAIN = o.pair(2, "128 or 128x64"), o.real(0), o.real(-2), o.integer(3, 64)
+SIZE, BETA, MASS, DOMAIN = o.pair(2, "128 or 128x64"), o.real(0), o.real(-2), o.integer(3, LARGEST_DOMAIN)
+MASSES = o.one_or_more(MASS, "a finite number above -2, or several such as 0.1,0.2")
+KAPPAS = o.one_or_more(o.real(0), "a finite number above 0, or several such as 0.24,0.25")
+FLAVOURS = o.one_or_more(o.integer(0, 1000), "a whole number from 0 to 1000, or one for each mass such as 2,1")
+SOURCES, MOMENTA = o.integer(1, 4096), o.integer(0, 4096)
 
-# What defines the chain of each algorithm, besides _COMMON. The rest may change when a run resumes.
+# What defines the chain of every algorithm. Each adds its own options, and the rest may change when a run resumes.
 _COMMON = ("size", "beta", "m0", "algorithm", "seed", "thermalize", "tune", "start", "windings")
-_FLOWS, _HMC = ("domain", "flow", "n1", "n2", "coefficients"), ("trajectory_length", "md_steps", "hmc_acceptance")
-_OWN = {
-    "flowgc": (*_FLOWS, "block", "n3", "hmc_every"),
-    "sweep": (*_FLOWS, "tiles", "hmc_every"),
-    "hmc": _HMC,
-    "gc2": (*_HMC, "coefficients"),
-}
+_WITH_OBSERVE = 10  # the default of measure_every when there is something to observe
+
+
+@dataclass(frozen=True)
+class StartField:
+    """An array to start from. It is known by a hash of its values."""
+
+    name: str
+    array: np.ndarray = field(compare=False, repr=False)
+
+
+def _start(value: Any) -> str | StartField:
+    if isinstance(value, StartField):
+        return value
+    if not hasattr(value, "shape") and not isinstance(value, list):
+        return o.text(value)
+    array = on_host("start", value).copy()
+    return StartField(f"array:{hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]}", array)
 
 
 def _flow(value: Any) -> Any:
     return value if hasattr(value, "propose") else o.text(value)
 
 
-def mass_from(m0: Any, kappa: Any) -> float | None:
+def functions(value: Any) -> tuple[Any, ...]:
+    try:
+        return tuple(
+            item if callable(item) else o.text(item) for item in (value if isinstance(value, list | tuple) else [value])
+        )
+    except ValueError:
+        raise ValueError("a list of functions, or of texts such as FILE.py:NAME") from None
+
+
+def mass_from(m0: Any, kappa: Any, several: bool = False) -> Any:
     """m0, which may be given as κ = 1/(2·m0 + 4)."""
     if m0 is not None and kappa is not None:
         raise InputError("give m0 or kappa, not both")
     if kappa is not None:
-        m0 = 1 / (2 * o.converted("kappa", o.real(0), kappa)) - 2
-    return None if m0 is None else o.converted("m0", MASS, m0)
+        m0 = (1 / (2 * np.array(o.converted("kappa", KAPPAS if several else o.real(0), kappa))) - 2).tolist()
+    return None if m0 is None else o.converted("m0", MASSES if several else MASS, m0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,22 +77,29 @@ class Parameters:
 
     size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
     beta: float = option(BETA, None, "B", "the gauge coupling")
-    m0: float = option(MASS, None, "M", "the bare mass")
-    kappa: float | None = option(o.real(0), None, "K", "the hopping parameter, in place of m0")
-    algorithm: str = option(o.choice(*ALGORITHMS), "flowgc", "NAME", "flowgc, sweep, hmc or gc2")
+    m0: Any = option(MASSES, None, "M[,M]", "the bare mass, or several")
+    kappa: Any = option(KAPPAS, None, "K[,K]", "the hopping parameter, in place of m0")
+    flavours: Any = option(FLAVOURS, 2, "N[,N]", "the number of flavours of each mass; 0 is quenched")
+    algorithm: str = option(
+        o.choice(*METHODS), None, "NAME", "flowgc, sweep, hmc or gc2; by default flowgc where it fits"
+    )
     thermalize: int = option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
     steps: int = option(o.integer(0), 1000, "N", "the total of production steps")
     seed: int | None = option(o.integer(0, 2**63 - 1), None, "N", "of the random numbers; drawn and recorded if absent")
+    replicas: int | None = option(o.integer(1, 10**4), None, "N", "independent chains, each in a folder under out")
     out: str = option(o.text, None, "FOLDER", "the run's folder; by default one in runs/, named after the physics")
     save_every: int = option(o.integer(0), 100, "N", "steps between saved fields; 0 saves none")
-    measure_every: int = option(o.integer(0), 0, "N", "steps between fermionic measurements; 0 makes none")
-    sources: int = option(o.integer(1, 4096), 4, "N", "wall sources in each measurement")
-    start: str = option(o.text, "quenched", "FIELD", "quenched, hot, cold, or a file")
+    fields_per_file: int = option(o.integer(1, 10**7), 1, "N", "the most saved fields that one file holds")
+    measure_every: int = option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
+    sources: int = option(o.integer(0, 4096), 4, "N", "wall sources in each measurement; 0 measures no quarks")
+    momenta: int = option(MOMENTA, 0, "N", "non-zero momenta at which to measure the pion")
+    observe: Any = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
+    start: Any = option(_start, "quenched", "FIELD", "quenched, hot, cold, or a file")
     index: int | None = option(o.integer(0), None, "N", "which field of a starting file that holds several")
     time_axis: int | None = option(o.integer(0, 1), None, "0|1", "which direction of a starting file is time")
 
-    domain: int = option(DOMAIN, 8, "l", "the side of a flow's domain")
-    block: int = option(o.integer(3, 2**20), 16, "L_b", "the side of a determinant block")
+    domain: int = option(DOMAIN, None, "l", "the side of a flow's domain; 8, or else one that suits the size")
+    block: int = option(o.integer(3, 2**20), None, "L_b", "the side of a determinant block; 16, or else one that suits")
     flow: Any = option(_flow, "tree", "FLOW", "tree, coupling, a model file, or FILE.py:NAME")
     n1: int | None = option(
         o.integer(1, 10**5), None, "N", "gauge tests for each determinant test; by default the flow's"
@@ -89,6 +127,7 @@ class Parameters:
     winding_size: int | None = option(
         o.integer(1), None, "N", "the side of a winding; by default half the shorter extent"
     )
+    instantons: int = option(o.integer(0, 10**5), 0, "N", "instanton hits to add to each step")
 
     max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
     checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")
@@ -98,57 +137,40 @@ class Parameters:
 
     def __post_init__(self) -> None:
         o.convert_fields(self)
-        self._set(m0=mass_from(self.m0, self.kappa), kappa=None)
-        if missing := [name for name in ("size", "beta", "m0") if getattr(self, name) is None]:
+        self._set(m0=mass_from(self.m0, self.kappa, several=True), kappa=None)
+        needed = ("size", "beta", "m0") if np.any(self.flavours) else ("size", "beta")
+        if missing := [name for name in needed if getattr(self, name) is None]:
             raise InputError(f"the run needs a value for {', '.join(missing)}, as a flag or in a run file")
+        if np.size(self.m0) != np.size(self.flavours):
+            raise InputError(
+                f"flavours needs one count for each mass, as in --m0 0.1,0.2 --flavours 2,1, but m0 is {self.m0} and "
+                f"flavours is {self.flavours}. A number is written with a decimal point, not a comma."
+            )
+        if self.observe and not self.measure_every:
+            self._set(measure_every=_WITH_OBSERVE)
+        values, note = choose_layout(
+            {item.name: getattr(self, item.name) for item in fields(self)} | {"theory": self.theory}
+        )
+        self._set(**values, _note=note)
         if self.out is None:
-            self._set(out=f"runs/{self.algorithm}_{self.size[0]}x{self.size[1]}_beta{self.beta:g}_m{self.m0:g}")
-        self._check_geometry()
+            self._set(out=f"runs/{run_name(self.algorithm, self.size, self.theory)}")
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _require_multiples(self, units: Pair, least: Pair, reason: str, hint: str = "") -> None:
-        if all(n % unit == 0 and n >= low for n, unit, low in zip(self.size, units, least, strict=True)):
-            return
-        nearest = (max(round(n / u), -(-low // u)) * u for n, u, low in zip(self.size, units, least, strict=True))
-        raise InputError(
-            f"size {self.size[0]}x{self.size[1]} does not fit: {reason}. "
-            f"Size {'x'.join(map(str, nearest))} would work{hint}."
-        )
+    @property
+    def layout_note(self) -> str:
+        """What was chosen, if the defaults did not fit."""
+        return vars(self)["_note"]
 
-    def _check_geometry(self) -> None:
-        side, block = self.domain, self.block
-        if self.algorithm == "flowgc":
-            if block % side:
-                raise InputError(f"block = {block} must be a multiple of domain = {side}, such as {side} or {2 * side}")
-            fitting = (b for b in (32, 16, 8, 4) if all(n % (2 * b) == 0 for n in self.size))
-            other = next(fitting, 0)
-            hint = (
-                f", and so would --block {other} --domain {side if other % side == 0 else min(other, 8)}"
-                if other
-                else ""
-            )
-            self._require_multiples(
-                (2 * block,) * 2, (0, 0), f"extents must be multiples of 2·block = {2 * block}", hint
-            )
-        elif self.algorithm == "sweep":
-            tiled = self.tiles != (1, 1)
-            if tiled and self.margin % side:
-                raise InputError(f"margin = {self.margin} must be a multiple of domain = {side}")
-            first, second = (2 * side if count == 1 else count * (self.margin + side) for count in self.tiles)
-            reason = f"a tile must be whole domains of {side}, and " + (
-                "wider than the margin" if tiled else "at least two"
-            )
-            self._require_multiples((self.tiles[0] * side, self.tiles[1] * side), (first, second), reason)
-        self._require_multiples((2, 2), (4, 4), "extents must be even, and at least 4")
-        if self.tiles != (1, 1) and self.algorithm != "sweep":
-            raise InputError(f"tiles belong to the algorithm sweep, not to {self.algorithm}")
-        if self.hmc_every and self.algorithm in ("hmc", "gc2"):
-            raise InputError(f"hmc_every belongs to the algorithms flowgc and sweep, not to {self.algorithm}")
-        if self.winding_side > min(self.size) - 2:
-            raise InputError(f"winding_size must be at most {min(self.size) - 2} on this lattice")
+    @property
+    def theory(self) -> Theory:
+        return Theory.of(self.beta, self.m0, self.flavours)
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.algorithm]
 
     @property
     def winding_side(self) -> int:
@@ -156,15 +178,21 @@ class Parameters:
 
     @property
     def uses_flow(self) -> bool:
-        return self.algorithm in ("flowgc", "sweep")
+        return self.method.uses_flow
 
     def chain(self, flow: str | None) -> dict[str, Any]:
         """The parameters that define the chain, as JSON values. `flow` is the identity of the flow."""
-        names = [*_COMMON, *_OWN[self.algorithm], *(_HMC if self.hmc_every else ())]
-        names += ["margin"] * (self.tiles != (1, 1)) + [
-            n for n in ("index", "time_axis") if getattr(self, n) is not None
-        ]
-        values = {name: getattr(self, name) for name in names} | {"start": Path(self.start).name}
+        names = [*_COMMON, *self.method.options, *(DYNAMICS_OPTIONS if self.hmc_every else ())]
+        # These count only where they are in use, so that they leave the definition of any other run alone.
+        in_use = {
+            "margin": self.tiles != (1, 1),
+            "index": self.index is not None,
+            "time_axis": self.time_axis is not None,
+            "flavours": self.flavours != 2,
+            "instantons": self.instantons,
+        }
+        values = {name: getattr(self, name) for name in (*names, *(name for name, used in in_use.items() if used))}
+        values["start"] = self.start.name if isinstance(self.start, StartField) else Path(self.start).name
         values |= {"flow": flow} if self.uses_flow else {}
         values |= {"winding_size": self.winding_side} if self.windings else {}
         return json.loads(json.dumps(values))

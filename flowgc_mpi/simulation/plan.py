@@ -1,56 +1,99 @@
-"""Choose a block size from the paper's model of the global step, σ² = A·V / (m_PS·β^1.5) · exp(−B·d·m_PS)."""
+"""flowgc plan: the mass, the block size and the algorithm for a lattice and a number of ranks."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
+from flowgc_mpi.algorithms.method import least_domain
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.simulation.options import converted, real
-from flowgc_mpi.simulation.parameters import BETA, DOMAIN, SIZE, Parameters
+from flowgc_mpi.simulation import forecast, masses
+from flowgc_mpi.simulation.forecast import acceptance_of, global_variance
+from flowgc_mpi.simulation.layout import as_flags
+from flowgc_mpi.simulation.options import converted, integer, real
+from flowgc_mpi.simulation.parameters import BETA, DOMAIN, SIZE, Parameters, mass_from
 from flowgc_mpi.simulation.resources import memory_per_rank, most_ranks
 
-PAPER_A, PAPER_B = 0.0030, 2.4062
 _GOOD_ACCEPTANCE = 0.9
-_DOMAIN_PER_ROOT_BETA = 2.0  # in a smaller domain a unit of flux costs so much action that the charge slows down
 
 
-def global_variance(
-    volume: float, beta: float, m_ps: float, distance: float, a: float = PAPER_A, b: float = PAPER_B
-) -> float:
-    return a * volume / (m_ps * beta**1.5) * math.exp(-b * distance * m_ps)
-
-
-def plan(size: Any, beta: Any, m_ps: Any, domain: Any = None) -> dict[str, Any]:
-    """The expected global acceptance and memory for each block size that fits, and the one to take."""
-    size, beta, m_ps = converted("size", SIZE, size), converted("beta", BETA, beta), converted("m_ps", real(0), m_ps)
-    if domain is None:
-        least = _DOMAIN_PER_ROOT_BETA * math.sqrt(beta)
-        domain = next((side for side in (8, 16) if side >= least), 32) if min(size) > 8 else 4
-    domain, blocks = converted("domain", DOMAIN, domain), []
-    for block in range(domain, min(*size, 16 * domain) // 2 + 1, domain):
-        if all(extent % (2 * block) == 0 for extent in size):
-            parameters = Parameters(size=size, beta=beta, m0=0.0, domain=domain, block=block)
-            variance = global_variance(math.prod(size), beta, m_ps, block)
-            blocks.append(
-                {
-                    "block": block,
-                    "variance": variance,
-                    "acceptance": math.erfc(math.sqrt(variance / 8)),
-                    "memory_gb": memory_per_rank(parameters, 1) / 1e9,
-                    "most_ranks": most_ranks(parameters),
-                }
-            )
-    if not blocks:
+def _masses(beta: float, extent: int, m_ps: Any, m0: float | None) -> dict[str, Any]:
+    critical, estimated = masses.critical_mass(beta), "m0" if m0 is None else "m_ps" if m_ps is None else None
+    if m0 is None and m_ps is None:
+        raise InputError("plan needs a mass: give --m-ps or --m0")
+    if m_ps is not None:
+        m_ps = converted("m_ps", real(0, 1e3), m_ps)
+    elif m0 is not None and m0 > critical:
+        m_ps = masses.pion_mass(beta, m0)
+    else:
         raise InputError(
-            f"no block fits size {size[0]}x{size[1]}: extents must be multiples of 2·domain = {2 * domain}"
+            f"m0 = {m0:g} is not above the critical mass, which is about {critical:.4f} at β = {beta:g}, so the pion's "
+            f"mass cannot be estimated. This would work: --m0 {masses.bare_mass(beta, 0.5 / math.sqrt(beta)):.4f}."
         )
-    # Larger blocks lose acceptance at levels 2 and 3, so the smallest that is good enough wins.
-    best = next((row for row in blocks if row["acceptance"] >= _GOOD_ACCEPTANCE), blocks[-1])
-    sweep = Parameters(size=size, beta=beta, m0=0.0, domain=domain, algorithm="sweep")
     return {
+        "m0": masses.bare_mass(beta, m_ps) if m0 is None else m0,
+        "m_ps": m_ps,
+        "critical_mass": critical,
+        "estimated": estimated,
+        "roughness": estimated and masses.roughness(beta, m_ps, extent),
+    }
+
+
+def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[dict[str, Any]]:
+    rows = []
+    for block in range(domain, min(*sweep.size, 16 * domain) // 2 + 1, domain):
+        if all(extent % (2 * block) == 0 for extent in sweep.size):
+            parameters = replace(sweep, algorithm="flowgc", domain=domain, block=block)
+            variance = global_variance(math.prod(sweep.size), sweep.beta, m_ps, block)
+            row = {"block": block, "variance": variance, "acceptance": acceptance_of(variance)}
+            rows.append(row | {"memory_gb": memory_per_rank(parameters, 1) / 1e9, "most_ranks": most_ranks(parameters)})
+    return rows
+
+
+def _choices(
+    sweep: Parameters, domain: int, blocks: list[dict[str, Any]], m_ps: float, ranks: int
+) -> list[dict[str, Any]]:
+    """The best settings of each algorithm for one chain on all the ranks, the cheapest first."""
+    physics = (sweep.size, sweep.beta, m_ps)
+    alone = forecast.sweep(*physics, sweep.domain, (1, 1), 0, 1)
+    kinds = [
+        [alone] if ranks == 1 else list(forecast.tiled_sweeps(*physics, sweep.domain, ranks)),
+        [forecast.five_level(*physics, domain, row["block"], ranks) for row in blocks if row["most_ranks"] >= ranks],
+    ]
+    best = sorted((min(kind, key=lambda one: one.cost) for kind in kinds if kind), key=lambda one: one.cost)
+    return [
+        one.settings
+        | {"flags": as_flags(one.settings), "acceptance": one.acceptance, "gain": alone.cost / one.cost}
+        | {"memory_gb": memory_per_rank(replace(sweep, **one.settings), ranks) / 1e9}
+        for one in best
+    ]
+
+
+def plan(
+    size: Any, beta: Any, m_ps: Any, domain: Any = None, m0: Any = None, kappa: Any = None, ranks: Any = 1
+) -> dict[str, Any]:
+    """For two flavours. A `gain` compares the time for an independent charge with that of the sweep on one rank."""
+    size, beta = converted("size", SIZE, size), converted("beta", BETA, beta)
+    ranks, given = converted("ranks", integer(1, 10**6), ranks), domain and converted("domain", DOMAIN, domain)
+    results = _masses(beta, min(size), m_ps, mass_from(m0, kappa))
+    domain = given or (next((side for side in (8, 16) if side >= least_domain(beta)), 32) if min(size) > 8 else 4)
+    physics = {"size": size, "beta": beta, "m0": 0.0}
+    if not given and any(extent % (2 * domain) for extent in size):
+        domain = Parameters(**physics).domain
+    sweep = Parameters(**physics, algorithm="sweep", domain=domain)
+    blocks = _blocks(sweep, domain, results["m_ps"])
+    # Larger blocks lose acceptance at levels 2 and 3, so the smallest that is good enough wins.
+    good = [row for row in blocks if row["acceptance"] >= _GOOD_ACCEPTANCE] or blocks[-1:]
+    choices = _choices(sweep, domain, blocks, results["m_ps"], ranks)
+    replicas = {"algorithm": "sweep", "domain": domain, "replicas": ranks}
+    as_replicas = replicas | {"flags": as_flags(replicas), "acceptance": 1.0, "gain": float(ranks)}
+    return results | {
         "domain": domain,
         "blocks": blocks,
-        "recommended_block": best["block"],
+        "recommended_block": good[0]["block"] if good else None,
         "sweep_memory_gb": memory_per_rank(sweep, 1) / 1e9,
+        "ranks": ranks,
+        "choices": choices,
+        "recommended": choices[0] if choices and choices[0]["gain"] >= 1 else as_replicas,
     }

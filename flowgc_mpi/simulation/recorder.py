@@ -1,123 +1,120 @@
-"""Write a chain to its folder, and bring it back from there. All methods are collective.
-
-The history is replaced before the checkpoint, so it always reaches at least as far. Rows beyond the checkpoint are
-cut off and made again, with the same values.
-"""
+"""Write one replica of a batch to its folder. All methods are collective."""
 
 from __future__ import annotations
 
 import json
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.algorithms.base import State
-from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
-from flowgc_mpi.simulation.chain import Chain
-from flowgc_mpi.simulation.options import differences
+from flowgc_mpi.simulation.chain import Blueprint, Chains
+from flowgc_mpi.simulation.resume import checkpoint_state
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.fields import read_field, read_header, write_field
-from flowgc_mpi.storage.folder import RunFolder, set_aside
-from flowgc_mpi.storage.history import Table, as_table, extend_history, read_history
+from flowgc_mpi.storage.fields import write_field
+from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.history import History, read_history, write_history
+from flowgc_mpi.storage.packs import Pack
+from flowgc_mpi.storage.tables import Series, as_table
 
-_log = logging.getLogger("flowgc")
 _COLUMNS = {"step": int, "plaquette": float, "charge": int, "log_det": float, "accepted": bool, "seconds": float}
-_PLAIN = ("size", "beta", "m0", "algorithm", "seed", "domain", "block", "flow")
+_PLAIN = ("size", "beta", "m0", "flavours", "algorithm", "seed", "domain", "block", "flow")
 
 
 class Recorder:
-    def __init__(self, chain: Chain, folder: RunFolder) -> None:
-        self.chain, self.folder, self.comm = chain, folder, chain.lattice.comm
+    """`saved_step` is the step of the folder's checkpoint, if it has one."""
+
+    def __init__(
+        self, blueprint: Blueprint, chains: Chains, replica: int, folder: RunFolder, saved_step: int | None
+    ) -> None:
+        self.chains, self.replica, self.folder, self.saved_step = chains, replica, folder, saved_step
         self.rows: list[dict[str, Any]] = []
-        self.measurements: list[dict[str, Any]] = []
-        self.saved_step: int | None = None
+        self.series: list[Series] = []
+        self.unmeasured = False  # the measurement of the present step has failed
+        self.mended: list[Series] = []  # those that an edited function continues
+        self._comm, self._definition = chains.lattice.comm, blueprint.definition(chains.seeds[replica])
+        self._pack: Pack | None = None
+        self._comm.on_root(self._prepare)
+
+    @property
+    def step(self) -> int:
+        return self.chains.steps[self.replica]
+
+    def _prepare(self) -> None:
+        self.folder.tidy()
+        for pack in map(Pack.open, self.folder.packs()):
+            pack.clear_after(self.step)
+            if len(pack.filled()):
+                self._pack = pack
+            else:
+                with atomic.writing(pack.path):
+                    pack.path.unlink()
 
     def _attributes(self) -> dict[str, Any]:
-        definition = self.chain.definition(self.chain.seed)
-        plain = {name: definition[name] for name in _PLAIN if name in definition}
-        return plain | {"parameters": json.dumps(definition), "settings": json.dumps(self.chain.algorithm.settings())}
+        plain = {name: self._definition[name] for name in _PLAIN if self._definition.get(name) is not None}
+        settings = self.chains.settings(self.replica)
+        return plain | {"parameters": json.dumps(self._definition), "settings": json.dumps(settings)}
 
     def _write_field(self, path: Path, extra: dict[str, Any], keep_previous: bool = False) -> None:
-        lattice, links = self.chain.lattice, self.chain.state.links
+        lattice, links = self.chains.lattice, self.chains.state.links[self.replica]
         plaquette, charge = plaquette_and_charge(lattice, links)
-        attributes = self._attributes() | {"step": self.chain.step, "plaquette": plaquette, "charge": charge} | extra
-        write_field(self.comm, path, lattice.backend.to_host(links), lattice.tiles, attributes, keep_previous)
+        attributes = (
+            self._attributes() | {"step": self.step, "plaquette": float(plaquette), "charge": int(charge)} | extra
+        )
+        write_field(self._comm, path, lattice.backend.to_host(links), lattice.tiles, attributes, keep_previous)
 
-    def save_config(self) -> None:
-        self._write_field(self.folder.config(self.chain.step), {})
+    def _sync_pack(self) -> None:
+        if self._pack:
+            with atomic.writing(self._pack.path):
+                atomic.sync(self._pack.path)
+
+    def _put_in_pack(self, links: np.ndarray) -> None:
+        p, place = self.chains.parameters, self._pack.place_of(self.step) if self._pack else None
+        if self._pack is None or place is None:
+            self._sync_pack()
+            last = min(p.steps, self.step + (p.fields_per_file - 1) * p.save_every)
+            steps = np.arange(self.step, last + 1, p.save_every)
+            self._pack, place = Pack.create(self.folder.pack(self.step), self._attributes(), p.size, steps), 0
+        self._pack.put(place, links)
+
+    def save_field(self) -> None:
+        if self.chains.parameters.fields_per_file == 1:
+            self._write_field(self.folder.config(self.step), {})
+        else:
+            links = self.chains.lattice.gather(self.chains.state.links[self.replica])
+            self._comm.on_root(lambda: self._put_in_pack(links))
+
+    def _write_history(self) -> None:
+        self._sync_pack()
+        path, attributes = self.folder.history, self._attributes()
+        old = (
+            read_history(path).until(self.saved_step or 0)
+            if path.exists() and self.saved_step is not None
+            else History({})
+        )
+        rows = as_table(self.rows) or (
+            {} if old.steps else {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
+        )
+        old = History(old.attributes, old.steps, _continued(list(old.series), self.mended))
+        write_history(path, old.extended(attributes, rows, self.series), keep_previous=True)
 
     def checkpoint(self) -> None:
-        chain, attributes = self.chain, self._attributes()
-        if self.saved_step == chain.step:
+        if self.saved_step == self.step and not self.series:
             return
-        steps: Table = as_table(self.rows) or {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
-        tables, after = (steps, as_table(self.measurements)), max(self.saved_step or 0, 0)
-        self.comm.on_root(lambda: extend_history(self.folder.history, attributes, *tables, after, keep_previous=True))
-        log_det = [chain.state.log_det.real, chain.state.log_det.imag]
-        state = json.dumps({"log_det": log_det, "statistics": chain.algorithm.statistics()})
+        self._comm.on_root(self._write_history)
+        log_det, statistics = self.chains.state.log_det[self.replica].copy(), self.chains.statistics(self.replica)
+        state = checkpoint_state(log_det, statistics, self.unmeasured)
         self._write_field(self.folder.checkpoint, {"state": state}, keep_previous=True)
-        self.rows, self.measurements, self.saved_step = [], [], chain.step
-
-    def resume(self) -> bool:
-        """Continue from the newest checkpoint that is whole and that a whole history reaches. False for a new run."""
-        comm, folder = self.comm, self.folder
-        checkpoints = comm.on_root(lambda: atomic.versions_of(folder.checkpoint))
-        history, reach, damaged = comm.on_root(lambda: _best_history(folder))
-        for path in checkpoints:
-            try:
-                self._check_definition(path)
-                links, attributes = read_field(comm, path, self.chain.lattice.tile)
-            except DamagedFileError as error:
-                damaged[path] = str(error)
-                continue
-            if attributes["step"] <= reach:
-                comm.on_root(lambda: _clear_the_way(folder, path, history, damaged))  # noqa: B023
-                self._restore(links, attributes)
-                return True
-        if checkpoints or damaged or reach or comm.on_root(lambda: bool(folder.configs())):
-            missing = (
-                f"{folder.history} does not reach the checkpoint" if checkpoints else f"{folder.checkpoint} is missing"
-            )
-            raise InputError(
-                f"the run in {folder.path} cannot continue: {'; '.join(damaged.values()) or missing}. "
-                "Nothing was changed. Restore the files, or give one of its saved fields to --start, with a new --out."
-            )
-        return False
-
-    def _check_definition(self, path: Path) -> None:
-        attributes = self.comm.on_root(lambda: read_header(path)[1])
-        if not {"parameters", "state"} <= attributes.keys():
-            raise DamagedFileError(f"{path} is not a checkpoint")
-        stored, seed = json.loads(attributes["parameters"]), self.chain.parameters.seed
-        if found := differences(stored, self.chain.definition(stored["seed"] if seed is None else seed)):
-            raise InputError(f"{self.folder.path} holds another chain: {found}. Use its parameters, or another --out.")
-
-    def _restore(self, links: np.ndarray, attributes: dict[str, Any]) -> None:
-        chain, state = self.chain, json.loads(attributes["state"])
-        chain.state = State(chain.lattice.backend.xp.asarray(links), complex(*state["log_det"]))
-        chain.seed, chain.step, self.saved_step = attributes["seed"], attributes["step"], attributes["step"]
-        chain.algorithm.restore(json.loads(attributes["settings"]), state["statistics"])
+        self.rows, self.series, self.mended, self.saved_step = [], [], [], self.step
 
 
-def _best_history(folder: RunFolder) -> tuple[Path | None, int, dict[Path, str]]:
-    """The newest whole history, its last step, and what is wrong with the newer one."""
-    damaged: dict[Path, str] = {}
-    for path in atomic.versions_of(folder.history):
-        try:
-            return path, len(read_history(path).steps.get("step", ())), damaged
-        except DamagedFileError as error:
-            damaged[path] = str(error)
-    return None, 0, damaged
-
-
-def _clear_the_way(folder: RunFolder, checkpoint: Path, history: Path | None, damaged: dict[Path, str]) -> None:
-    """Give the files from which the run continues the current names."""
-    for path, problem in damaged.items():
-        _log.warning("%s. It is kept as %s.", problem, set_aside(path).name)
-    for source, target in ((checkpoint, folder.checkpoint), (history, folder.history)):
-        if source is not None and source != target:
-            _log.warning("falling back to %s", source)
-            atomic.write_bytes(target, source.read_bytes())
+def _continued(stored: list[Series], mended: list[Series]) -> list[Series]:
+    """A function that failed has to be edited before the run goes on. Its values so far stay with it."""
+    for new in mended:
+        for place in reversed(range(len(stored))):
+            old = stored[place]
+            if old.name == new.name and old.settings | {"code": new.settings.get("code")} == new.settings:
+                stored[place] = old._replace(settings=new.settings)
+                break
+    return stored

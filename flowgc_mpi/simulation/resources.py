@@ -2,41 +2,37 @@
 
 from __future__ import annotations
 
+import logging
 import math
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.lattice.distributed import natural_cell
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice import distributed
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.simulation.parameters import Parameters
+from flowgc_mpi.theory import measured_masses
 
 _LIBRARIES = 0.45e9  # Python with Torch, Numba and HDF5
-_LEVEL = 256  # bytes a site in one level of the join tree
-
-
-def cell_of(parameters: Parameters) -> Pair:
-    return (2 * parameters.block,) * 2 if parameters.algorithm == "flowgc" else natural_cell(parameters.size)
+_FLOW_TABLES = 1.5e7  # of one replica's tree flow
+_MEASURING = 9000  # bytes a site for each mass: the kept factors, and the sources that are solved together
+_LARGEST_BATCH = 256  # replicas; more are no faster
+_FILE_BYTES, _ROW_BYTES = 4096, 2 * 220  # beside a field's links; of a step in the history and its previous version
 
 
 def most_ranks(parameters: Parameters) -> int:
-    cell = cell_of(parameters)
-    return parameters.size[0] // cell[0] * (parameters.size[1] // cell[1])
+    """Of one chain."""
+    return distributed.most_ranks(parameters.size, parameters.method.cell(parameters))
 
 
 def memory_per_rank(parameters: Parameters, ranks: int) -> float:
-    """The peak bytes of the busiest rank. The factors are read off tools/benchmark.py scaling."""
-    (n0, n1), volume = parameters.size, math.prod(parameters.size)
-    # The top joins have the same size on any rank count, and are all on rank 0.
-    arrays = _LEVEL * (5 * volume / ranks + 4 * min(n0, n1) ** 2)
-    if parameters.algorithm == "sweep":
-        window = math.prod(n / t + parameters.margin * (t > 1) for n, t in zip((n0, n1), parameters.tiles, strict=True))
-        proposals = (parameters.n1 or 1) * (parameters.n2 or 2)
-        arrays += window * (_LEVEL * math.log2(window / parameters.domain**2) + 40 * proposals)
-    return _LIBRARIES + arrays
+    """The peak bytes of the busiest rank of one chain."""
+    p = parameters
+    masses = len(measured_masses({"beta": p.beta, "m0": p.m0, "flavours": p.flavours})) if p.measure_every else 0
+    return _LIBRARIES + max(p.method.memory(p, ranks), masses * _MEASURING * math.prod(p.size) / ranks)
 
 
 def node_memory() -> float:
@@ -53,22 +49,44 @@ def node_memory() -> float:
     return min(limits)
 
 
-def check_resources(parameters: Parameters, comm: Communicator) -> None:
-    """Collective."""
-    size, most = "x".join(map(str, parameters.size)), most_ranks(parameters)
-    if comm.size > most:
-        parts = "active blocks" if parameters.algorithm == "flowgc" else "cells"
+def batch_limit(parameters: Parameters, comm: Communicator, chains: int) -> int:
+    """How many of its chains a rank steps at once. Refuses a run that does not fit at all. Collective."""
+    size, most, ranks = "x".join(map(str, parameters.size)), most_ranks(parameters), -(-comm.size // chains)
+    if ranks > most:
         raise InputError(
-            f"{comm.size} ranks are too many: the number of {parts} on {size} is {most}. Use at most {most}."
+            f"{comm.size} ranks are too many: {size} has {most} cells, and each rank of a chain needs one. "
+            f"Use at most {most * chains}, or --replicas {-(-comm.size // most)}."
         )
-    local = len(comm.node_ranks)
-    needed, there = local * memory_per_rank(parameters, comm.size), min(comm.allgather(node_memory()))
-    needed = max(comm.allgather(needed))
+    local, there = max(comm.allgather(len(comm.node_ranks))), min(comm.allgather(node_memory()))
+    needed = local * memory_per_rank(parameters, max(comm.size // chains, 1))
     if needed > there:
-        spare = max(there - local * _LIBRARIES, 0) / (needed - local * _LIBRARIES)
-        extent = int(math.sqrt(spare * math.prod(parameters.size))) // 32 * 32
-        advice = f"A size of about {extent} would fit" if extent else "Use fewer ranks on a node"
+        share = max(there - local * _LIBRARIES, 0) / (needed - local * _LIBRARIES)
+        sites = 0.8 * share * math.prod(parameters.size)
+        advice = f"Use more nodes. On these, {sites:.2g} sites would fit" if share else "Use fewer ranks on a node"
         raise InputError(
             f"size {size} needs about {needed / 1e9:.3g} GB of memory on a node, "
             f"and there are {there / 1e9:.3g} GB. {advice}."
+        )
+    each = parameters.method.memory(parameters, 1) + _FLOW_TABLES * parameters.uses_flow
+    return min(1 + int(0.5 * (there - needed) / local / each), _LARGEST_BATCH)
+
+
+def check_disk(parameters: Parameters, steps_done: list[int]) -> None:
+    """Warn if the output of the remaining steps will not fit. It goes on, since it may be meant to stop early."""
+    p, needed = parameters, 0.0
+    field = 16 * math.prod(p.size) + (_FILE_BYTES if p.fields_per_file == 1 else 16)
+    measurement = 2 * 8 * (64 + (6 + p.momenta) * p.size[0])
+    for done in steps_done:
+        steps = max(p.steps - max(done, 0), 0)
+        needed += steps * (
+            _ROW_BYTES + field / (p.save_every or math.inf) + measurement / (p.measure_every or math.inf)
+        )
+    if needed > (free := shutil.disk_usage(p.out).free):
+        logging.getLogger("flowgc").warning(
+            "the output will not fit on the disk: it needs about %.3g GB, and %s has %.3g GB free. "
+            "The run would stop after %.2g %% of its remaining steps. Save fewer fields, or choose another --out.",
+            needed / 1e9,
+            p.out,
+            free / 1e9,
+            100 * free / needed,
         )

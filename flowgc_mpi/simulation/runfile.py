@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.paths import path_of
 from flowgc_mpi.simulation.options import suggestion
 from flowgc_mpi.simulation.parameters import Parameters
 from flowgc_mpi.storage.text import UNREADABLE, read_text
@@ -32,7 +33,7 @@ def _parse(path: Path) -> dict[str, Any]:
 def read_parameters(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Parameters:
     """The parameters in a run file. Keywords override the file, and either of m0 and kappa overrides both."""
     known, values = [item.name for item in fields(Parameters)], {}
-    for key, value in (_parse(Path(path)) if path is not None else {}).items():
+    for key, value in (_parse(path_of(path)) if path is not None else {}).items():
         name = key.replace("-", "_")
         if isinstance(value, dict):
             raise InputError(f"{path}: a run file has no sections, so remove the line [{key}]")
@@ -40,7 +41,7 @@ def read_parameters(path: str | os.PathLike[str] | None = None, **overrides: Any
             raise InputError(f"{path}: unknown key {key!r}. Did you mean {suggestion(name, known)!r}?")
         if name in values:
             raise InputError(f"{path}: {name} is given twice")
-        if isinstance(value, str) and UNREADABLE in value:
+        if UNREADABLE in str(value):
             raise InputError(f"{path}: the value of {key} is in an unknown encoding. Save the file as UTF-8.")
         values[name] = value
     if unknown := [name for name in overrides if name not in known]:

@@ -30,6 +30,10 @@ class Outcome(NamedTuple):
         return "complete" if self.stopped_by is None else "paused" if self.stopped_by in _REASONS[-2:] else "stopped"
 
 
+def describe_step(step: int, thermalize: int) -> str:
+    return f"step {step}" if step >= 0 else f"thermalisation step {step + thermalize} of {thermalize}"
+
+
 class Watch:
     """The clock of a job. Checkpoints come after 1, 2, 4, … seconds, until they are `interval` apart."""
 
@@ -59,5 +63,7 @@ class Watch:
         return next((reason for reason, vote in zip(_REASONS, votes, strict=True) if vote), None), bool(due)
 
     def checkpointed(self) -> None:
-        self._gap = min(2 * self._gap, self._interval)
-        self._due = time.monotonic() + self._gap
+        """The early checkpoints of many replicas must not take more than a tenth of the time."""
+        now = time.monotonic()
+        self._gap = min(max(2 * self._gap, 10 * (now - (self._polled or now))), self._interval)
+        self._due, self._polled = now + self._gap, now

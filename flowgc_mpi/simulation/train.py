@@ -12,17 +12,19 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from flowgc_mpi.backend.select import gpu_of_rank
+from flowgc_mpi.backend.select import gpu_of_rank, torch_trouble
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.signals import listening
 from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.simulation import options as o
-from flowgc_mpi.simulation.options import option
+from flowgc_mpi.simulation.options import comparable, option
 from flowgc_mpi.simulation.parameters import BETA, DEVICES, DOMAIN
 from flowgc_mpi.simulation.stopping import Outcome, Watch
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.folder import locked, set_aside
+from flowgc_mpi.storage.belonging import differences
+from flowgc_mpi.storage.folder import set_aside
+from flowgc_mpi.storage.lock import locked
 
 if TYPE_CHECKING:
     from flowgc_mpi.flows.training import Trainer
@@ -76,10 +78,26 @@ class TrainingParameters:
         words = ["flowgc", "train"]
         for name, value in (self.definition() | {"out": Path(self.out).name}).items():
             words += [
-                f"--{name.replace('_', '-')}",
+                o.flag(name),
                 ",".join(map(str, value)) if isinstance(value, list) else str(value),
             ]
         return shlex.join(words)
+
+
+def _device(choice: str, comm: Communicator) -> str:
+    """A GPU only if each rank can really run a kernel on its own."""
+    import torch
+
+    if choice == "cpu":
+        return choice
+    gpus = torch.cuda.device_count()
+    gpu = gpu_of_rank(comm, max(gpus, 1))
+    trouble = comm.first_of(torch_trouble(gpu) if gpus else "Torch finds no GPU")
+    if trouble and choice == "cuda":
+        raise InputError(f"device cuda cannot be used: {trouble}")
+    if trouble and gpus and comm.is_root:
+        _log.info("taking the CPU, since %s", trouble)
+    return "cpu" if trouble else f"cuda:{gpu}"
 
 
 def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
@@ -89,10 +107,7 @@ def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
     from flowgc_mpi.flows.training import Schedule, Trainer
     from flowgc_mpi.flows.weights import load_model
 
-    gpus = torch.cuda.device_count() if p.device != "cpu" else 0
-    on_gpus = all(comm.allgather(gpus))
-    if p.device == "cuda" and not on_gpus:
-        raise InputError("device cuda cannot be used: Torch finds no GPU")
+    device = _device(p.device, comm)
     if p.batch < comm.size:
         raise InputError(f"{comm.size} ranks are too many for a batch of {p.batch}")
     if p.start in ("guided", "identity"):
@@ -104,14 +119,14 @@ def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
         flow = comm.on_all(lambda: load_model(Path(p.start), p.domain).flow)
         flow.beta = p.beta
     schedule = Schedule(p.periodic_eras, p.eras, p.epochs, p.batch, p.learning_rate, p.seed)
-    return Trainer(flow, schedule, comm, torch.device(f"cuda:{gpu_of_rank(comm, gpus)}" if on_gpus else "cpu"))
+    return Trainer(flow, schedule, comm, torch.device(device))
 
 
 def _stored(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str, Any]]:
     from flowgc_mpi.flows.weights import unpack
 
     tensors, description = unpack(path)
-    if found := o.differences(description.get("training", {}), p.definition()):
+    if found := differences(description.get("training", {}), p.definition()):
         raise InputError(f"{path} holds another training: {found}. Use its parameters, or another --out.")
     return tensors, description
 
@@ -135,6 +150,7 @@ def train(
     p, ranks = parameters, world(comm)
     out, folder = Path(p.out), Path(f"{p.out}.training")
     with listening(), ranks.abort_on_failure():
+        ranks.require_alike("train", comparable(p))
         watch = Watch(ranks, folder / "STOP", p.max_time, p.checkpoint_every)
         trainer = _trainer(p, ranks)
         if ranks.on_root(lambda: out.exists() and bool(_stored(out, p))):
@@ -153,6 +169,7 @@ def _advance(
 
     comm = trainer.comm
     notes: dict[str, Any] = {"training": p.definition(), "eras": [], "losses": [], "core_seconds": 0.0}
+    comm.on_root(lambda: atomic.remove_partials(state.parent, "*"))
     if found := comm.on_root(lambda: _last_state(state, p)):
         trainer.restore(found[0])
         notes = {name: found[1][name] for name in notes}

@@ -1,62 +1,97 @@
-"""Check every file of a run."""
+"""Check every file of a run. Nothing here is collective."""
 
 from __future__ import annotations
 
-import json
 import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from flowgc_mpi.backend.select import select_backend
-from flowgc_mpi.errors import DamagedFileError, InputError
+from flowgc_mpi.errors import DamagedFileError, ForeignFileError, InputError
 from flowgc_mpi.lattice.distributed import Lattice, natural_cell
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.simulation.options import differences
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.storage.belonging import require_own
 from flowgc_mpi.storage.fields import read_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
+from flowgc_mpi.storage.packs import Pack
+from flowgc_mpi.storage.replicas import chain_folders, require_listed
+from flowgc_mpi.storage.saved import StoredChain, read_measurements
 
 
-def _check_field(path: Path, folder: RunFolder, history: History | None) -> None:
-    alone = Communicator()
-    links, stored = read_field(alone, path)
-    size, step = (links.shape[1], links.shape[2]), stored["step"]
-    plaquette, charge = plaquette_and_charge(
-        Lattice(size, natural_cell(size), alone, select_backend("cpu", alone)), links
-    )
-    claims = {"its attributes": (stored["plaquette"], stored["charge"])}
-    if history is not None:
-        if found := differences(history.parameters, json.loads(stored["parameters"])):
-            raise DamagedFileError(f"{path} belongs to another chain: {found}")
-        if 0 < step <= len(history.steps["step"]):
-            claims["the history"] = (history.steps["plaquette"][step - 1], history.steps["charge"][step - 1])
-    for source, (claimed_plaquette, claimed_charge) in claims.items():
-        if charge != claimed_charge or not math.isclose(plaquette, claimed_plaquette, abs_tol=1e-12):
-            raise DamagedFileError(
-                f"{path} has plaquette {plaquette:.12f} and charge {charge}, "
-                f"against {claimed_plaquette:.12f} and {claimed_charge} in {source}"
-            )
-    if path.parent != folder.path and path != folder.config(step):
-        raise DamagedFileError(f"{path} holds the field of step {step}")
+class _Inspection:
+    """Of one chain's folder. Without a whole history, each file is still checked by itself."""
+
+    def __init__(self, folder: RunFolder, definition: dict[str, Any] | None) -> None:
+        self._folder, self._definition = folder, definition
+        self._history: History | None = None
+
+    def checks(self) -> dict[Path, Callable[[Path], None]]:
+        folder = self._folder
+        checks: dict[Path, Callable[[Path], None]] = {folder.history: self._main_history}
+        checks |= dict.fromkeys((atomic.previous_of(folder.history), folder.measurements), self._other_table)
+        checks |= dict.fromkeys((folder.checkpoint, atomic.previous_of(folder.checkpoint)), partial(self._field, None))
+        checks |= {path: partial(self._field, step) for step, path in folder.configs().items()}
+        checks |= dict.fromkeys(folder.packs(), self._pack)
+        return {path: check for path, check in checks.items() if path.exists()}
+
+    def _main_history(self, path: Path) -> None:
+        self._history = read_history(path)
+        require_listed(StoredChain(self._folder, self._history), self._definition)
+
+    def _other_table(self, path: Path) -> None:
+        table = read_measurements(self._history, path) if self._history else read_history(path)
+        if self._history and table.last_step:
+            require_own(self._history, path, table.attributes, table.steps["step"], table.steps["plaquette"])
+
+    def _field(self, named_step: int | None, path: Path) -> None:
+        alone = Communicator()
+        links, stored = read_field(alone, path)
+        size, step = (links.shape[1], links.shape[2]), stored["step"]
+        lattice = Lattice(size, natural_cell(size), alone, select_backend("cpu", alone))
+        plaquette, charge = plaquette_and_charge(lattice, links)
+        claims = {"its attributes": (stored["plaquette"], stored["charge"])}
+        if self._history:
+            require_own(self._history, path, stored, step, plaquette)
+            if 0 < step <= self._history.last_step:
+                claims["the history"] = (
+                    self._history.steps["plaquette"][step - 1],
+                    self._history.steps["charge"][step - 1],
+                )
+        for source, (claimed_plaquette, claimed_charge) in claims.items():
+            if charge != claimed_charge or not math.isclose(plaquette, claimed_plaquette, abs_tol=1e-12):
+                raise DamagedFileError(
+                    f"{path} has plaquette {plaquette:.12f} and charge {charge}, "
+                    f"against {claimed_plaquette:.12f} and {claimed_charge} in {source}"
+                )
+        if named_step not in (None, step):
+            raise DamagedFileError(f"{path} holds the field of step {step}")
+
+    def _pack(self, path: Path) -> None:
+        if self._history:
+            chain = StoredChain(self._folder, self._history)
+            chain.check(chain.fields_of(path))
+        else:
+            Pack.open(path)
 
 
 def verify(out: Path) -> tuple[int, list[str]]:
-    """The number of files that were checked, and what is wrong with them. Not collective."""
-    folder, history = RunFolder(out), None
-    tables = [folder.history, atomic.previous_of(folder.history), folder.measurements]
-    fields = [folder.checkpoint, atomic.previous_of(folder.checkpoint), *folder.configs()]
-    present = [path for path in (*tables, *fields) if path.exists()]
-    if not present:
+    """The number of files that were checked, and what is wrong with them."""
+    count, problems = 0, []
+    for folder, definition in chain_folders(out):
+        checks = _Inspection(folder, definition).checks()
+        if checks:  # a replica may not have begun
+            problems += [f"{path} is missing" for path in (folder.history, folder.checkpoint) if path not in checks]
+        for path, check in checks.items():
+            try:
+                check(path)
+            except (DamagedFileError, ForeignFileError) as error:
+                problems.append(str(error).removesuffix(" Nothing was changed."))
+        count += len(checks)
+    if not count:
         raise InputError(f"{out} holds no run")
-    problems = [f"{path} is missing" for path in (folder.history, folder.checkpoint) if path not in present]
-    for path in present:
-        try:
-            if path in tables:
-                table = read_history(path)
-                history = table if path == folder.history else history
-            else:
-                _check_field(path, folder, history)
-        except DamagedFileError as error:
-            problems.append(str(error))
-    return len(present), problems
+    return count, problems

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,9 +13,13 @@ from flowgc_mpi.errors import StorageError
 PARTIAL = ".partial"
 
 
-def partial_of(path: Path) -> Path:
-    """Where the next version of `path` is written."""
-    return path.with_name(f".{path.name}{PARTIAL}")
+def new_partial(path: Path) -> Path:
+    """A name under which to write the next version of `path`.
+
+    It is never used again. A client of a network file system may remember what an old name led to, and would then
+    write into the file that has since been renamed.
+    """
+    return path.with_name(f".{path.name[:200]}.{secrets.token_hex(8)}{PARTIAL}")
 
 
 def previous_of(path: Path) -> Path:
@@ -27,13 +32,14 @@ def versions_of(path: Path) -> list[Path]:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    """Yield the partial file of `path`. On a failure, remove it and name the cause."""
+def writing(path: Path, partial: Path | None = None) -> Iterator[None]:
+    """On a failure, remove the partial file of `path`, and name the cause."""
     try:
-        yield partial_of(path)
+        yield
     except Exception as error:
-        with suppress(OSError):
-            partial_of(path).unlink()
+        if partial:
+            with suppress(OSError):
+                partial.unlink()
         if not isinstance(error, OSError):
             raise
         cause = os.strerror(error.errno) if error.errno else str(error)
@@ -47,7 +53,7 @@ def reserve(path: Path, size: int) -> None:
             file.write(bytes(min(1 << 20, size - done)))
 
 
-def _sync(path: Path) -> None:
+def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -55,14 +61,13 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def commit(path: Path, keep_previous: bool = False) -> None:
+def commit(path: Path, partial: Path, keep_previous: bool = False) -> None:
     """Put the partial file in the place of `path`."""
-    with writing(path) as partial:
-        _sync(partial)
+    with writing(path, partial):
+        sync(partial)
         if keep_previous and path.exists():
-            previous, link = previous_of(path), partial_of(previous_of(path))
+            previous, link = previous_of(path), new_partial(previous_of(path))
             try:
-                link.unlink(missing_ok=True)
                 link.hardlink_to(path)
             except OSError:  # no hard links here, so for a moment there is only the previous file
                 path.replace(previous)
@@ -71,11 +76,26 @@ def commit(path: Path, keep_previous: bool = False) -> None:
                 link.unlink(missing_ok=True)  # renaming does nothing when both names are one file already
         partial.replace(path)
         with suppress(OSError):  # not every file system can sync a folder
-            _sync(path.parent)
+            sync(path.parent)
 
 
-def write_bytes(path: Path, content: bytes, keep_previous: bool = False) -> None:
-    with writing(path) as partial:
+@contextmanager
+def replacing(path: Path, keep_previous: bool = False) -> Iterator[Path]:
+    """Yield a name to write to. If that goes well, the file takes the place of `path`."""
+    partial = new_partial(path)
+    with writing(path, partial):
         path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+    commit(path, partial, keep_previous)
+
+
+def write_bytes(path: Path, content: bytes | memoryview, keep_previous: bool = False) -> None:
+    with replacing(path, keep_previous) as partial:
         partial.write_bytes(content)
-    commit(path, keep_previous)
+
+
+def remove_partials(folder: Path, pattern: str) -> None:
+    """Remove what a killed job left half written of the files that match. The caller holds their lock."""
+    with writing(folder):
+        for path in folder.glob(f".{pattern}{PARTIAL}"):
+            path.unlink(missing_ok=True)

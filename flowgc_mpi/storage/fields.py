@@ -20,36 +20,42 @@ from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import atomic, hdf5
 
+FIELD_FORMAT = 1  # a single field has had the same layout in every format
+
 
 def uses_mpi_io(comm: Communicator) -> bool:
     return comm.size > 1 and bool(h5py.get_config().mpi)
 
 
-def _checksum(comm: Communicator, links: np.ndarray, tile: Box, size: Pair, attributes: Mapping[str, Any]) -> str:
-    """A sum over the links of a hash of each one's bits and place, so that tiles can be added in any order."""
+def link_hashes(links: np.ndarray, tile: Box, size: Pair) -> np.ndarray:
+    """For tiles (..., 2, T0, T1), the sum of a hash of each link's bits and place. Tiles can be added in any order."""
     mu, x0, x1 = np.ogrid[(slice(2), *tile.slices())]
     place = ((mu * size[0] + x0) * size[1] + x1 + 1).astype(np.uint64)
     z = np.ascontiguousarray(links, np.float64).view(np.uint64) + place * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # the mixer of SplitMix64
         z = (z ^ (z >> np.uint64(shift))) * np.uint64(factor)
+    return z.sum(axis=(-3, -2, -1))
+
+
+def _checksum(comm: Communicator, links: np.ndarray, tile: Box, size: Pair, attributes: Mapping[str, Any]) -> str:
     described = json.dumps({name: value for name, value in attributes.items() if name != "checksum"}, sort_keys=True)
-    total = sum(comm.allgather(int(z.sum()))) + int(hashlib.sha256(described.encode()).hexdigest()[:16], 16)
-    return f"{total % 2**64:016x}"
+    total = sum(comm.allgather(int(link_hashes(links, tile, size))))
+    return f"{(total + int(hashlib.sha256(described.encode()).hexdigest()[:16], 16)) % 2**64:016x}"
 
 
-def _lay_out(path: Path, size: Pair, attributes: Mapping[str, Any]) -> None:
-    with atomic.writing(path) as partial:
+def _lay_out(path: Path, size: Pair, attributes: Mapping[str, Any]) -> Path:
+    partial = atomic.new_partial(path)
+    with atomic.writing(path, partial):
         partial.write_bytes(hdf5.empty_file())
         atomic.reserve(partial, 16 * size[0] * size[1] + hdf5.SLACK)
         with hdf5.open_partial(partial) as file:
             hdf5.write_attributes(file, attributes)
-            layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-            layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-            file.create_dataset("links", (2, *size), "<f8", dcpl=layout)
+            hdf5.allocated_dataset(file, "links", (2, *size), "<f8")
+    return partial
 
 
-def _write_collectively(comm: Communicator, path: Path, links: np.ndarray, tile: Box) -> None:
-    with h5py.File(atomic.partial_of(path), "r+", driver="mpio", comm=comm.mpi, libver=hdf5.LAYOUT) as file:
+def _write_collectively(comm: Communicator, partial: Path, links: np.ndarray, tile: Box) -> None:
+    with h5py.File(partial, "r+", driver="mpio", comm=comm.mpi, libver=hdf5.LAYOUT) as file:
         dataset = file["links"].id
         # h5py's own slicing skips an empty write, and the other ranks would wait for it forever.
         source, target = h5py.h5s.create_simple((max(links.size, 1),)), dataset.get_space()
@@ -64,13 +70,13 @@ def _write_collectively(comm: Communicator, path: Path, links: np.ndarray, tile:
         file.flush()
 
 
-def _write_through_root(comm: Communicator, path: Path, links: np.ndarray, tiles: Sequence[Box]) -> None:
+def _write_through_root(comm: Communicator, path: Path, partial: Path, links: np.ndarray, tiles: Sequence[Box]) -> None:
     if not comm.is_root:
         comm.send(links, 0)
         return
     parts = (comm.receive(rank) if rank else links for rank in range(comm.size))
     try:
-        with atomic.writing(path) as partial, hdf5.open_partial(partial) as file:
+        with atomic.writing(path, partial), hdf5.open_partial(partial) as file:
             for tile, part in zip(tiles, parts, strict=True):
                 file["links"][(slice(None), *tile.slices())] = part
     finally:
@@ -89,19 +95,19 @@ def write_field(
     """Write the field of which each rank has the tile `tiles[rank]`, possibly an empty one. Collective."""
     first, second = (max(tile.origin[axis] + tile.extents[axis] for tile in tiles) for axis in (0, 1))
     size, tile, links = (first, second), tiles[comm.rank], np.ascontiguousarray(links)
-    attributes = hdf5.stamped(attributes)
+    attributes = hdf5.stamped(attributes, FIELD_FORMAT)
     attributes["checksum"] = _checksum(comm, links, tile, size, attributes)
-    comm.on_root(lambda: _lay_out(path, size, attributes))
+    partial = comm.on_root(lambda: _lay_out(path, size, attributes))
     if uses_mpi_io(comm):
-        _write_collectively(comm, path, links, tile)
+        _write_collectively(comm, partial, links, tile)
     else:
-        comm.on_all(lambda: _write_through_root(comm, path, links, tiles))
-    comm.on_root(lambda: atomic.commit(path, keep_previous))
+        comm.on_all(lambda: _write_through_root(comm, path, partial, links, tiles))
+    comm.on_root(lambda: atomic.commit(path, partial, keep_previous))
 
 
 def _header(path: Path, file: h5py.File) -> tuple[Pair, dict[str, Any]]:
-    if "links" not in file:
-        raise DamagedFileError(f"{path} holds no gauge field")
+    if "links" not in file or file["links"].ndim != 3:
+        raise DamagedFileError(f"{path} holds no single gauge field")
     _, first, second = file["links"].shape
     return (first, second), hdf5.read_attributes(file)
 

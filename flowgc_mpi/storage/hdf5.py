@@ -14,14 +14,14 @@ import numpy as np
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # From this layout on, HDF5 checksums all of its own metadata.
 LAYOUT = ("v110", "v110")
 SLACK = 1 << 16  # bytes reserved for that metadata
 
 
-def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "version": VERSION, **attributes}
+def stamped(attributes: Mapping[str, Any], version: int = FORMAT_VERSION) -> dict[str, Any]:
+    return {**attributes, "format_version": version, "version": VERSION}
 
 
 def write_attributes(file: h5py.File, attributes: Mapping[str, Any]) -> None:
@@ -37,6 +37,21 @@ def write_attributes(file: h5py.File, attributes: Mapping[str, Any]) -> None:
 def read_attributes(file: h5py.File) -> dict[str, Any]:
     values = {name: np.asarray(value).tolist() for name, value in file.attrs.items()}
     return {name: value.decode() if isinstance(value, bytes) else value for name, value in values.items()}
+
+
+def allocated_dataset(file: h5py.File, name: str, shape: tuple[int, ...], kind: str) -> h5py.Dataset:
+    """A contiguous dataset whose place in the file is fixed at once, so that filling it changes nothing else."""
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return file.create_dataset(name, shape, kind, dcpl=layout)
+
+
+def require_known_format(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {version}, which is newer than the format {FORMAT_VERSION} of flowgc_mpi {VERSION}. "
+            "Upgrade flowgc_mpi to read it."
+        )
 
 
 def empty_file() -> bytes:
@@ -60,11 +75,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
         with path.open("rb") as handle, h5py.File(handle, "r") as file:
             if "format_version" not in file.attrs:
                 raise DamagedFileError(f"{path} has no format_version: it is damaged, or was not written by flowgc")
-            if (found := int(file.attrs["format_version"])) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format {found}, which is newer than the format {FORMAT_VERSION} of flowgc_mpi "
-                    f"{VERSION}. Upgrade flowgc_mpi to read it."
-                )
+            require_known_format(path, int(file.attrs["format_version"]))
             yield file
     except PermissionError:
         raise InputError(f"cannot read {path}: permission denied") from None

@@ -1,34 +1,60 @@
-"""Tables with one row for each step: the history of a run, and its measurements. Nothing here is collective."""
+"""The files history.h5 and measurements.h5. They are read and written whole. Nothing here is collective."""
 
 from __future__ import annotations
 
+import io
 import json
-import shutil
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import h5py
 import numpy as np
 
 from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.storage import atomic, hdf5
+from flowgc_mpi.storage.tables import Series, Table, length, merged, select, stacked
+from flowgc_mpi.theory import measured_masses
 
-Table: TypeAlias = dict[str, np.ndarray]
-
-MEASUREMENTS = "measurements"
-_CHUNK_BYTES = 1 << 13
+_SERIES, _FORMAT_1 = "observables", "measurements"
+# The columns of format 1's single table, by the observable that has them now.
+_FORMAT_1_COLUMNS = {
+    "wilson_loops": ("wilson_loops",),
+    "condensate": ("condensate",),
+    "correlators": ("pseudoscalar", "axial"),
+}
+_CHUNK_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
 class History:
-    """`parameters` define the chain, and `settings` are what its thermalisation tuned."""
+    """The attributes `parameters`, which define the chain, and `settings`, which its thermalisation tuned, are JSON."""
 
-    parameters: dict[str, Any]
-    settings: dict[str, Any]
-    steps: Table
-    measurements: Table
+    attributes: dict[str, Any]
+    steps: Table = field(default_factory=dict)
+    series: Sequence[Series] = ()
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return json.loads(self.attributes["parameters"])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return json.loads(self.attributes["settings"])
+
+    @property
+    def last_step(self) -> int:
+        return length(self.steps)
+
+    def until(self, step: int) -> History:
+        series = merged(one.until(step) for one in self.series)
+        return History(self.attributes, select(self.steps, slice(max(step, 0))), series)
+
+    def extended(self, attributes: dict[str, Any], steps: Table, series: Sequence[Series]) -> History:
+        return History(self.attributes | attributes, stacked([self.steps, steps]), merged([*self.series, *series]))
 
 
 def _table(group: h5py.Group) -> Table:
@@ -38,58 +64,74 @@ def _table(group: h5py.Group) -> Table:
     return table
 
 
+def _format_1_settings(name: str, parameters: dict[str, Any]) -> dict[str, Any]:
+    return {} if name == "wilson_loops" else {"m0": list(measured_masses(parameters)), "boundary": "antiperiodic"}
+
+
+def _read_series(file: h5py.File, parameters: dict[str, Any]) -> list[Series]:
+    if _SERIES in file:
+        described = [(hdf5.read_attributes(group), _table(group)) for group in file[_SERIES].values()]
+        described.sort(key=lambda pair: pair[0]["number"])
+        return [Series(about["name"], json.loads(about["settings"]), table) for about, table in described]
+    if _FORMAT_1 not in file:
+        return []
+    table = _table(file[_FORMAT_1])
+    common = {"step": table["step"], "plaquette": table["wilson_loops"][:, 0, 0]}
+    return [
+        Series(name, _format_1_settings(name, parameters), common | {column: table[column] for column in columns})
+        for name, columns in _FORMAT_1_COLUMNS.items()
+    ]
+
+
 def read_history(path: Path) -> History:
     """Read all of a file, which checks HDF5's checksums of the data."""
     with hdf5.reading(path) as file:
-        attributes, steps = hdf5.read_attributes(file), _table(file)
-        measurements = _table(file[MEASUREMENTS]) if MEASUREMENTS in file else {}
-        history = History(json.loads(attributes["parameters"]), json.loads(attributes["settings"]), steps, measurements)
-    if steps and not np.array_equal(steps.get("step", ()), np.arange(1, 1 + len(next(iter(steps.values()))))):
+        attributes = hdf5.read_attributes(file)
+        if "links" in file or "settings" not in attributes:
+            raise ValueError("it holds no history")
+        history = History(attributes, _table(file), _read_series(file, json.loads(attributes["parameters"])))
+    if history.steps and not np.array_equal(history.steps.get("step", ()), np.arange(1, history.last_step + 1)):
         raise DamagedFileError(f"{path} is damaged: its steps do not count up from 1")
     return history
 
 
-def as_table(rows: list[dict[str, Any]]) -> Table:
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
-
-
-def _append(group: h5py.Group, table: Table, kept: int) -> None:
+def _write_table(group: h5py.Group, table: Table) -> None:
     for name, column in table.items():
-        if name not in group:
-            rest = column.shape[1:]
-            chunks = (max(1, _CHUNK_BYTES // (8 * int(np.prod(rest)))), *rest)
-            group.create_dataset(name, (0, *rest), column.dtype, maxshape=(None, *rest), chunks=chunks, fletcher32=True)
-    for name, dataset in group.items():
-        if isinstance(dataset, h5py.Dataset):
-            added = table.get(name, ())
-            dataset.resize(kept + len(added), axis=0)
-            if len(added):
-                dataset[kept:] = added
-
-
-def extend_history(
-    path: Path,
-    attributes: Mapping[str, Any],
-    steps: Table,
-    measurements: Table,
-    after: int | None,
-    keep_previous: bool = False,
-) -> None:
-    """Replace the file by a copy that has its rows up to the step `after`, or all of them, and then the new ones."""
-    columns = [*steps.values(), *measurements.values()]
-    with atomic.writing(path) as partial:
-        if path.exists():
-            shutil.copyfile(path, partial)
+        if column.size:
+            rows = min(max(_CHUNK_BYTES // (column.itemsize * math.prod(column.shape[1:])), 1), len(column))
+            group.create_dataset(name, data=column, chunks=(rows, *column.shape[1:]), fletcher32=True)
         else:
-            partial.write_bytes(hdf5.empty_file())
-        atomic.reserve(partial, sum(2 * column.nbytes + 3 * _CHUNK_BYTES for column in columns) + hdf5.SLACK)
-        with hdf5.open_partial(partial) as file:
-            known, wanted = hdf5.read_attributes(file), hdf5.stamped(attributes)
-            hdf5.write_attributes(file, {name: value for name, value in wanted.items() if known.get(name) != value})
-            if steps:
-                _append(file, steps, after or 0)
-            if measurements or MEASUREMENTS in file:
-                group = file.require_group(MEASUREMENTS)
-                measured = group["step"][...] if "step" in group else np.zeros(0)
-                _append(group, measurements, len(measured) if after is None else int((measured <= after).sum()))
-    atomic.commit(path, keep_previous)
+            group.create_dataset(name, data=column)
+
+
+def _link_format_1_names(file: h5py.File, history: History, groups: list[h5py.Group]) -> None:
+    """Give the columns that format 1 knew their names there too, as far as they have the steps of the correlators."""
+    known = {
+        series.name: (series.table["step"], group)
+        for series, group in zip(history.series, groups, strict=True)
+        if series.name in _FORMAT_1_COLUMNS and series.settings == _format_1_settings(series.name, history.parameters)
+    }
+    if "correlators" in known:
+        steps, correlators = known["correlators"]
+        file[f"{_FORMAT_1}/step"] = correlators["step"]
+        for name, (own_steps, group) in known.items():
+            for column in _FORMAT_1_COLUMNS[name] if np.array_equal(own_steps, steps) else ():
+                file[f"{_FORMAT_1}/{column}"] = group[column]
+
+
+def write_history(path: Path, history: History, keep_previous: bool = False) -> None:
+    """The file is made in memory, because HDF5 copes badly with a full disk."""
+    image = io.BytesIO()
+    with h5py.File(image, "w", libver=hdf5.LAYOUT) as file:
+        hdf5.write_attributes(file, hdf5.stamped(history.attributes))
+        _write_table(file, history.steps)
+        groups, taken = [], []
+        for number, series in enumerate(history.series):
+            taken.append(re.sub(r"\W", "_", series.name))
+            repeat = taken.count(taken[-1])
+            groups.append(file.create_group(f"{_SERIES}/{taken[-1]}" + f".{repeat}" * (repeat > 1)))
+            about = {"name": series.name, "settings": json.dumps(series.settings), "number": number}
+            hdf5.write_attributes(groups[-1], about)
+            _write_table(groups[-1], series.table)
+        _link_format_1_names(file, history, groups)
+    atomic.write_bytes(path, image.getbuffer(), keep_previous)

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
+import gzip
+import lzma
 import re
+import zlib
+from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 from flowgc_mpi.errors import InputError
 
 UNREADABLE = "\ufffd"
+_COMPRESSORS: tuple[tuple[bytes, Any], ...] = ((b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma))
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,9 +32,26 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def read_text(path: Path) -> str:
+def _unpacked(path: Path, limit: int) -> bytes:
+    """The file's bytes, from inside gzip, bzip2 or xz if need be."""
+    start = read_bytes(path, 6)
+    opener = next((module.open for magic, module in _COMPRESSORS if start.startswith(magic)), None)
+    too_large = InputError(f"{path} is too large to be read as text: the limit is {limit / 2**20:g} MiB")
+    if opener is None and path.stat().st_size > limit:
+        raise too_large
+    try:
+        with (opener or open)(path, "rb") as file:
+            parts = [*takewhile(len, (file.read(1 << 20) for _ in range((limit >> 20) + 1)))]
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    if sum(map(len, parts)) > limit:
+        raise too_large
+    return b"".join(parts)
+
+
+def read_text(path: Path, limit: int = 1 << 20) -> str:
     """The text with plain line ends. A byte of a legacy code page becomes UNREADABLE, since the page is unknown."""
-    content = read_bytes(path)
+    content = _unpacked(path, limit)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None:
         even, odd = content[:200:2].count(0), content[1:200:2].count(0)

@@ -1,88 +1,209 @@
 """Every algorithm must reproduce exact expectation values, and the same test must catch a wrong one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import reference
-from helpers import SMALL
+from helpers import chains_of
 
-from flowgc_mpi import Parameters, TreeFlow
-from flowgc_mpi.algorithms import base, hmc, sweep
-from flowgc_mpi.analysis.estimates import estimate, observable
-from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.simulation.chain import Chain
+from flowgc_mpi import TreeFlow
+from flowgc_mpi.algorithms import flowgc, hmc, instanton, scan, tally
+from flowgc_mpi.algorithms.winding import Winding
+from flowgc_mpi.analysis.estimates import Samples, estimate, mean_of
 
-# 8², β = 2, m0 = 0.1: 100,000 exact pure-gauge draws, reweighted with the dense (det D)².
-EXACT = [(0.71540, 0.00020), (1.031, 0.006)]
+# The plaquette and ⟨Q²⟩ at β = 2, from exact pure-gauge draws that are reweighted with dense determinants.
+EXACT = [(0.71540, 0.00020), (1.031, 0.006)]  # 8², m0 = 0.1
+BLOCKS_EXACT = BLOCKS_VALUES  # reference.reweighted((24, 12), 2, 0.1, 20000, 0.17)
+TILES_EXACT = TILES_VALUES  # reference.reweighted((12, 12), 2, -0.15, 30000, 0.25)
+# On 8², with ⟨sign⟩ as a third value.
+FLAVOURS = {
+    (0.1, 1): [(0.70595, 0.00034), (1.136, 0.008)],
+    (0.1, 3): [(0.72381, 0.00027), (0.932, 0.006)],
+    (-0.25, 1): [(0.72771, 0.00050), (0.131, 0.005), (0.718, 0.003)],
+    ((0.1, -0.25), (1, 1)): [(0.73845, 0.00056), (0.085, 0.005), (0.727, 0.003)],
+}
+
 POOR = {"coefficients": (2.4, 1.9, 0.5, 2.3, -1.0, 1.0), "tune": False, "n2": 2, "n3": 2}
+BLOCKS = POOR | {"size": (24, 12), "domain": 3, "block": 6, "exact": BLOCKS_EXACT}  # two, of four domains each
+TILES = {"algorithm": "sweep", "size": 12, "m0": -0.15, "domain": 3, "tiles": 2, "margin": 3, "exact": TILES_EXACT}
 LIMIT = 3.5  # standard deviations
+WARM_UP = 100
 
 
-class PoorFlow(TreeFlow):
-    def retarget(self, beta):
-        super().retarget(1.6)
-
-
-def deviations(backend, steps, exact=EXACT, precision=0.003, **values):
-    """Of the plaquette and ⟨Q²⟩, in combined standard deviations."""
-    chain = Chain(Parameters(**SMALL | values), Communicator(), backend).begin(1)
-    rows = [chain.advance() for _ in range(100 + steps)][100:]
-    series = ([row["plaquette"] for row in rows], [row["charge"] ** 2 for row in rows])
-    found = [estimate(observable("test", [np.array(x)], [np.arange(steps)])) for x in series]
-    assert found[0]["error"] < precision, "the test is too blunt"
-    return [
-        abs(f["value"] - value) / np.hypot(f["error"], error) for f, (value, error) in zip(found, exact, strict=True)
+def deviations(steps, exact=EXACT, precision=0.003, replicas=16, signed=True, rows=None, **values):
+    """Of the plaquette, ⟨Q²⟩ and ⟨sign⟩, in combined standard deviations. The replicas share the steps."""
+    chains, each = chains_of(replicas, **values), steps // replicas
+    made = [chains.advance() for _ in range(WARM_UP + each)][WARM_UP:]
+    if rows is not None:
+        rows += [row for step in made for row in step]
+    plaquette, charge, sign = (
+        np.array([[row[key] for row in step] for step in made]).T for key in ("plaquette", "charge", "sign")
+    )
+    weights = sign if signed and chains.theory.has_sign else 1 + 0 * sign
+    results = [
+        estimate(mean_of("test", [Samples(f"r{r}", np.arange(each), x[r] * w[r], w[r]) for r in range(replicas)]))
+        for x, w in ((plaquette, weights), (charge**2, weights), (sign, 1 + 0 * sign))
     ]
+    assert results[0]["error"] < precision, "the test is too blunt"
+    return [
+        abs(f["value"] - value) / np.hypot(f["error"], error) for f, (value, error) in zip(results, exact, strict=False)
+    ]
+
+
+@pytest.fixture
+def poor_flow(monkeypatch):
+    tables = TreeFlow._tables
+    monkeypatch.setattr(TreeFlow, "_tables", lambda self, beta: tables(self, 1.6))
+
+
+@pytest.fixture
+def no_global_test(monkeypatch):
+    test = tally.Tally.test_global
+    monkeypatch.setattr(tally.Tally, "test_global", lambda *arguments: test(*arguments) | True)
 
 
 CASES = {
     "flowgc": (12000, {}),
-    "flowgc, poor coefficients and flow": (14000, POOR | {"flow": PoorFlow(4, 2.0), "n1": 2}),
-    "flowgc, coupling flow": (6000, {"flow": "coupling", "n2": 2, "n3": 1}),
-    "flowgc with hmc": (3000, {"hmc_every": 3, "md_steps": 3, "n2": 1, "n3": 1}),
+    "flowgc, several blocks and domains": (8000, BLOCKS),
+    "flowgc, coupling flow": (6000, {"flow": "coupling", "n2": 2, "n3": 1, "replicas": 1}),
+    "flowgc with hmc": (3000, {"hmc_every": 3, "md_steps": 3, "n2": 1, "n3": 1, "replicas": 4}),
     "sweep": (8000, {"algorithm": "sweep"}),
-    "sweep, poor coefficients and flow": (6000, POOR | {"algorithm": "sweep", "flow": PoorFlow(4, 2.0), "n1": 3}),
-    "hmc": (2500, {"algorithm": "hmc", "md_steps": 3}),
-    "hmc with windings": (2000, {"algorithm": "hmc", "md_steps": 3, "windings": 2}),
-    "gc2": (8000, {"algorithm": "gc2"}),
+    "sweep with a frozen remainder": (8000, {"algorithm": "sweep", "domain": 3}),
+    "sweep with windings": (8000, {"algorithm": "sweep", "windings": 4, "winding_size": 6, "n2": 1}),
+    "sweep with instantons": (8000, {"algorithm": "sweep", "instantons": 2, "n2": 1}),
+    "hmc": (2500, {"algorithm": "hmc", "md_steps": 3, "replicas": 1}),
+    "hmc with windings": (2000, {"algorithm": "hmc", "md_steps": 3, "windings": 2, "replicas": 2}),
+    "gc2": (8000, {"algorithm": "gc2", "replicas": 1}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_exact_small_lattice(backend, case):
+def test_the_exact_small_lattice(case):
     steps, values = CASES[case]
-    assert max(deviations(backend, steps, **values)) < LIMIT
+    assert max(deviations(steps, **values)) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("steps", "values"), [(14000, {"n1": 2}), (6000, {"algorithm": "sweep", "n1": 3})], ids=["flowgc", "sweep"]
+)
+def test_poor_coefficients_and_a_poor_flow_are_exact_too(poor_flow, steps, values):
+    assert max(deviations(steps, **POOR | values)) < LIMIT
+
+
+def test_a_tiled_sweep_whose_global_test_matters():
+    rows = []
+    assert max(deviations(24000, replicas=32, rows=rows, **TILES)) < LIMIT
+    assert np.mean([row["accepted"] for row in rows]) < 0.9
+
+
+def test_a_tiled_sweep_against_reweighted_exact_draws():
+    exact = reference.reweighted((16, 8), 2.0, 0.1, 5000)
+    assert exact[0][1] < 0.001
+    assert max(deviations(8000, exact, 0.002, algorithm="sweep", size=(16, 8), tiles=(2, 1), margin=4)) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("m0", "flavours", "algorithm"),
+    [
+        *((*theory, "sweep") for theory in FLAVOURS),
+        (0.1, 3, "flowgc"),
+        ((0.1, -0.25), (1, 1), "flowgc"),
+        (-0.25, 1, "gc2"),
+    ],
+    ids=str,
+)
+def test_other_flavours(m0, flavours, algorithm):
+    steps, replicas = (3000, 1) if algorithm == "gc2" else (12000, 32)
+    values = {"m0": m0, "flavours": flavours, "algorithm": algorithm, "instantons": int(algorithm != "sweep")}
+    assert max(deviations(steps, FLAVOURS[m0, flavours], 0.004, replicas, **values)) < LIMIT
+
+
+@pytest.mark.parametrize(
+    ("size", "beta", "published", "steps", "values"),
+    [
+        (16, 2.0, (0.697775, 4.9572), 6000, {}),
+        (16, 5.0, (0.893383, 1.47349), 8000, {"algorithm": "sweep", "domain": 8}),
+        (128, 8.45, (0.938818, 52.491), 300, {"algorithm": "sweep", "domain": 16, "replicas": 1, "instantons": 1}),
+        (16, 2.0, (0.697775, 4.9572), 1000, {"algorithm": "gc2", "replicas": 1}),
+        (16, 2.0, (0.697775, 4.9572), 1000, {"algorithm": "hmc", "replicas": 1}),
+    ],
+    ids=str,
+)
+def test_the_quenched_theory_against_its_character_expansion(
+    backend, monkeypatch, size, beta, published, steps, values
+):
+    exact = reference.quenched_exact(size, beta)
+    assert exact == pytest.approx(published, rel=2e-5)
+    monkeypatch.delattr(type(backend), "evaluate")  # so that no determinant can be computed
+    monkeypatch.setattr(type(backend), "__abstractmethods__", frozenset())
+    quenched = {"size": size, "beta": beta, "m0": None, "flavours": 0}
+    assert max(deviations(steps, [(value, 0) for value in exact], **quenched | values)) < LIMIT
 
 
 @pytest.mark.parametrize(
     ("steps", "values"),
-    [(4000, POOR), (1500, {"algorithm": "gc2", "coefficients": (2.4, 0, 0, 0, 0, 0), "tune": False})],
-    ids=["flowgc", "gc2"],
+    [
+        (4000, POOR),
+        (2000, BLOCKS),
+        (24000, TILES | {"replicas": 32}),
+        (1500, {"algorithm": "gc2", "coefficients": (2.4, 0, 0, 0, 0, 0), "tune": False, "replicas": 1}),
+    ],
+    ids=["flowgc", "several blocks", "tiled sweep", "gc2"],
 )
-def test_it_fails_without_the_global_test(backend, monkeypatch, steps, values):
-    monkeypatch.setattr(base.Tally, "test_global", lambda self, name, change, _: self.test_one(name, change, -np.inf))
-    assert max(deviations(backend, steps, precision=0.004, **values)) > LIMIT
+def test_it_fails_without_the_global_test(no_global_test, steps, values):
+    assert max(deviations(steps, precision=0.004, **values)) > LIMIT
 
 
-def test_it_fails_without_the_density_of_the_flow(backend, monkeypatch):
+@pytest.mark.parametrize("forgotten", ["domains", "blocks"])
+def test_it_fails_when_all_but_the_first_are_forgotten(monkeypatch, forgotten):
+    """With one block of one domain, neither of these would show."""
+    minus = flowgc.Blocks.minus
+
+    def first_domain(new, old):
+        return (new.domains.g - old.domains.g)[:, :, 0], *minus(new, old)[1:]
+
+    def first_block(new, old):
+        return tuple(difference * (np.arange(difference.shape[1]) == 0) for difference in minus(new, old))
+
+    monkeypatch.setattr(flowgc.Blocks, "minus", first_domain if forgotten == "domains" else first_block)
+    assert max(deviations(4000, precision=0.004, **BLOCKS)) > LIMIT
+
+
+def test_it_fails_without_the_density_of_the_flow(monkeypatch):
     propose = TreeFlow.propose
     monkeypatch.setattr(TreeFlow, "propose", lambda *arguments: (propose(*arguments)[0], 0 * propose(*arguments)[1]))
     monkeypatch.setattr(TreeFlow, "log_prob", lambda self, links: links.new_zeros(len(links)))
-    assert max(deviations(backend, 1000, precision=0.01)) > LIMIT
+    assert max(deviations(1000, precision=0.01)) > LIMIT
 
 
-def test_it_fails_for_a_sweep_with_one_flavour(backend, monkeypatch):
-    whole = sweep._Scan.window_log_det
-    monkeypatch.setattr(sweep._Scan, "window_log_det", lambda *arguments: whole(*arguments) / 2)
-    assert max(deviations(backend, 4000, algorithm="sweep")) > LIMIT
+def test_it_fails_for_a_sweep_with_one_flavour(monkeypatch):
+    whole = scan.Scan.window_log_det
+    monkeypatch.setattr(scan.Scan, "window_log_det", lambda *arguments: whole(*arguments) / 2)
+    assert max(deviations(4000, algorithm="sweep")) > LIMIT
 
 
-def test_it_fails_for_hmc_without_its_pseudofermion(backend, monkeypatch):
+def test_it_fails_for_hmc_without_its_pseudofermion(monkeypatch):
     monkeypatch.setattr(hmc.PseudofermionAction, "value", lambda self, links: 0.0)
     monkeypatch.setattr(hmc.PseudofermionAction, "force", lambda self, links: 0 * links)
-    assert max(deviations(backend, 1500, algorithm="hmc", md_steps=3)) > LIMIT
+    assert max(deviations(1500, algorithm="hmc", md_steps=3, replicas=1)) > LIMIT
 
 
-def test_a_tiled_sweep_against_reweighted_exact_draws(backend):
-    exact = reference.reweighted((16, 8), 2.0, 0.1, 5000)
-    assert exact[0][1] < 0.001
-    assert max(deviations(backend, 8000, exact, 0.002, algorithm="sweep", size=(16, 8), tiles=(2, 1), margin=4)) < LIMIT
+def test_it_fails_for_windings_that_ignore_the_determinant(monkeypatch):
+    build = Winding.__init__
+    monkeypatch.setattr(
+        Winding,
+        "__init__",
+        lambda self, lattice, theory, *rest: build(self, lattice, replace(theory, counts=(0,)), *rest),
+    )
+    steps, values = CASES["sweep with windings"]
+    assert max(deviations(steps, **values)) > LIMIT
+
+
+def test_it_fails_for_hits_without_their_proposal_ratio(monkeypatch):
+    monkeypatch.setattr(instanton, "log_proposal_ratio", lambda *_: 0.0)
+    assert max(deviations(2000, **CASES["sweep with instantons"][1])) > LIMIT
+
+
+def test_it_fails_when_the_sign_is_dropped():
+    assert deviations(4000, FLAVOURS[-0.25, 1], signed=False, algorithm="sweep", m0=-0.25, flavours=1)[1] > LIMIT

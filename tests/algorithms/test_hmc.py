@@ -1,15 +1,13 @@
 import numpy as np
 import pytest
 import reference
-from helpers import SMALL, lattice_of
+from helpers import chains_of, lattice_of
 
-from flowgc_mpi import Parameters
 from flowgc_mpi.algorithms import gc2
-from flowgc_mpi.algorithms.hmc import GaugeAction, PseudofermionAction
+from flowgc_mpi.algorithms.hmc import PseudofermionAction
 from flowgc_mpi.algorithms.integrator import OMF2, OMF4, Scale, integrate
-from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.algorithms.trajectories import GaugeAction
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.simulation.chain import Chain
 
 SIZE = (8, 12)
 LINKS, MOMENTA = reference.random_links(SIZE, 1, 0.8), np.random.default_rng(2).normal(size=(2, *SIZE))
@@ -58,18 +56,18 @@ def test_the_energy_error_has_the_order_of_the_scheme(scheme):
 @pytest.mark.parametrize(("algorithm", "test", "steps"), [("hmc", "level4", 2), ("gc2", "level1", 1)])
 def test_the_mean_of_exp_minus_delta_h_is_one(backend, monkeypatch, algorithm, test, steps):
     if algorithm == "gc2":  # the identity holds in the theory of the trajectory, so that is made the target
-        monkeypatch.setattr(gc2, "log_det", lambda *_: chain.state.log_det)
+        monkeypatch.setattr(gc2, "log_dets", lambda *_: chain.state.log_det)
     values = {"algorithm": algorithm, "md_steps": steps, "coefficients": (2.0,) * 6, "tune": False}
-    chain = Chain(Parameters(**SMALL, **values), Communicator(), backend).begin(1)
-    changes = np.array([chain.advance()[f"delta_{test}"] for _ in range(900)][100:])
+    chain = chains_of(**values)
+    changes = np.array([chain.advance()[0][f"delta_{test}"] for _ in range(900)][100:])
     error = np.exp(changes).std() / np.sqrt(len(changes))
     assert abs(np.exp(changes).mean() - 1) < 3.5 * error
     assert abs(np.exp(-changes).mean() - 1) > 3.5 * error  # so the wrong sign would be seen
 
 
 def test_thermalisation_tunes_the_step_size_for_a_high_acceptance(backend):
-    chain = Chain(Parameters(**SMALL | {"size": 16}, algorithm="hmc", thermalize=50), Communicator(), backend).begin(1)
-    first = chain.algorithm.settings()["md_steps"]
-    changes = np.array([chain.advance()["delta_level4"] for _ in range(130)][50:])
-    assert chain.algorithm.settings()["md_steps"] != first
+    chain = chains_of(size=16, algorithm="hmc", thermalize=50)
+    first = chain.settings(0)["md_steps"]
+    changes = np.array([chain.advance()[0]["delta_level4"] for _ in range(130)][50:])
+    assert chain.settings(0)["md_steps"] != first
     assert 0.9 < 1 - np.tanh(np.abs(changes) / 2).mean() < 0.99

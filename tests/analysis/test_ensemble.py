@@ -1,43 +1,13 @@
-"""Histories with known answers, written through the package's own writer."""
-
 import csv
-import json
 import math
 
 import numpy as np
 import pytest
-from helpers import assert_refused, history, lattice_of, run_short
-from scipy.signal import lfilter
+from analysis.synthetic import assert_agrees, free_correlators, write_run
+from helpers import assert_refused
 
 import flowgc_mpi
 from flowgc_mpi.analysis.estimates import pyerrors, with_uncertainty
-from flowgc_mpi.fermions.observables import wall_correlators
-from flowgc_mpi.fermions.wilson import WilsonOperator
-from flowgc_mpi.storage.history import extend_history
-
-
-def write_run(out, count=20000, seed=1, beta=2.0, measurements=None, **columns):
-    rng = np.random.default_rng(seed)
-    change = rng.normal(-0.5, 1.0, count)
-    table = {
-        "step": np.arange(1, count + 1),
-        "plaquette": lfilter([0.6], [1, -0.8], rng.normal(size=count)),  # unit variance, τ_int = 4.5
-        "charge": rng.integers(-1, 2, count),
-        "acceptance_level4": 1.0 * (np.log(rng.random(count)) < change),
-        "delta_level4": change,
-        "delta_squared_level4": change**2,
-    } | {
-        name: np.full(count, value) for name, value in {"log_det": 1.0, "sign": 1, "seconds": 0.25, "cores": 2}.items()
-    }
-    parameters = {"size": [64, 4], "beta": beta, "m0": 0.1, "algorithm": "hmc", "seed": seed}
-    out.mkdir()
-    attributes = {"parameters": json.dumps(parameters), "settings": "{}"}
-    extend_history(out / "history.h5", attributes, table | columns, measurements or {}, 0)
-    return out
-
-
-def assert_agrees(found, value):
-    assert abs(found["value"] - value) < 4 * found["error"]
 
 
 def test_errors_and_rates_against_analytic_values(tmp_path):
@@ -59,7 +29,11 @@ def test_errors_and_rates_against_analytic_values(tmp_path):
 
 
 def test_replicas_are_combined_and_other_runs_stand_apart(flowgc, tmp_path):
-    a, b, c = write_run(tmp_path / "a"), write_run(tmp_path / "b", seed=2), write_run(tmp_path / "c", 100, beta=3.0)
+    a, b, c = (
+        write_run(tmp_path / "a"),
+        write_run(tmp_path / "b", seed=2),
+        write_run(tmp_path / "c", 100, parameters={"beta": 3.0}),
+    )
     both, other = flowgc("analyze", a, c, b, "--json").json["ensembles"]
     assert (both["steps"], other["steps"]) == (40000, 100)
     assert both["plaquette"]["error"] == pytest.approx(math.sqrt(9 / 40000), rel=0.1)
@@ -82,33 +56,8 @@ def test_a_short_run_has_a_warning_and_valid_json(flowgc, tmp_path, count):
     assert flowgc("analyze", tmp_path / "run").status == 0
 
 
-def free_measurements(m0, count=40):
-    """Free quarks at rest, with a little noise."""
-    wall = np.zeros((64, 4), complex)
-    wall[0] = 1
-    exact = wall_correlators(WilsonOperator(lattice_of((64, 4)), np.zeros((2, 64, 4)), m0), wall, 0)
-    pseudoscalar, axial = exact[:, None] * np.random.default_rng(0).normal(1, 1e-3, (2, count, 64))
-    rest = {"condensate": np.ones(count), "wilson_loops": np.ones((count, 2, 2))}
-    return {"step": 5 * np.arange(1, count + 1), "pseudoscalar": pseudoscalar, "axial": axial, **rest}
-
-
-def test_the_masses_of_free_quarks(tmp_path):
-    found = flowgc_mpi.analyze(write_run(tmp_path / "run", 200, measurements=free_measurements(0.2)))
-    energy = math.log(1.2)
-    assert_agrees(found["m_ps"], 2 * energy)
-    assert_agrees(found["m_pcac"], math.sinh(2 * energy) / 2)
-    assert found["m_ps"]["error"] < 1e-4
-
-
-def test_replicas_may_be_measured_at_different_intervals_or_not_at_all(tmp_path):
-    measured = free_measurements(0.2)
-    tables = [None, measured, measured | {"step": 3 * np.arange(1, 41)}]
-    runs = [write_run(tmp_path / str(seed), 200, seed, measurements=table) for seed, table in enumerate(tables)]
-    assert flowgc_mpi.analyze(*runs)["m_ps"]["value"] == pytest.approx(2 * math.log(1.2), abs=1e-3)
-
-
 def test_the_exports_hold_the_same_numbers(flowgc, tmp_path):
-    run = write_run(tmp_path / "run", 200, measurements=free_measurements(0.2))
+    run = write_run(tmp_path / "run", 200, series={"correlators": free_correlators(0.2)})
     files = ("--csv", tmp_path / "a.csv", "--pyerrors", tmp_path / "a", "--plot", tmp_path / "a.png")
     found = flowgc("analyze", run, "--json", *files).json
     rows = {row["observable"]: row for row in csv.DictReader((tmp_path / "a.csv").read_text().splitlines())}
@@ -119,18 +68,27 @@ def test_the_exports_hold_the_same_numbers(flowgc, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_measuring_saved_fields_equals_measuring_during_the_run(flowgc, tmp_path):
-    during = run_short(tmp_path / "during", save_every=0, measure_every=1, sources=2).out
-    after = run_short(tmp_path / "after", save_every=1, steps=5).out
-    assert flowgc_mpi.measure_run(after, sources=2) == 5
-    run_short(after, save_every=1)
-    assert flowgc("measure", after, "--sources", 2, "--json").json == {"measured": 7}
-    ours, theirs = flowgc_mpi.analyze(during), flowgc_mpi.analyze(after)
-    for name in ("plaquette", "m_ps", "m_pcac", "condensate"):
-        assert ours[name] == pytest.approx(theirs[name], rel=1e-10)
-    assert ours["wilson_loops"]["2x3"] == pytest.approx(theirs["wilson_loops"]["2x3"], rel=1e-10)
-    single = flowgc_mpi.measure(after / "configs/cfg_00000003.h5", full=True, sources=2)
-    np.testing.assert_allclose(single["pseudoscalar"], history(during)["measurements/pseudoscalar"][2], rtol=1e-12)
+def test_exports_keep_replicas_and_ensembles_apart(flowgc, tmp_path):
+    runs = [
+        write_run(tmp_path / str(seed), 200, seed, {"beta": beta}) for seed, beta in enumerate((2.0, 2.0, 2.0000001))
+    ]
+
+    def exported(*chosen):
+        assert flowgc("analyze", *chosen, "--pyerrors", tmp_path / "a", "--csv", tmp_path / "a.csv").status == 0
+        return pyerrors.input.json.load_json(str(tmp_path / "a"), verbose=False)
+
+    first, second, other = (next(obs for obs in exported(run) if obs.tag == "plaquette") for run in runs)
+    assert pyerrors.merge_obs([first, second]).value == pytest.approx(
+        flowgc_mpi.analyze(*runs[:2])["plaquette"]["value"]
+    )
+    assert first.e_names != other.e_names
+    tags = [obs.tag for obs in exported(*runs)]
+    assert len(set(tags)) == len(tags)
+    rows = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert {(row["beta"], row["m0"], row["size0"], row["replicas"]) for row in rows} == {
+        ("2.0", "0.1", "64", "2"),
+        ("2.0000001", "0.1", "64", "1"),
+    }
 
 
 @pytest.mark.parametrize(

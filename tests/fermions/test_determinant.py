@@ -8,18 +8,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions.blocks import block_log_det, block_pieces
-from flowgc_mpi.fermions.determinant import log_det
+from flowgc_mpi.fermions.blocks import block_pieces
+from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.join import closed_log_det, sign_of
-from flowgc_mpi.fermions.neighbourhood import ColouredBlocks
+from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods
 from flowgc_mpi.fermions.ports import OPEN
-from flowgc_mpi.fermions.walk import Walk
-from flowgc_mpi.lattice.distributed import Lattice, cut
+from flowgc_mpi.fermions.walk import Walk, Window
+from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box
 from flowgc_mpi.parallel.communicator import Communicator
 
 OPEN_BOX = (False, False)
 FIELDS = [(0.4, 0.0), (np.pi, 0.1), (np.pi, -0.7), (1.2, -0.3)]  # roughness and mass
+
+
+def log_det(lattice, links, m0):
+    return log_dets(lattice, links, (m0,))[0]
 
 
 def close_to(value):
@@ -73,18 +77,18 @@ def test_blocks_and_their_rings_against_lu(backend, size, block, roughness, m0):
         Lattice(size, (2 * block,) * 2, Communicator(), backend),
         reference.random_links(size, 3, roughness),
     )
-    colours, b, e = ColouredBlocks(lattice, m0), [], []
+    colours, b, e = Colouring(lattice), [], []
     for x0, x1 in product(*(range(0, extent, 2 * block) for extent in size)):
         window = np.tile(np.roll(links, (block - x0, block - x1), (1, 2)), (1, 2, 2))[:, : 3 * block, : 3 * block]
         b.append(reference.lu_log_det(window[:, block:-block, block:-block], m0, OPEN_BOX))
         e.append(reference.lu_log_det(window, m0, OPEN_BOX))
     for field in (links, reference.gauge_transformed(links)):
-        pieces = colours.pieces(field)
-        active = colours.of_colour(pieces, 0)
-        assert active.log_det.real == close_to(b)
-        assert block_log_det(backend, colours.active_links(field).reshape(-1, 2, block, block), m0) == close_to(b)
-        assert closed_log_det(backend, active, colours.rings(pieces)) == close_to(e)
-        assert colours.global_log_det(pieces, active).real == close_to(reference.lu_log_det(links, m0))
+        around = Neighbourhoods(colours, field[None], (m0,))
+        active_links = colours.active_links(field[None]).reshape(1, -1, 2, block, block)
+        assert around.active.log_det.real.ravel() == close_to(b)
+        assert around.block_log_det(active_links).real.ravel() == close_to(b)
+        assert around.extended_log_det(around.active).real.ravel() == close_to(e)
+        assert around.whole_log_det(around.active).real.item() == close_to(reference.lu_log_det(links, m0))
 
 
 @pytest.mark.parametrize("periodic", [(False, True), (False, False), (True, True)])
@@ -101,13 +105,13 @@ def test_a_walk_gives_each_leaf_the_determinant_of_the_updated_window(backend, p
             order.append(box)
             inside = (slice(None), *box.slices())
             links[inside][:, :-1, :-1] = reference.random_links((3, 3), len(order))
-            new = block_pieces(backend, (links + signs)[inside][None], m0).at(box.origin, period)
-            assert closed_log_det(backend, new, surrounding)[0] == close_to(reference.lu_log_det(links, m0, periodic))
+            new = block_pieces(backend, (links + signs)[inside], (m0,)).at(box.origin, period)
+            assert closed_log_det(backend, new, surrounding)[0].real == close_to(
+                reference.lu_log_det(links, m0, periodic)
+            )
             return new
 
-        Walk(backend, block_pieces(backend, cut(links + signs, (4, 4)), m0), 4, size, period, active, update).run(
-            backwards
-        )
+        Walk(backend, Window(size, period, active, 4), links + signs, (m0,), update).run(backwards)
         return order
 
     forwards = visits(False)

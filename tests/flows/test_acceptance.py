@@ -1,19 +1,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL
+from helpers import chains_of
 
-from flowgc_mpi import Parameters
 from flowgc_mpi.flows.training import quality
-from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.simulation.chain import Chain
 
 
 def level1_acceptance(backend, **values):
     """In a real chain, with l = 8 and level 1 at β + 0.28."""
-    parameters = Parameters(**SMALL | {"size": 32, "domain": 8, "block": 8, "thermalize": 0, "n1": 4} | values)
-    chain = Chain(parameters, Communicator(), backend).begin(1)
-    return np.mean([chain.advance()["acceptance_level1"] for _ in range(24)][4:])
+    chains = chains_of(**{"size": 32, "domain": 8, "block": 8, "thermalize": 0, "n1": 4} | values)
+    return np.mean([chains.advance()[0]["acceptance_level1"] for _ in range(24)][4:])
 
 
 @pytest.mark.parametrize("beta", [0.72, 3, 6, 8.72])

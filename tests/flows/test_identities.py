@@ -5,10 +5,13 @@ import pytest
 import reference
 import torch
 from helpers import ROOT
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
+from flowgc_mpi import Flow
 from flowgc_mpi.flows.coupling import Architecture, CouplingFlow
 from flowgc_mpi.flows.select import select_flow
-from flowgc_mpi.flows.tree import TreeFlow
+from flowgc_mpi.flows.tree import TreeFlow, TreeFlows
 from flowgc_mpi.lattice.gauge import wrap
 
 
@@ -82,3 +85,41 @@ def test_the_periodic_flow_has_the_same_identities(side, masks):
     assert_same_angles(flow.inverse(links, periodic=True)[0], prior)
     jacobian = torch.autograd.functional.jacobian(lambda x: flow(x, periodic=True)[0].flatten(), prior).flatten(1)
     assert float(log_jacobian) == pytest.approx(float(torch.linalg.slogdet(jacobian)[1]), abs=1e-7)
+
+
+@pytest.mark.parametrize("domain", [3, 8, 11])
+def test_the_compiled_tree_flow_and_that_of_replicas_have_the_links_of_the_definition(domain):
+    betas, links, noise = (3.0, 3.4), uniform(domain, 400), uniform(domain, 400, 1) / (2 * np.pi) + 0.5
+    single, together = TreeFlow(domain, 3.0), TreeFlows(TreeFlow(domain, 3.0), 2)
+    together.retarget_one(1, betas[1])
+    for replica, beta in enumerate(betas):
+        own = slice(200 * replica, 200 * replica + 200)
+        single.retarget(beta)
+        expected, log_q = Flow.propose(single, links[own], noise[own])
+        for way in (TreeFlow, Flow):
+            new, new_log_q = way.propose(together, links, noise)
+            assert torch.equal(new[own], expected)
+            torch.testing.assert_close(new_log_q[own], log_q, rtol=0, atol=1e-10)
+            torch.testing.assert_close(way.log_prob(together, new)[own], log_q, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "make", [FLOWS["tree 8"], FLOWS["standard 4"], FLOWS["example"], lambda: TreeFlows(TreeFlow(4, 2.0).to("meta"), 2)]
+)
+def test_no_tensor_is_left_on_the_host(make):
+    """Torch's meta device refuses to mix with the CPU, as a GPU does."""
+    flow = make().to("meta")
+    flow.retarget_one(1, 2.5) if isinstance(flow, TreeFlows) else flow.retarget(2.5)
+    links = torch.empty(6, 2, flow.domain, flow.domain, dtype=torch.float64, device="meta")
+    with OneDevice():
+        assert all(result.is_meta for result in (*flow.propose(links, links), flow.log_prob(links)))
+
+
+class OneDevice(TorchDispatchMode):
+    """Some of the meta device's operators would let a host tensor pass."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        assert all(x.is_meta or x.ndim == 0 for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)), (
+            function
+        )
+        return function(*args, **kwargs or {})

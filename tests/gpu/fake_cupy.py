@@ -1,34 +1,38 @@
 """A stand-in for CuPy whose arrays, like CuPy's, refuse to become or to mix with NumPy arrays.
 
-Its kernels are the real ones, compiled for the host. It records each call and each transfer to the host.
+Its kernels are the real ones, compiled for the host. It records each call, each launch and each transfer to the host.
 """
 
 import operator
+from collections import Counter
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
 FUNCTIONS = (
-    "angle arange ascontiguousarray concatenate cos empty exp eye log ones ones_like sin stack where zeros zeros_like"
+    "arange ascontiguousarray broadcast_to concatenate cos einsum empty exp eye isfinite ones ones_like sin stack "
+    "where zeros zeros_like"
 )
-METHODS = "conj copy ravel reshape round sum swapaxes transpose"
-OPERATORS = "add sub mul truediv mod matmul and or eq ge le lt neg iadd imul"
+METHODS = "all astype conj copy max ravel repeat reshape round sum swapaxes take transpose view"
+OPERATORS = "abs add sub mul truediv mod matmul and or eq ge le lt neg iadd imul"
+
+
+def _is_view(result, operands):
+    return any(isinstance(x, np.ndarray) and np.may_share_memory(result, x) for x in operands)
 
 
 class FakeCupy(ModuleType):
-    """`launch(name, grid, block, shared bytes, arguments)` runs a kernel."""
+    """`launch(name, grid, block, arguments)` runs a kernel."""
 
     def __init__(self, launch, devices=1):
         super().__init__("cupy")
         self.calls = set()  # (dotted name, number of positional arguments, keywords)
         self.downloads = []  # bytes
+        self.launches = Counter()  # by name; a view or an allocation is none
         self.device, self.busy, self._launch = None, False, launch
         self.ndarray = self._array_type()
         for name in FUNCTIONS.split():
             setattr(self, name, self._on_device(name, getattr(np, name)))
-        self.linalg = SimpleNamespace(
-            **{n: self._on_device(f"linalg.{n}", getattr(np.linalg, n)) for n in ("inv", "slogdet")}
-        )
         self.asarray = self._recorded(
             "asarray", lambda a: a if isinstance(a, self.ndarray) else self.ndarray(np.array(a))
         )
@@ -67,7 +71,11 @@ class FakeCupy(ModuleType):
     def _on_device(self, name, function):
         def call(*arguments, **keywords):
             with np.errstate(all="ignore"):
-                return self._wrap(function(*self._unwrap(arguments), **keywords))
+                operands = self._unwrap(arguments)
+                result = np.asarray(function(*operands, **keywords))
+            if name != "empty" and result.size and (name.startswith("ndarray.__i") or not _is_view(result, operands)):
+                self.launches[name] += 1
+            return self._wrap(result)
 
         return self._recorded(name, call)
 
@@ -84,16 +92,19 @@ class FakeCupy(ModuleType):
         )
 
     def _kernel(self, name):
-        def call(grid, block, arguments, shared_mem=0):
+        def call(grid, block, arguments):
             values = self._unwrap(arguments)
             assert all(value.flags.c_contiguous for value in values)
-            self._launch(name, grid, block, shared_mem, values)
+            self.launches[name] += 1
+            self._launch(name, grid, block, values)
 
         return self._recorded("RawKernel.__call__", call, bound=True)
 
     def _array_type(cupy):
         class DeviceArray:
             __array_ufunc__ = None  # NumPy's operators give way to the reflected ones below, and its ufuncs refuse
+
+            device = SimpleNamespace(id=0)
 
             def __init__(self, memory):
                 self.memory, self.shape, self.dtype, self.ndim = memory, memory.shape, memory.dtype, memory.ndim
@@ -110,9 +121,12 @@ class FakeCupy(ModuleType):
                 return map(cupy._wrap, self.memory)
 
             def __getitem__(self, index):
-                return cupy._wrap(self.memory[cupy._unwrap(index)])
+                result = self.memory[cupy._unwrap(index)]
+                cupy.launches["getitem"] += not _is_view(result, [self.memory]) and result.size > 0
+                return cupy._wrap(result)
 
             def __setitem__(self, index, value):
+                cupy.launches["setitem"] += 1
                 self.memory[cupy._unwrap(index)] = cupy._unwrap(value)
 
             def __dlpack__(self, **keywords):

@@ -21,8 +21,8 @@ def compile_for_host(folder, sanitize=False, source=None):
     return folder / "launcher"
 
 
-def _description(name, grid, block, shared, descending, arguments):
-    shape = np.array([*(*grid, 1)[:2], *(*block, 1)[:2], shared, descending], np.uint32)
+def _description(name, grid, block, descending, arguments):
+    shape = np.array([*(*grid, 1)[:2], *(*block, 1)[:2], descending], np.uint32)
     return name.encode(), shape, "".join(KINDS[type(value)] for value in arguments).encode()
 
 
@@ -30,8 +30,8 @@ class Library:
     def __init__(self, path, descending=False):
         self.library, self.descending = ctypes.CDLL(str(path)), descending
 
-    def __call__(self, name, grid, block, shared, arguments):
-        name, shape, kinds = _description(name, grid, block, shared, self.descending, arguments)
+    def __call__(self, name, grid, block, arguments):
+        name, shape, kinds = _description(name, grid, block, self.descending, arguments)
         cells = [np.array(value.ctypes.data if isinstance(value, np.ndarray) else value) for value in arguments]
         pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
         assert self.library.launch(name, ctypes.c_void_p(shape.ctypes.data), kinds, pointers) == 0, "a bad launch"
@@ -51,8 +51,8 @@ class Sanitized:
     def __exit__(self, *_):
         self.process.communicate()
 
-    def __call__(self, name, grid, block, shared, arguments):
-        name, shape, kinds = _description(name, grid, block, shared, False, arguments)
+    def __call__(self, name, grid, block, arguments):
+        name, shape, kinds = _description(name, grid, block, False, arguments)
         sent = [value.tobytes() for value in arguments]
         for item in (name + b"\0", shape.tobytes(), kinds + b"\0", *sent):
             self.process.stdin.write(struct.pack("q", len(item)) + item)

@@ -4,7 +4,6 @@
 //
 // As a library this exports `launch`. With -DREPLAY it is a program that reads launches from standard input into
 // allocations of their exact size, for AddressSanitizer, and writes the arguments back.
-#include <sanitizer/asan_interface.h>
 #include <ucontext.h>
 
 #include <cmath>
@@ -18,7 +17,6 @@
 
 #define __global__
 #define __device__
-#define __shared__
 
 struct Index {
     unsigned x, y;
@@ -34,8 +32,6 @@ static Fibre fibres[1024], *current;
 static void __syncthreads() { swapcontext(&current->context, &scheduler); }
 
 #include "kernels.cu"
-
-Complex shared[48 * 1024 / sizeof(Complex)];
 
 template <typename... Parameters, std::size_t... I>
 static void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<I...>) {
@@ -57,9 +53,8 @@ static void** argument_values;
 static bool matched;
 
 static void body() {
-    matched = kernel_name == "site_matrices" ? call(site_matrices, argument_kinds, argument_values)
-              : kernel_name == "join_small"  ? call(join_small, argument_kinds, argument_values)
-                                             : kernel_name == "hop" && call(hop, argument_kinds, argument_values);
+    matched = kernel_name == "run_program" ? call(run_program, argument_kinds, argument_values)
+                                           : kernel_name == "hop" && call(hop, argument_kinds, argument_values);
 }
 
 static void fibre_body() {
@@ -91,17 +86,14 @@ static bool run_block(unsigned threads, bool descending) {
     }
 }
 
-// `shape` is grid x, grid y, block x, block y, shared bytes, descending. Returns 0, or 1 for a bad launch.
+// `shape` is grid x, grid y, block x, block y, descending. Returns 0, or 1 for a bad launch.
 extern "C" int launch(const char* name, const unsigned* shape, const char* kinds, void** arguments) {
     kernel_name = name, argument_kinds = kinds, argument_values = arguments, blockDim = {shape[2], shape[3]};
-    const unsigned threads = shape[2] * shape[3], bytes = shape[4];
-    if (!shape[0] || !shape[1] || shape[1] > 65535 || !threads || threads > 1024 || bytes > sizeof shared) return 1;
-    ASAN_UNPOISON_MEMORY_REGION(shared, sizeof shared);
-    ASAN_POISON_MEMORY_REGION(reinterpret_cast<char*>(shared) + bytes, sizeof shared - bytes);
+    const unsigned threads = shape[2] * shape[3];
+    if (!shape[0] || !shape[1] || shape[1] > 65535 || !threads || threads > 1024) return 1;
     for (blockIdx.y = 0; blockIdx.y < shape[1]; ++blockIdx.y) {
         for (blockIdx.x = 0; blockIdx.x < shape[0]; ++blockIdx.x) {
-            std::memset(shared, 0xFF, bytes);  // NaN, since shared memory starts undefined
-            if (!run_block(threads, shape[5]) || !matched) return 1;
+            if (!run_block(threads, shape[4]) || !matched) return 1;
         }
     }
     return 0;

@@ -7,17 +7,20 @@ import json
 import sys
 from pathlib import Path
 
-import torch
 from fake_cupy import FakeCupy
 from host_kernels import Library
 
 import flowgc_mpi
+from flowgc_mpi.backend import select
+from flowgc_mpi.fermions import reduction
 from flowgc_mpi.parallel.communicator import Communicator, world
-from flowgc_mpi.simulation.chain import Chain
+from flowgc_mpi.simulation.chain import Chains
 
 cupy = sys.modules["cupy"] = FakeCupy(Library(sys.argv[1]), devices=2)
-torch.cuda.is_available = lambda: True
-advance, exchange, steps, device_messages = Chain.advance, Communicator.exchange, [], []
+select.torch_trouble = lambda device: ""
+select.mpi_takes_device_memory = lambda: True
+reduction.LEAST_WORK, reduction.FEWEST_ROWS = 1, 4  # so that these small joins are shared
+advance, exchange, steps, device_messages = Chains.advance, Communicator.exchange, [], []
 
 
 def counted_advance(chain):
@@ -40,7 +43,7 @@ def cuda_aware_exchange(comm, sends, receives):
     exchange(comm, *([(rank, memory(buffer)) for rank, buffer in messages] for messages in (sends, receives)))
 
 
-Chain.advance, Communicator.exchange = counted_advance, cuda_aware_exchange
+Chains.advance, Communicator.exchange = counted_advance, cuda_aware_exchange
 for values in json.loads(sys.argv[2]):
     flowgc_mpi.run(flowgc_mpi.Parameters(**values))
     report = {

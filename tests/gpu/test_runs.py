@@ -1,4 +1,4 @@
-"""Whole runs on two ranks through the CUDA code path, on the stand-in for CuPy."""
+"""Whole runs on two and on four ranks through the CUDA code path, on the stand-in for CuPy."""
 
 import importlib.util
 import inspect
@@ -6,11 +6,18 @@ import json
 import operator
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 from gpu.fake_cupy import FakeCupy
 from helpers import SHORT, assert_refused, assert_same_chain, flags, launch, require, run_short
+
+from flowgc_mpi import InputError
+from flowgc_mpi.backend import select
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.simulation import train as training
 
 BASE = SHORT | {"size": 16, "thermalize": 2, "steps": 4, "save_every": 2}
 RUNS = {
@@ -18,17 +25,26 @@ RUNS = {
     "aware": BASE | {"cuda_aware_mpi": True, "hmc_every": 4, "md_steps": 1, "m0": 2.0},
     "sweep": BASE | {"algorithm": "sweep", "tiles": (2, 1), "margin": 4, "start": "cold"},
     "gc2": BASE | {"size": 8, "algorithm": "gc2", "windings": 1, "measure_every": 4, "sources": 1, "start": "hot"},
+    "replicas": BASE
+    | {"size": 8, "algorithm": "sweep", "replicas": 4, "instantons": 1, "m0": (0.1, 0.2), "flavours": (1, 1)},
     "moved": BASE,
 }
+ON_FOUR = BASE | {"cuda_aware_mpi": True, "steps": 2, "measure_every": 2, "sources": 1, "momenta": 1}
+
+
+def run_on_stand_in(host_library, plan, ranks):
+    program = [Path(__file__).with_name("run_on_stand_in.py")]
+    result = launch(
+        host_library, json.dumps([values | {"device": "auto"} for values in plan]), ranks=ranks, program=program
+    )
+    assert result.status == 0 and "device: cuda" in result.err, result.err
 
 
 @pytest.fixture(scope="module")
 def runs(host_library, tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
     run_short(folder / "moved", **BASE | {"steps": 1})
-    plan = [values | {"device": "auto", "out": str(folder / name)} for name, values in RUNS.items()]
-    result = launch(host_library, json.dumps(plan), ranks=2, program=[Path(__file__).with_name("run_on_stand_in.py")])
-    assert result.status == 0, result.err
+    run_on_stand_in(host_library, [values | {"out": str(folder / name)} for name, values in RUNS.items()], 2)
     return folder
 
 
@@ -40,7 +56,15 @@ def report(runs, name, rank=0):
 def test_the_history_is_that_of_the_cpu_which_can_continue_it(runs, tmp_path, name):
     longer = RUNS[name] | {"steps": RUNS[name]["steps"] + 1}
     assert report(runs, name)["steps"]
-    assert_same_chain(run_short(runs / name, **longer).out, run_short(tmp_path, **longer).out)
+    outs = (
+        run_short(out, **longer).out / ("replica0003" if name == "replicas" else "") for out in (runs / name, tmp_path)
+    )
+    assert_same_chain(*outs)
+
+
+def test_four_ranks_share_their_joins(host_library, tmp_path):
+    run_on_stand_in(host_library, [ON_FOUR | {"out": str(tmp_path / "four")}], 4)
+    assert_same_chain(tmp_path / "four", run_short(tmp_path / "one", **ON_FOUR).out)
 
 
 def test_each_rank_takes_its_own_gpu(runs):
@@ -48,7 +72,7 @@ def test_each_rank_takes_its_own_gpu(runs):
 
 
 def test_only_halos_reduced_matrices_and_decisions_reach_the_host(runs):
-    # The tile's 64 ports towards the other rank, half of K, the neighbours' blocks, and the shift there and back.
+    # Half of the tile's matrix and of the other's, half of K, the neighbours' blocks, and the shift there and back.
     allowed = 16 * (64**2 + 32 * 64 + 2 * 32**2 + 48**2) + 2 * 8 * 2 * 32 * 32 + 4096
     for rank in (0, 1):
         assert report(runs, "flowgc", rank)["device_messages"] == 0
@@ -78,7 +102,7 @@ def test_each_call_fits_the_signature_in_the_real_cupy(runs):
     import cupy
 
     calls = report(runs, "moved")["calls"]
-    assert {"linalg.inv", "linalg.slogdet", "from_dlpack", "RawKernel.__call__"} <= {name for name, _, _ in calls}
+    assert {"einsum", "ndarray.take", "from_dlpack", "RawKernel.__call__"} <= {name for name, _, _ in calls}
     for name, count, keywords in calls:
         real = operator.attrgetter(name)(cupy)
         if isinstance(real, cupy.ufunc):
@@ -100,3 +124,39 @@ def test_cuda_says_what_is_missing_and_auto_takes_the_cpu(flowgc, tmp_path, monk
     assert_refused(flowgc("run", *flags(SHORT | {"device": "cuda"}), "--out", tmp_path / "run"), words)
     assert not (tmp_path / "run").exists()
     assert "device: cpu" in flowgc("run", *flags(SHORT | {"device": "auto"}), "--out", tmp_path / "run").err
+
+
+def failing(name):
+    def fail(*_, **__):
+        raise RuntimeError(f"{name} is missing")
+
+    return fail
+
+
+@pytest.mark.parametrize("broken", ["NVRTC", "Torch"])
+def test_a_gpu_that_cannot_run_a_kernel_is_passed_over_with_the_reason(flowgc, tmp_path, monkeypatch, broken):
+    monkeypatch.setitem(sys.modules, "cupy", FakeCupy(failing("NVRTC")))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)  # as with a driver that is too old
+    if broken == "NVRTC":
+        monkeypatch.setattr(select, "torch_trouble", lambda device: "")
+    else:
+        ones = torch.ones
+        monkeypatch.setattr(
+            torch, "ones", lambda *shape, **where: (failing("a driver") if "device" in where else ones)(*shape, **where)
+        )
+    words = "NVRTC is missing" if broken == "NVRTC" else "Torch cannot run a kernel"
+    result = flowgc("run", *flags(SHORT | {"device": "auto"}), "--out", tmp_path / "run")
+    assert result.status == 0 and "device: cpu" in result.err and words in result.err
+    assert_refused(flowgc("run", *flags(SHORT | {"device": "cuda"}), "--out", tmp_path / "run"), words)
+    if broken == "Torch":
+        assert training._device("auto", Communicator()) == "cpu"
+
+
+def test_an_mpi_that_is_not_cuda_aware_is_refused(monkeypatch):
+    two = SimpleNamespace(size=2, allgather=lambda value: [value, False])
+    monkeypatch.setattr(select, "cuda_backend", lambda *_: ("a back end", ""))
+    monkeypatch.setattr(select, "mpi_takes_device_memory", lambda: True)
+    monkeypatch.setattr(select, "mpi_library", lambda: "some MPI")
+    with pytest.raises(InputError, match="some MPI does not report"):
+        select.select_backend("cuda", two, cuda_aware_mpi=True)

@@ -10,8 +10,13 @@ import reference
 from helpers import SHORT, assert_same_chain, contents, lattice_of, require
 
 import flowgc_mpi
+from flowgc_mpi.backend import shared as shared_algebra
+from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import StorageError
-from flowgc_mpi.fermions.determinant import log_det
+from flowgc_mpi.fermions import reduction
+from flowgc_mpi.fermions.determinant import log_dets
+from flowgc_mpi.fermions.factorisation import Factorisation
+from flowgc_mpi.fermions.local import local_quantities
 from flowgc_mpi.flows.weights import unpack
 from flowgc_mpi.lattice.geometry import NOWHERE, Box
 from flowgc_mpi.parallel.communicator import Communicator, world
@@ -54,16 +59,115 @@ def test_shift_halo_and_determinant(comm, size):
     lattice, whole = lattice_of(size, comm), reference.random_links(size, 1)
     mine = (slice(None), *lattice.tile.slices())
     tile = lattice.scatter(whole if comm.is_root else None)
-    np.testing.assert_array_equal(lattice.shifted(tile, (5, -13)), np.roll(whole, (-5, 13), (1, 2))[mine])
+    np.testing.assert_array_equal(
+        lattice.shifted(tile[None], np.array([(5, -13)]))[0], np.roll(whole, (-5, 13), (1, 2))[mine]
+    )
     np.testing.assert_array_equal(lattice.with_halo(tile)[:, :-2, 2:], np.roll(whole, (1, -1), (1, 2))[mine])
     assert lattice.sum(tile) == lattice_of(size).sum(whole)
-    assert log_det(lattice, tile, -0.3).real == pytest.approx(reference.lu_log_det(whole, -0.3), abs=1e-8, rel=0)
+    assert log_dets(lattice, tile, (-0.3,))[0].real == pytest.approx(reference.lu_log_det(whole, -0.3), abs=1e-8, rel=0)
+
+
+@pytest.fixture(params=["each join on one rank", "products shared", "ScaLAPACK"])
+def sharing(request, comm, monkeypatch):
+    """Even the smallest joins are shared."""
+    if request.param != "each join on one rank":
+        monkeypatch.setattr(reduction, "LEAST_WORK", 1)
+        monkeypatch.setattr(reduction, "FEWEST_ROWS", 1)
+        monkeypatch.setattr(shared_algebra, "_PANEL_BYTES", 20000)
+    if request.param == "ScaLAPACK":
+        require(select_backend("cpu", comm).scalapack, "ScaLAPACK")
+        monkeypatch.setattr(shared_algebra, "_SMALLEST_DISTRIBUTED_LU", 1)
+        monkeypatch.setattr(shared_algebra, "_CYCLE", 5)
+    reduction.node_of.cache_clear()
+    yield
+    reduction.node_of.cache_clear()
+
+
+@pytest.mark.parametrize(("size", "m0"), [((4, 4), 0.1), ((20, 14), -0.6), ((9, 21), -0.3)])
+def test_shared_joins_against_the_dense_inverse(comm, sharing, size, m0):
+    lattice, whole = lattice_of(size, comm, select_backend("cpu", comm)), reference.random_links(size, 1)
+    mine, inverse = (..., *lattice.tile.slices()), reference.propagator(whole, m0)
+    sign, log_abs = np.linalg.slogdet(reference.wilson_matrix(whole, m0).toarray())
+    factorisation = Factorisation(lattice, np.stack([0 * whole + 0.1, whole])[mine], m0)
+    for value in (factorisation.log_det[1], log_dets(lattice, whole[mine], (0.5, m0))[1]):
+        assert np.exp(value - log_abs) == pytest.approx(sign, abs=1e-9)
+    sources = np.random.default_rng(0).normal(size=(3, 2, 2, *size)) + 0j
+    solutions = np.moveaxis(factorisation.solve(np.moveaxis(sources[mine], 0, -1)), -1, 0)
+    local = local_quantities(factorisation)
+    np.testing.assert_allclose(solutions[:, 1], np.einsum("abscdt,ntcd->nsab", inverse, sources[:, 1])[mine], atol=1e-9)
+    np.testing.assert_allclose(local.diagonal[1], np.einsum("absabt->stab", inverse)[mine], atol=1e-9)
+    np.testing.assert_allclose(local.force[1], reference.dense_force(whole, m0)[mine], atol=1e-9)
+
+
+def test_shared_joins_give_the_same_decisions(comm, alone, shared, sharing):
+    values = SHORT | {"size": (24, 16), "m0": (0.1, -0.1), "flavours": (1, 2), "instantons": 1, "thermalize": 2}
+    flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / "together"))
+    if comm.is_root:
+        flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / "alone"), comm=alone)
+        assert_same_chain(shared / "together", shared / "alone")
+
+
+@pytest.mark.parametrize("replicas", [2, 5])
+def test_replicas_do_not_depend_on_the_rank_count(comm, alone, shared, replicas):
+    values = SHORT | {"size": 16, "replicas": replicas, "thermalize": 2, "fields_per_file": 2}
+    for name, where in (("together", None), ("alone", alone))[: 1 + comm.is_root]:
+        flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / name), comm=where)
+        assert flowgc_mpi.measure_run(shared / name, sources=1, observe=corner, comm=where) == 3 * replicas
+    if comm.is_root:
+        np.testing.assert_array_equal(*(flowgc_mpi.load_links(shared / name) for name in ("together", "alone")))
+        ours, theirs = (flowgc_mpi.analyze(shared / name) for name in ("together", "alone"))
+        assert [ours["condensate"], ours["observables"]["corner"]] == [
+            pytest.approx(theirs["condensate"]),
+            pytest.approx(theirs["observables"]["corner"]),
+        ]
+
+
+@pytest.mark.parametrize("size", [(3, 2), (12, 10)])
+def test_a_measurement_does_not_depend_on_the_rank_count(alone, size):
+    options = {"full": True, "momenta": 1, "observe": corner, "boundary": "periodic"}
+    ours, theirs = (
+        flowgc_mpi.measure(reference.random_links(size), -0.1, comm=where, **options) for where in (None, alone)
+    )
+    for key, value in ours.items():
+        assert value == pytest.approx(theirs[key] if isinstance(value, dict) else np.array(theirs[key]), abs=1e-10), key
+
+
+def test_a_failure_in_one_replica_ends_all_with_a_checkpoint(comm, shared):
+    def slip(field):
+        assert comm.rank == 0 or field.step < 3
+        return 0
+
+    with pytest.raises(flowgc_mpi.FlowgcError, match="slip failed at step 3"):
+        flowgc_mpi.run(flowgc_mpi.Parameters(**SHORT, replicas=comm.size, observe=slip, measure_every=1, out=shared))
+    assert flowgc_mpi.analyze(shared)["steps"] == 3 * comm.size
+
+
+def test_ranks_that_disagree_are_refused(comm, shared):
+    own, links = 1.0 + comm.rank, np.zeros((2, 8, 8))
+    for call in (
+        lambda: flowgc_mpi.run(flowgc_mpi.Parameters(**SHORT | {"size": 16, "beta": own}, out=shared / "run")),
+        lambda: flowgc_mpi.run(
+            flowgc_mpi.Parameters(**SHORT | {"size": 16}, start=np.full((2, 16, 16), own), out=shared / "run")
+        ),
+        lambda: flowgc_mpi.train(flowgc_mpi.TrainingParameters(beta=own, out=shared / "model")),
+        lambda: flowgc_mpi.measure(links, own),
+        lambda: flowgc_mpi.measure(links + own, 0.1),
+        lambda: flowgc_mpi.measure_run(shared / str(own)),
+        lambda: flowgc_mpi.measure_run(shared) if comm.is_root else flowgc_mpi.measure(links, 0.1),
+    ):
+        with pytest.raises(flowgc_mpi.InputError, match="comm="):
+            call()
+    assert not list(shared.iterdir())
+
+
+def corner(field):
+    return field.links[1, -1, -1] + field.dirac.log_det
 
 
 @pytest.mark.parametrize(
     "values",
     [
-        {"size": (24, 16), "measure_every": 6, "sources": 1},
+        {"size": (24, 16), "measure_every": 6, "sources": 1, "observe": corner},
         {"size": 32, "block": 8, "hmc_every": 4, "windings": 1},
         {"size": 16, "algorithm": "sweep"},
         {"size": (24, 16), "algorithm": "sweep", "tiles": (3, 1), "margin": 4},

@@ -10,7 +10,7 @@ from helpers import SHORT, assert_identical, assert_refused, contents, flags, fl
 
 import flowgc_mpi
 from flowgc_mpi.errors import StorageError
-from flowgc_mpi.storage import atomic, folder
+from flowgc_mpi.storage import lock
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +31,7 @@ def partial(tmp_path):
         {"measure_every": 3, "sources": 1, "hmc_every": 5},
         {"algorithm": "sweep", "size": 16, "tiles": 2, "margin": 4},
         {"algorithm": "hmc", "windings": 1, "thermalize": 6},
-        {"algorithm": "gc2"},
+        {"algorithm": "gc2", "instantons": 3, "m0": (0.1, 0.3), "flavours": (1, 1)},
     ],
     ids=str,
 )
@@ -150,18 +150,19 @@ def test_a_run_that_cannot_continue_is_left_as_it_is(flowgc, partial, name, how)
 
 def test_a_newer_checkpoint_is_refused_and_not_passed_over(flowgc, partial):
     with h5py.File(partial / "checkpoint.h5", "r+") as file:
-        file.attrs["format_version"] = 2
-    assert_refused(flowgc("run", *flags(SHORT), "--out", partial), "format 2", "Upgrade")
+        file.attrs["format_version"] = 3
+    assert_refused(flowgc("run", *flags(SHORT), "--out", partial), "format 3", "Upgrade")
 
 
 @pytest.mark.parametrize("victim", ["cfg_00000012", "history", "checkpoint"])
 def test_a_full_disk_leaves_the_last_state_whole(flowgc, partial, whole, monkeypatch, victim):
-    def reserve(path, size):
+    def write_bytes(path, content, write=Path.write_bytes):
+        write(path, content[: 99 if victim in path.name else None])
         if victim in path.name:
             raise OSError(errno.ENOSPC, "")
 
     with monkeypatch.context() as patch, pytest.raises(StorageError, match=f"{victim}.h5: No space left"):
-        patch.setattr(atomic, "reserve", reserve)
+        patch.setattr(Path, "write_bytes", write_bytes)
         run_short(partial)
     assert flowgc("verify", partial).status == 0 and not list(partial.rglob("*.partial"))
     assert_identical(run_short(partial).out, whole)
@@ -174,7 +175,7 @@ def test_a_folder_that_cannot_be_made_is_refused(flowgc, tmp_path):
 
 
 def test_a_running_job_keeps_a_second_out_and_lets_analysis_in(flowgc, partial, whole, monkeypatch):
-    monkeypatch.setattr(folder, "_PATIENCE", 0.0)
+    monkeypatch.setattr(lock, "_PATIENCE", 0.0)
     seen = []
 
     def visit(row):

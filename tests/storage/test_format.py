@@ -1,4 +1,7 @@
-"""tests/data/format1 was written by release 0.1.0 and is never rewritten. Every later release must open it."""
+"""tests/data has files of releases 0.1.0 (format 1) and 0.2.0 (format 2). Every later release must open them.
+
+No test here may need two processors to make the same chain: rounding grows from step to step.
+"""
 
 import hashlib
 import json
@@ -8,11 +11,17 @@ import h5py
 import numpy as np
 import pytest
 import reference
-from helpers import ROOT, SHORT, assert_refused, assert_same_chain, flip_byte, history, run_short
+from helpers import ROOT, SHORT, assert_refused, contents, flip_byte, history, run_short
 
 import flowgc_mpi
 from flowgc_mpi.errors import DamagedFileError
+from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.flows.select import select_flow
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.simulation.chain import Blueprint, Chains, Snapshot, lattice_for
+from flowgc_mpi.storage.fields import read_header
+from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.saved import StoredChain
 
 STORED = ROOT / "tests/data/format1"
 
@@ -22,14 +31,57 @@ def old(tmp_path):
     return shutil.copytree(STORED / "run", tmp_path / "run")
 
 
-def test_a_stored_run_is_verified_analysed_and_extended(flowgc, old, tmp_path):
-    assert flowgc("verify", old).status == 0
-    summary = flowgc_mpi.analyze(old)
-    assert (summary["steps"], summary["measurements"]) == (12, 6)
-    assert summary["plaquette"]["value"] == pytest.approx(history(old)["plaquette"].mean())
-    for out in (old, tmp_path / "new"):
-        run_short(out, steps=16, measure_every=3, sources=1)
-    assert_same_chain(old, tmp_path / "new")
+def test_a_stored_run_is_verified_analysed_and_extended(flowgc, old):
+    before, summary = history(old), flowgc_mpi.analyze(old)
+    assert flowgc("verify", old).status == 0 and contents(old) == contents(STORED / "run")
+    assert (summary["steps"], summary["measurements"], summary["sources"]) == (12, 6, [None])
+    assert summary["plaquette"]["value"] == pytest.approx(before["plaquette"].mean())
+    run_short(old, steps=16, measure_every=3, sources=1)
+    after = history(old)
+    np.testing.assert_equal({name: after[name][: len(column)] for name, column in before.items()}, before)
+    assert after["log_det"][-1] == pytest.approx(
+        reference.lu_log_det(flowgc_mpi.load_links(old / "checkpoint.h5"), 0.1)
+    )
+    assert flowgc_mpi.measure_run(old) == 4 and flowgc("verify", old).status == 0
+    assert flowgc_mpi.analyze(old)["measurements"] == 8
+
+
+def test_todays_measurement_gives_the_stored_values():
+    ours, stored = flowgc_mpi.measure(STORED / "run/checkpoint.h5", full=True, sources=1), history(STORED / "run")
+    for name in ("pseudoscalar", "axial", "condensate", "wilson_loops"):
+        np.testing.assert_allclose(ours[name], stored[f"measurements/{name}"][-1], atol=1e-8)
+
+
+FORMAT_2 = {"algorithm": "sweep", "m0": (0.1, -0.2), "flavours": (2, 1), "instantons": 1, "replicas": 2}
+
+
+@pytest.mark.parametrize(("folder", "values"), [("format1/run", {}), ("format2/run/replica0001", FORMAT_2)])
+def test_a_stored_field_is_followed_by_its_stored_steps(backend, folder, values):
+    """Two steps are too few for rounding to grow, so this holds the random numbers and the steps to what they were."""
+    chain, parameters = StoredChain(RunFolder(STORED.parent / folder)), flowgc_mpi.Parameters(**SHORT | values)
+    (links,) = next(chain.read([field for field in chain.fields() if field.step == 8]))
+    lattice = lattice_for(parameters, Communicator(), backend)
+    statistics = json.loads(read_header(chain.folder.checkpoint)[1]["state"])["statistics"]
+    log_det, tuning = log_dets(lattice, links, parameters.theory.masses), (chain.history.settings, statistics)
+    chains = Chains(
+        Blueprint(parameters, Communicator()),
+        lattice,
+        [Snapshot(chain.history.parameters["seed"], 8, links, log_det, tuning)],
+    )
+    for place in (8, 9):
+        (row,) = chains.advance()
+        for name in chain.history.steps.keys() & row.keys():
+            np.testing.assert_allclose(row[name], chain.history.steps[name][place], atol=1e-7, err_msg=name)
+
+
+def test_a_run_of_format_2_is_verified_analysed_and_extended(flowgc, tmp_path):
+    out = shutil.copytree(STORED.parent / "format2/run", tmp_path / "run")
+    summary, fields = flowgc_mpi.analyze(out), flowgc_mpi.load_links(out)
+    assert (summary["steps"], summary["measurements"], summary["valence"][0]["m0"]) == (24, 24, 0.3)
+    assert summary["observables"]["flux_squared"]["error"] > 0 and fields.shape == (6, 2, 8, 8)
+    run_short(out, **FORMAT_2, steps=16, fields_per_file=9)
+    assert flowgc("verify", out).status == 0
+    np.testing.assert_array_equal(flowgc_mpi.load_links(out)[[0, 1, 2, 4, 5, 6]], fields)
 
 
 def test_a_stored_model_is_loaded():
@@ -91,5 +143,5 @@ def test_verify_names_every_bad_file(flowgc, old):
 )
 def test_a_newer_format_is_refused(flowgc, old, command, name):
     with h5py.File(old / name, "r+") as file:
-        file.attrs["format_version"] = 2
-    assert_refused(flowgc(command, old), "format 2", "Upgrade")
+        file.attrs["format_version"] = 3
+    assert_refused(flowgc(command, old), "format 3", "Upgrade")

@@ -35,6 +35,24 @@ SHIFTS = {
     (3, 1): (-0.0006, 0.0149, 0.0125),
     (2, 1): (-0.2482, -0.3082, -0.2863),
 }
+# Nf = 2 on 64×12 at κ = 0.25, by β: the data of J. F. Nieto Castellanos's thesis (Fabian2598/ThesisJaime). ⟨Q²⟩ and
+# the condensate are summed from its tables by sector. The first is good to 2 %, and the second to its last digit.
+THESIS = {
+    2.0: {
+        "m_ps": (0.5959, 0.0007),
+        "m_pcac": (0.1866, 0.0026),
+        "charge_squared": (10.87, 0.22),
+        "condensate": (0.9166, 0.0001),
+    },
+    4.0: {
+        "m_ps": (0.3797, 0.0011),
+        "m_pcac": (0.0991, 0.0015),
+        "charge_squared": (3.30, 0.07),
+        "condensate": (0.8692, 0.0001),
+    },
+}
+# 16², β = 2, κ = 0.276: arXiv:2202.11712, quoted at second hand.
+NEAR_CRITICAL = {"charge_squared": (0.992, 0.001), "condensate": (0.83307, 0.00005)}
 # −m_c, from hep-lat/0510047.
 CRITICAL = {1.0: 0.3204, 2.0: 0.1968, 4.0: 0.1033, 5.0: 0.0840}
 
@@ -75,7 +93,7 @@ class Campaign:
         """The parameters of each run, with the longest runs first."""
         runs: dict[str, dict[str, Any]] = {}
 
-        def add(name: str, size: int, beta: float, thermalize: int, steps: int, **more: Any) -> None:
+        def add(name: str, size: Any, beta: float, thermalize: int, steps: int, **more: Any) -> None:
             values = {"size": size, "beta": beta, "thermalize": thermalize, "steps": steps, "save_every": 0} | more
             values |= {} if {"m0", "kappa"} & more.keys() else {"m0": mass_at(beta)}
             values |= {"hmc_acceptance": 0.94}
@@ -129,6 +147,11 @@ class Campaign:
                 m0=round(MASSES[beta] + shift, 6),
                 measure_every=20,
             )
+        measured = {"algorithm": "sweep", "measure_every": 1, "replicas": 2 if self.quick else 16}
+        for beta in THESIS:
+            add(f"thesis_{beta:g}", (64, 12), beta, 60, 600, kappa=0.25, domain=6, sources=8, **measured)
+        add("condensate", 16, 2.0, 100, 9000, kappa=0.276, sources=1, instantons=2, **measured)
+        add("eta", (24, 8), 3.0, 60, 4000, m0=-0.06, domain=4, **measured)
         # A model for β = 6.29 is rejected so often at 8.45 that only a part of the domains is renewed.
         model = str(SHIPPED / "l8_beta6.29.safetensors")
         add("partial", self.scan_size, 8.45, 20, 300, flow=model, n1=4, tune=False)

@@ -9,7 +9,7 @@ extern "C" __global__ void hop(
     const int odd = (i + parity) & 1;  // this row's sites lie at x1 = 2j + odd
     const int x0 = here + stride, x1 = here + odd, x2 = here - stride, x3 = here + odd - 1;
 
-    // 1 ∓ γ has rank one, so each neighbour contributes one amplitude.
+    // The projectors have rank one, so each neighbour contributes one amplitude.
     const Complex h0 = own[here] * (psi[x0] - psi[spin + x0]);
     const Complex h1 = own[spin + here] * (psi[x1] + times_i(psi[spin + x1]));
     const Complex h2 = conj(other[x2]) * (psi[x2] + psi[spin + x2]);

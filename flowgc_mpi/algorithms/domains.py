@@ -1,0 +1,25 @@
+"""Domains, and the random shift that moves their frozen boundaries from step to step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parallel.streams import Purpose, Streams
+
+
+class Domains(NamedTuple):
+    """Domains with their links (..., 2, l, l), their g = Σ cos θ_P (...) and their ln q (...)."""
+
+    links: Array
+    g: Array
+    log_q: Array
+
+
+def random_shifts(streams: Sequence[Streams], period: Pair) -> np.ndarray:
+    """The shift of each replica before a step, (R, 2). Beyond `period`, the pattern of what is updated repeats."""
+    return np.array([own.generator(Purpose.SHIFT).integers(period) for own in streams])

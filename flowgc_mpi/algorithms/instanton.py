@@ -1,0 +1,107 @@
+"""Instanton hits: add n times the field of uniform flux, which changes Q by n, and test exactly.
+
+The new charge Q + n is proposed from a Gaussian of variance s², whatever Q is. If s² is ⟨Q²⟩, nearly every hit is
+accepted. A hit moves the total charge and nothing else.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
+from flowgc_mpi.algorithms.regression import FEWEST_SAMPLES
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.determinant import log_dets
+from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.gauge import plaquette_and_charge, wrap
+from flowgc_mpi.parallel.streams import Purpose
+from flowgc_mpi.theory import Theory
+
+_LEAST_VARIANCE = 0.3  # so that other charges are still proposed
+_REACH = 40  # standard deviations, beyond which the Gaussian is zero in floating point
+
+
+def instanton_field(lattice: Lattice) -> Array:
+    """The tile (2, T0, T1) of the links with the flux 2π/V in every plaquette."""
+    (x0, x1), (extent0, extent1) = lattice.coordinates(), lattice.size
+    along0 = (x0 == extent0 - 1) * (x1 * (-2 * math.pi / extent1))
+    along1 = x0 * (2 * math.pi / lattice.volume) + 0 * x1
+    return lattice.backend.xp.stack([along0, along1])
+
+
+class ChargeWidth(Tuner):
+    """s², from a fit of the hits' Δ ln weight to −Δ(Q²)/2s². That is far more precise than the mean of Q²."""
+
+    def __init__(self, theory: Theory, volume: int) -> None:
+        flux_variance = min((1 + 0.5 / theory.beta) / theory.beta, math.pi**2 / 3)  # of a pure-gauge plaquette
+        quenched = volume * flux_variance / (2 * math.pi) ** 2
+        self._largest, self._sums = max(2 * quenched, _LEAST_VARIANCE), np.zeros(3)
+        self.variance = self._bounded(quenched / (1 + theory.flavours / 2))
+
+    def _bounded(self, variance: float) -> float:
+        """Rounded, so that the rounding of ln det leaves no trace in the chain."""
+        return float(f"{min(max(variance, _LEAST_VARIANCE), self._largest):.4g}")
+
+    def draw(self, generator: np.random.Generator) -> int:
+        reach = math.ceil(_REACH * math.sqrt(self.variance))
+        weights = np.exp(-(np.arange(-reach, reach + 1) ** 2) / (2 * self.variance)).cumsum()
+        return int(np.searchsorted(weights, (1 - generator.random()) * weights[-1])) - reach
+
+    def add(self, change_of_square: float, change: float) -> None:
+        if change_of_square and math.isfinite(change):
+            self._sums += (1, change_of_square**2, -change_of_square * change)
+
+    def adapt(self, done: int, total: int) -> None:
+        count, square, product = self._sums
+        if count >= FEWEST_SAMPLES and product > 0:
+            self.variance = self._bounded(square / (2 * product))
+        if done == total // 4:
+            self._sums[:] = 0
+
+    def settings(self) -> dict[str, Any]:
+        return {"instanton_variance": self.variance}
+
+    def statistics(self) -> dict[str, Any]:
+        return {"instanton_sums": self._sums.tolist()}
+
+    def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
+        self.variance, self._sums = settings["instanton_variance"], np.array(statistics["instanton_sums"])
+
+
+def log_proposal_ratio(there: np.ndarray, back: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """ln q(−n|Q′)/q(n|Q), where `there` = Q + n and `back` = Q′ − n. Q′ is measured, and need not be Q + n."""
+    return (there**2 - back**2) / (2 * variance)
+
+
+class Instantons(Algorithm):
+    """`count` hits."""
+
+    tests = ("instanton",)
+
+    def __init__(self, lattice: Lattice, theory: Theory, count: int, replicas: int) -> None:
+        self.lattice, self.theory, self.count, self.field = lattice, theory, count, instanton_field(lattice)
+        self.widths = [ChargeWidth(theory, lattice.volume) for _ in range(replicas)]
+
+    def tuners(self, replica: int) -> list[Tuner]:
+        return [self.widths[replica]]
+
+    def step(self, state: State, step: Step) -> State:
+        lattice, generators = self.lattice, step.generators(Purpose.INSTANTON)
+        variance = np.array([width.variance for width in self.widths])
+        plaquette, charge = plaquette_and_charge(lattice, state.links)
+        for _ in range(self.count):
+            n = np.array([width.draw(own) for width, own in zip(self.widths, generators, strict=True)]) - charge
+            links = wrap(state.links + lattice.backend.xp.asarray(n[:, None, None, None]) * self.field)
+            new = State(links, log_dets(lattice, links, self.theory.masses))
+            new_plaquette, new_charge = plaquette_and_charge(lattice, links)
+            change = self.theory.log_weight((new_plaquette - plaquette) * lattice.volume, new.log_det - state.log_det)
+            for replica in np.flatnonzero(step.tuning):
+                self.widths[replica].add(new_charge[replica] ** 2 - charge[replica] ** 2, change[replica])
+            change = change + log_proposal_ratio(charge + n, new_charge - n, variance)
+            accept = step.tally.test_global("instanton", change, generators)
+            state = state.after_test(lattice, accept, new)
+            plaquette, charge = np.where(accept, new_plaquette, plaquette), np.where(accept, new_charge, charge)
+        return state

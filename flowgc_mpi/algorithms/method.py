@@ -1,0 +1,84 @@
+"""What an algorithm says about itself before it is built: its parameters, its limits and its memory."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+from flowgc_mpi.algorithms.base import Algorithm
+from flowgc_mpi.lattice.distributed import Lattice, natural_cell
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.theory import Theory
+
+if TYPE_CHECKING:
+    from flowgc_mpi.algorithms.proposals import Proposer
+
+Options: TypeAlias = Any  # the parameters of a run, as attributes
+
+FLOW_OPTIONS = ("domain", "flow", "n1", "n2", "coefficients", "hmc_every")
+DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
+PAPER_DOMAIN, PAPER_BLOCK, LARGEST_DOMAIN = 8, 16, 64
+LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
+
+
+class Setting(NamedTuple):
+    """What an algorithm is built on."""
+
+    lattice: Lattice
+    theory: Theory
+    replicas: int
+    proposer: Proposer | None
+
+
+def least_domain(beta: float) -> float:
+    """In a smaller domain a unit of flux costs so much action that the charge slows down."""
+    return 2 * math.sqrt(beta)
+
+
+def mismatch(side: int, ideal: float) -> float:
+    """How badly a side suits. Too small is worse than too large."""
+    return abs(math.log(side / ideal)) * (1.5 if side < ideal else 1.0)
+
+
+class Method(ABC):
+    name: str
+    options: tuple[str, ...]  # those that define its chain, besides the common ones
+    default_n2: int | None = None
+
+    @property
+    def uses_flow(self) -> bool:
+        return "flow" in self.options
+
+    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+        """Values of `domain` and `block` to try when they are not given, the best first."""
+        yield {"domain": PAPER_DOMAIN, "block": PAPER_BLOCK}
+
+    def suits(self, p: Options) -> bool:
+        """Whether a layout that can run is also good enough to be taken unasked."""
+        return True
+
+    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+        """What the extents must be multiples of, their least values, and the reason in words."""
+        return (2, 2), (4, 4), "extents must be even, and at least 4"
+
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        """Anything else that keeps it from running, with changes that may help."""
+        return None
+
+    def cell(self, p: Options) -> Pair:
+        return natural_cell(p.size)
+
+    def busy_ranks(self, p: Options) -> float:
+        """How many ranks it can give work to, if there are cells for them."""
+        return math.inf
+
+    def memory(self, p: Options, ranks: int) -> float:
+        """The peak bytes of one replica's arrays on the busiest rank. The factors are read off the benchmarks."""
+        # The top joins are shared, but a few of their rows are on every rank.
+        sites = 5 * math.prod(p.size) / ranks + 4 * min(p.size) ** 2 / math.sqrt(ranks)
+        return LEVEL_BYTES * sites * max(len(p.theory.masses), 0.5)
+
+    @abstractmethod
+    def build(self, p: Options, setting: Setting) -> Algorithm: ...

@@ -1,0 +1,78 @@
+"""The matrix operations in which the join, the pass down and the solve are written.
+
+A *formula* is a function `formula(ops, geometry, *matrices)` that returns a tuple of matrices, and that touches them
+only through `ops`. Three kinds of `ops` exist:
+
+- `ArrayAlgebra` carries each operation out at once, on batches of NumPy or CuPy arrays;
+- `Recorder` writes them down as a program, which a compiled kernel runs for a whole batch in one call;
+- `SlabAlgebra` carries them out on matrices whose rows are spread over ranks.
+
+Only the lower triangle of a *Hermitian* matrix is defined, so rounding cannot spoil its symmetry. That matters: at a
+negative mass any remainder would grow from one join to the next. `take` reads such a matrix.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Matrix: TypeAlias = Any  # whatever the algebra in use takes for a matrix
+Formula: TypeAlias = Callable[..., tuple[Matrix, ...]]
+
+ALL = slice(None)
+
+
+class Dagger(NamedTuple):
+    """The adjoint of a matrix, as one of the two factors of `multiply`."""
+
+    matrix: Matrix
+
+
+class Algebra(ABC):
+    @abstractmethod
+    def take(self, hermitian: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+        """The given rows and columns of a Hermitian matrix, with every entry defined."""
+
+    def restrict(self, hermitian: Matrix, rows: np.ndarray) -> Matrix:
+        """The Hermitian submatrix on ascending rows and the same columns."""
+        return self.take(hermitian, rows, rows)
+
+    @abstractmethod
+    def rows(self, matrix: Matrix, rows: np.ndarray) -> Matrix:
+        """The given rows of a matrix."""
+
+    @abstractmethod
+    def part(self, matrix: Matrix, rows: slice, columns: slice = ALL) -> Matrix:
+        """matrix[rows, columns]."""
+
+    @abstractmethod
+    def assemble(self, blocks: Sequence[Sequence[Matrix | None]]) -> Matrix:
+        """A matrix from rows of blocks. It is Hermitian if those above the diagonal are None."""
+
+    @abstractmethod
+    def multiply(self, a: Matrix, b: Matrix, onto: Matrix | None = None, hermitian: bool = False) -> Matrix:
+        """onto + a·b. `onto` may be overwritten. With `hermitian`, the caller knows that the result is."""
+
+    def copy(self, matrix: Matrix) -> Matrix:
+        """The matrix, in a form that `multiply` may overwrite."""
+        return matrix
+
+    @abstractmethod
+    def invert(self, product: Matrix) -> Matrix:
+        """K⁻¹ for K = 1 − product, which may be overwritten. ln det K is added to the formula's ln det."""
+
+    @abstractmethod
+    def factorise(self, product: Matrix) -> None:
+        """The same for ln det K alone. It is not finite if K is singular."""
+
+    def phased(self, matrix: Matrix, phases: Matrix) -> Matrix:
+        """The matrix with its first columns multiplied by the entries of the row `phases`."""
+        raise NotImplementedError("single sites are always built by a program")
+
+
+def copied(ops: Algebra, _: None, matrix: Matrix) -> tuple[Matrix]:
+    """The simplest formula, with which a back end tries its kernels."""
+    return (ops.copy(matrix),)

@@ -1,0 +1,71 @@
+"""Users' arrays: take NumPy's, Torch's or CuPy's, and answer in the same kind. Nothing here is collective."""
+
+from __future__ import annotations
+
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.backend.select import find_cupy, try_cuda
+from flowgc_mpi.errors import InputError
+
+
+def is_tensor(value: Any) -> bool:
+    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+
+
+def _is_cupy(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+def on_host(name: str, value: Any) -> np.ndarray:
+    """Any array of numbers as one of NumPy."""
+    if is_tensor(value):
+        value = value.detach().cpu().resolve_conj().resolve_neg()
+        value = (value.double() if value.is_floating_point() else value).numpy()
+    try:
+        array = sys.modules["cupy"].asnumpy(value) if _is_cupy(value) else np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.empty(0, object)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must be an array of numbers, not {type(value).__name__}")
+    return array
+
+
+@cache
+def _cuda_on(cupy: Any, device: int) -> Backend | None:
+    return try_cuda(cupy, device)[0]
+
+
+class Guest:
+    """The kind of array that `example` is. Arrays on a GPU stay there if the CUDA back end works on it."""
+
+    def __init__(self, example: Any) -> None:
+        from flowgc_mpi.backend.cpu import CpuBackend
+
+        self._device = example.device if is_tensor(example) else None
+        self._cupy = sys.modules["cupy"] if _is_cupy(example) else None
+        cuda = None
+        if self._cupy:
+            cuda = _cuda_on(self._cupy, example.device.id)
+        elif self._device is not None and self._device.type == "cuda" and (cupy := find_cupy()[0]):
+            cuda = _cuda_on(cupy, self._device.index)
+        self.backend = cuda or CpuBackend()
+
+    def take(self, name: str, value: Any) -> Array:
+        """The value as a finite array of the back end."""
+        xp, on_gpu = self.backend.xp, self.backend.name == "cuda"
+        if on_gpu and is_tensor(value) and value.is_cuda:
+            value = self.backend.from_torch(value.detach().resolve_conj())
+        array = value if on_gpu and _is_cupy(value) else xp.asarray(on_host(name, value))
+        if not self.backend.to_host(xp.isfinite(array).all()):
+            raise InputError(f"{name} must be finite, and there is a NaN or an infinity")
+        return array
+
+    def give(self, array: Array) -> Any:
+        if self._device is not None:
+            return self.backend.to_torch(self.backend.xp.ascontiguousarray(array).reshape(array.shape)).to(self._device)
+        return self._cupy.asarray(array) if self._cupy else array

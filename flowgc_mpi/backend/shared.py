@@ -1,0 +1,155 @@
+"""The matrix operations for a team of ranks. Each worker makes its own rows of every result."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cache
+
+import numpy as np
+
+from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula, Matrix
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.backend.program import program_of
+from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, evenly
+
+_PANEL_BYTES = 1 << 23  # of the second factor of a product that a rank holds at a time
+_SMALLEST_DISTRIBUTED_LU = 512  # below this, ScaLAPACK is no faster than LAPACK on one rank
+_CYCLE = 32  # ScaLAPACK deals the rows out in blocks of this many
+
+
+def _whole(ops: Algebra, size: int, hermitian: Matrix) -> tuple[Matrix]:
+    return (ops.take(hermitian, np.arange(size), np.arange(size)),)
+
+
+@cache
+def _dealt(workers: range, rows: int) -> tuple[np.ndarray, Spread]:
+    """The order of the rows, and their spread, when blocks of them go to the workers in turn."""
+    owners = np.arange(rows) // _CYCLE % len(workers)
+    starts = np.bincount(owners, minlength=len(workers)).cumsum()
+    return np.argsort(owners, kind="stable"), Spread(workers, (0, *starts.tolist()))
+
+
+class SlabAlgebra(Algebra):
+    """Results are spread evenly over the workers. `log_det` is this rank's part of the formula's ln det."""
+
+    def __init__(self, mover: Mover, workers: range, batch: int) -> None:
+        self._mover, self._workers, self._batch = mover, workers, batch
+        self._backend, self._xp, self._me = mover.backend, mover.backend.xp, mover.me
+        self.log_det = self._xp.zeros(batch, complex)
+
+    def _mirror(self, matrix: Slabs) -> None:
+        """Fill in the upper triangle. What a rank holds left of its diagonal block goes to the ranks above it."""
+        shares, local = dict(matrix.spread.shares()), matrix.local
+        if self._me in shares and not matrix.mirrored:
+            parcels = {rank: local[:, :, share] for rank, share in shares.items() if rank < self._me}
+            below = {rank: share for rank, share in shares.items() if rank > self._me}
+            shapes = {rank: (share.stop - share.start, self._batch, len(local)) for rank, share in below.items()}
+            for rank, block in self._mover.deliver(parcels, shapes).items():
+                local[:, :, below[rank]] = block.conj().swapaxes(0, 2)
+            (diagonal,), _ = self._backend.evaluate(_whole, len(local), local[:, :, shares[self._me]].swapaxes(0, 1))
+            local[:, :, shares[self._me]] = diagonal.swapaxes(0, 1)
+        matrix.mirrored = True
+
+    def take(self, hermitian: Slabs, rows: np.ndarray, columns: np.ndarray) -> Slabs:
+        self._mirror(hermitian)
+        return self._mover.pick(hermitian, rows, evenly(self._workers, len(rows)), columns)
+
+    def rows(self, matrix: Slabs, rows: np.ndarray) -> Slabs:
+        return self._mover.pick(matrix, rows, evenly(self._workers, len(rows)))
+
+    def part(self, matrix: Slabs, rows: slice, columns: slice = ALL) -> Slabs:
+        narrow = Slabs(matrix.spread, matrix.local[:, :, columns])
+        return narrow if rows == ALL else self.rows(narrow, np.arange(matrix.rows)[rows])
+
+    def assemble(self, blocks: Sequence[Sequence[Slabs | None]]) -> Slabs:
+        lines = [[block for block in line if block is not None] for line in blocks]
+        spread = evenly(self._workers, sum(line[0].rows for line in lines))
+        whole = self._mover.empty(spread, self._batch, sum(block.columns for block in lines[-1]))
+        row = filled = 0
+        for line in lines:
+            column, band = 0, spread.within(row, line[0].rows)
+            own = slice(filled, filled + len(band.rows_of(self._me)))
+            for block in line:
+                place = Slabs(band, whole.local[own, :, column : column + block.columns])
+                self._mover.fill(place, block, np.arange(block.rows))
+                column += block.columns
+            row, filled = row + line[0].rows, own.stop
+        return whole
+
+    def _plain(self, factor: Slabs | Dagger) -> Slabs:
+        if isinstance(factor, Dagger):
+            return self._mover.adjoint(factor.matrix, self._workers)
+        return self._mover.move(factor, self._workers)
+
+    def multiply(
+        self, a: Slabs | Dagger, b: Slabs | Dagger, onto: Slabs | None = None, hermitian: bool = False
+    ) -> Slabs:
+        left, right = self._plain(a), self._plain(b)
+        total = None if onto is None else self._plain(onto).local
+        shares, receivers = right.spread.shares(), [rank for rank, _ in left.spread.shares()]
+        rounds = 1 + 16 * right.rows * self._batch * right.columns // _PANEL_BYTES
+        at_once = max(len(shares) // rounds, 1)
+        for first in range(0, len(shares), at_once):
+            group = shares[first : first + at_once]
+            panel = self._mover.gathered(right, group, receivers)
+            if len(left.local):
+                factor = left.local[:, :, group[0][1].start : group[-1][1].stop]
+                product = (factor.swapaxes(0, 1) @ panel.swapaxes(0, 1)).swapaxes(0, 1)
+                total = product if total is None else total + product
+        if total is None:
+            total = self._xp.zeros((len(left.local), self._batch, right.columns), complex)
+        return Slabs(left.spread, total)
+
+    def _one_minus(self, product: Slabs) -> Slabs:
+        own = product.spread.rows_of(self._me)
+        return Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
+
+    def _eliminate(self, product: Slabs, invert: bool) -> Slabs:
+        k, workers, mover = self._one_minus(product), self._workers, self._mover
+        scalapack = self._backend.scalapack
+        if scalapack is not None and k.rows >= _SMALLEST_DISTRIBUTED_LU:
+            order, spread = _dealt(workers, k.rows)
+            dealt = mover.pick(k, order, spread)
+            if self._me in workers:
+                self.log_det = self.log_det + scalapack.eliminate(mover.comm, workers, dealt.local, _CYCLE, invert)
+            return self.rows(dealt, np.argsort(order)) if invert else k
+
+        # One worker factorises. For an inverse it hands the factors round, and each solves for its own rows.
+        chief, n = workers[-1], k.rows
+        whole = mover.gathered(k, k.spread.shares(), [chief])
+        packed = self._xp.empty((0, self._batch, n), complex)
+        if self._me == chief:
+            (factors, pivots), log_det = self._backend.lu(whole.swapaxes(0, 1))
+            self.log_det = self.log_det + log_det
+            if invert:
+                packed = self._xp.concatenate([factors, pivots[:, None] + 0j], axis=1).swapaxes(0, 1)
+        if invert:
+            held = Slabs(evenly(workers[-1:], n + 1), packed)
+            packed = mover.gathered(held, held.spread.shares(), [rank for rank, _ in k.spread.shares()]).swapaxes(0, 1)
+            if own := k.spread.rows_of(self._me):
+                inverse = self._backend.inverse_rows((packed[:, :n], packed[:, n].real.astype(int)), own)
+                return Slabs(k.spread, inverse.swapaxes(0, 1))
+        return k
+
+    def invert(self, product: Slabs) -> Slabs:
+        return self._eliminate(product, True)
+
+    def factorise(self, product: Slabs) -> None:
+        self._eliminate(product, False)
+
+
+def evaluate_shared(
+    mover: Mover, workers: range, formula: Formula, geometry: Hashable, *matrices: Slabs
+) -> tuple[list[Slabs], Array]:
+    """`Backend.evaluate` by the given workers, with this rank's part of ln det. The holders of the inputs call too."""
+    batch = matrices[0].local.shape[1]
+    if len(workers) > 1:
+        ops = SlabAlgebra(mover, workers, batch)
+        return list(formula(ops, geometry, *matrices)), ops.log_det
+    inputs = [mover.move(matrix, workers) for matrix in matrices]
+    if mover.me not in workers:
+        shapes = program_of(formula, geometry, tuple((matrix.rows, matrix.columns) for matrix in inputs)).output_shapes
+        nothing = [mover.empty(evenly(workers, rows), batch, columns) for rows, columns in shapes]
+        return nothing, mover.backend.xp.zeros(batch, complex)
+    outputs, log_det = mover.backend.evaluate(formula, geometry, *(matrix.local.swapaxes(0, 1) for matrix in inputs))
+    return [Slabs(evenly(workers, output.shape[1]), output.swapaxes(0, 1)) for output in outputs], log_det

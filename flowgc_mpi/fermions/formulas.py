@@ -1,0 +1,109 @@
+"""The arithmetic of one join: the determinant, the pass down and the solve. docs/joins.md derives it.
+
+Two regions have the Hermitian matrices A and B, with inner ports i, which they share, and outer ports o. Amplitudes
+u enter the union from outside. Then x = X·u enters B from A, and y = Y·u enters A from B, where
+
+    K = 1 − A_ii B_ii        X = K⁻¹ [A_io, A_ii B_io]        Y = [0, B_io] + B_ii X.
+
+Each function here is a formula in the sense of `backend.algebra`, so the CPU, the GPU and a team of ranks all run it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Matrix
+from flowgc_mpi.fermions.ports import Seam
+
+_SMALLEST_MIRRORED = 64  # from this size on, half a Hermitian product and its mirror image are faster than all of it
+
+
+class Factors(NamedTuple):
+    """What a join keeps for the later passes. X = [x_a, x_b], and y_a is the first part of Y."""
+
+    a_io: Matrix
+    b_io: Matrix
+    b_ii: Matrix
+    inverse: Matrix  # K⁻¹
+    p_b: Matrix  # K⁻¹ A_ii, which is Hermitian
+    x_a: Matrix
+    x_b: Matrix
+    y_a: Matrix
+
+
+def factorise_join(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matrix, ...]:
+    """The union's matrix S, and then the factors. The union's determinant is that of A times that of B times det K.
+
+    What leaves is what the outer ports reflect, and what the inner ones pass on:
+    S = diag(A_oo, B_oo) + [A_oi Y; B_oi X].
+    """
+    a_ii, b_ii = ops.take(a, seam.inner_a, seam.inner_a), ops.take(b, seam.inner_b, seam.inner_b)
+    inverse = ops.invert(ops.multiply(a_ii, b_ii))
+    if len(seam.inner_a) < _SMALLEST_MIRRORED:
+        p_b = ops.multiply(inverse, a_ii)
+    else:
+        inner = np.arange(len(seam.inner_a))
+        p_b = ops.take(ops.multiply(inverse, a_ii, hermitian=True), inner, inner)
+    a_io, b_io = ops.take(a, seam.inner_a, seam.outer_a), ops.take(b, seam.inner_b, seam.outer_b)
+    x_a, x_b = ops.multiply(inverse, a_io), ops.multiply(p_b, b_io)
+    y_a = ops.multiply(b_ii, x_a)
+    s_aa = ops.multiply(Dagger(a_io), y_a, onto=ops.restrict(a, seam.outer_a), hermitian=True)
+    s_bb = ops.multiply(Dagger(b_io), x_b, onto=ops.restrict(b, seam.outer_b), hermitian=True)
+    s_ba = ops.multiply(Dagger(b_io), x_a)
+    return ops.assemble([[s_aa, None], [s_ba, s_bb]]), *Factors(a_io, b_io, b_ii, inverse, p_b, x_a, x_b, y_a)
+
+
+def join_matrices(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matrix]:
+    """S alone. If no port is left, det K is all that is needed."""
+    if len(seam.outer_a) + len(seam.outer_b):
+        return (factorise_join(ops, seam, a, b)[0],)
+    ops.factorise(ops.multiply(ops.take(a, seam.inner_a, seam.inner_a), ops.take(b, seam.inner_b, seam.inner_b)))
+    return (ops.restrict(a, seam.outer_a),)
+
+
+def _own_order(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Where each of a region's ports stands when the outer ones come first."""
+    return np.argsort(np.concatenate([outer, inner]))
+
+
+def pass_down(ops: Algebra, seam: Seam, w: Matrix, *factors: Matrix) -> tuple[Matrix, Matrix]:
+    """W of A and of B from that of the union. W is defined by d ln det D = −tr(W dS) + the region's own change.
+
+    On the inner ports W_A = Y W Y† + B_ii K⁻¹ and W_B = X W X† + K⁻¹ A_ii.
+    """
+    f, of_a, of_b = Factors(*factors), slice(len(seam.outer_a)), slice(len(seam.outer_a), None)
+    y_b = ops.multiply(f.b_ii, f.x_b, onto=ops.copy(f.b_io))
+    x, y = ops.assemble([[f.x_a, f.x_b]]), ops.assemble([[f.y_a, y_b]])
+    xw = ops.multiply(x, w)
+    yw = ops.multiply(f.b_io, ops.part(w, of_b), onto=ops.multiply(f.b_ii, xw))
+    inner_a = ops.multiply(yw, Dagger(y), onto=ops.multiply(f.b_ii, f.inverse, hermitian=True), hermitian=True)
+    inner_b = ops.multiply(xw, Dagger(x), onto=ops.copy(f.p_b), hermitian=True)
+    w_a = ops.assemble([[ops.part(w, of_a, of_a), None], [ops.part(yw, ALL, of_a), inner_a]])
+    w_b = ops.assemble([[ops.part(w, of_b, of_b), None], [ops.part(xw, ALL, of_b), inner_b]])
+    order_a, order_b = _own_order(seam.outer_a, seam.inner_a), _own_order(seam.outer_b, seam.inner_b)
+    return ops.take(w_a, order_a, order_a), ops.take(w_b, order_b, order_b)
+
+
+def emit(ops: Algebra, seam: Seam, e_a: Matrix, e_b: Matrix, *factors: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The way up of a solve, with a column for each source. A and B emit e_a and e_b when nothing enters them.
+
+    Returns what their union emits, the x that then enters B, and what B itself emits towards A.
+    """
+    f, from_b = Factors(*factors), ops.rows(e_b, seam.inner_b)
+    x = ops.multiply(f.p_b, from_b, onto=ops.multiply(f.inverse, ops.rows(e_a, seam.inner_a)))
+    y = ops.multiply(f.b_ii, x, onto=ops.copy(from_b))
+    out_a = ops.multiply(Dagger(f.a_io), y, onto=ops.rows(e_a, seam.outer_a))
+    out_b = ops.multiply(Dagger(f.b_io), x, onto=ops.rows(e_b, seam.outer_b))
+    return ops.assemble([[out_a], [out_b]]), x, from_b
+
+
+def descend(ops: Algebra, seam: Seam, u: Matrix, x: Matrix, from_b: Matrix, *factors: Matrix) -> tuple[Matrix, Matrix]:
+    """The way down of a solve: all that enters A and B, from the u that enters their union and the rest of `emit`."""
+    f = Factors(*factors)
+    u_a, u_b = ops.part(u, slice(len(seam.outer_a))), ops.part(u, slice(len(seam.outer_a), None))
+    into_b = ops.multiply(f.x_a, u_a, onto=ops.multiply(f.x_b, u_b, onto=ops.copy(x)))
+    into_a = ops.multiply(f.b_ii, into_b, onto=ops.multiply(f.b_io, u_b, onto=ops.copy(from_b)))
+    order_a, order_b = _own_order(seam.outer_a, seam.inner_a), _own_order(seam.outer_b, seam.inner_b)
+    return ops.rows(ops.assemble([[u_a], [into_a]]), order_a), ops.rows(ops.assemble([[u_b], [into_b]]), order_b)

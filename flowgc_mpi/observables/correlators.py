@@ -1,0 +1,39 @@
+"""The connected correlators of the flavour triplet at rest, from direct solves on wall sources.
+
+With S the propagator from the wall, and for each of its sites:
+
+    pseudoscalar  Σ_x tr S†S        axial  Σ_x tr S†γ0 S        vector  Σ_x tr S†γ0 S γ0
+
+The last is that of the current ψ̄γ1ψ. With several masses, S† and S have one each, and the real part is kept.
+"""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from flowgc_mpi.observables.base import Fields, Table
+from flowgc_mpi.observables.walls import WallObservable, overlap
+
+_CHANNELS = ("pseudoscalar", "axial", "vector")
+
+
+class Correlators(WallObservable):
+    name = "correlators"
+
+    def measure(self, fields: Fields) -> Table:
+        xp, masses = fields.lattice.backend.xp, len(self.quarks.masses)
+        totals = np.zeros((len(_CHANNELS), len(fields.links), masses, masses, fields.lattice.size[0]))
+        for walls in self.batches(fields):
+            sources, count = walls.sources(fields), walls.times.shape[1]
+            solutions = [operator.solve(sources) for operator in fields.operators]
+            for (a, left), (b, right) in product(enumerate(solutions), repeat=2):
+                # γ0 exchanges the two spins: on the left of S those of the sink, on its right those of the source.
+                turned = xp.concatenate([right[..., count:], right[..., :count]], axis=-1)
+                for channel, (other, flip) in enumerate(((right, 0), (right, 1), (turned, 1))):
+                    sums = overlap(xp, left[:, 0], other[:, flip]) + overlap(xp, left[:, 1], other[:, 1 - flip])
+                    totals[channel, :, a, b] += walls.correlator(fields, sums)
+        return self.with_sources(
+            {name: fields.by_mass(total, 2) for name, total in zip(_CHANNELS, totals, strict=True)}
+        )

@@ -1,0 +1,41 @@
+"""The observables of a measurement: ours, and then the user's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.observables.base import Observable, Quarks
+from flowgc_mpi.observables.condensate import Condensate
+from flowgc_mpi.observables.correlators import Correlators
+from flowgc_mpi.observables.loops import Loops
+from flowgc_mpi.observables.momenta import Momenta
+from flowgc_mpi.observables.own import OwnObservable, name_of
+from flowgc_mpi.observables.plaquette_correlator import PlaquetteCorrelator
+from flowgc_mpi.observables.polyakov_loop import PolyakovLoop
+from flowgc_mpi.observables.wilson_loops import WilsonLoops
+from flowgc_mpi.plugins import load_name
+
+
+def built_in(quarks: Quarks, sources: int | None, momenta: int = 0) -> list[Observable]:
+    """Without a mass or without sources, those of the gauge field alone."""
+    chosen: list[Observable] = [WilsonLoops(), PolyakovLoop(), PlaquetteCorrelator()]
+    if quarks.masses and sources != 0:
+        chosen += [Condensate(quarks), Loops(quarks), Correlators(quarks, sources)]
+        chosen += [Momenta(quarks, sources, momenta)] if momenta else []
+    return chosen
+
+
+def users_own(quarks: Quarks, given: Sequence[str | Callable[..., Any]]) -> list[Observable]:
+    """From functions, and from FILE.py:NAME or MODULE:NAME. Not collective."""
+    chosen: dict[str, Observable] = {}
+    for item in given:
+        function = load_name(item, "observable") if isinstance(item, str) else item
+        name = item.rpartition(":")[2] if isinstance(item, str) else name_of(item)
+        if not callable(function):
+            raise InputError(f"the observable {item} must be a function, not {type(function).__name__}")
+        if name in chosen:
+            raise InputError(f"two observables have the name {name}; give each function its own")
+        chosen[name] = OwnObservable(quarks, name, function)
+    return list(chosen.values())

@@ -1,0 +1,73 @@
+"""Wall sources: U(1) noise on one time slice, once for each spin. Collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.factorisation import SOURCES_AT_ONCE
+from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks, Table
+from flowgc_mpi.parallel.streams import Purpose
+
+DEFAULT_WALLS = 4
+
+
+class Walls(NamedTuple):
+    times: np.ndarray  # (fields, walls)
+    phases: np.ndarray  # (fields, walls, L1)
+
+    def sources(self, fields: Fields, momentum: float = 0.0) -> Array:
+        """(fields, 2, T0, T1, columns), with the columns of all walls for spin 0, and then those for spin 1."""
+        lattice, xp, (count, walls) = fields.lattice, fields.lattice.backend.xp, self.times.shape
+        phases = (self.phases * np.exp(1j * momentum * np.arange(lattice.size[1])))[..., lattice.tile.slices()[1]]
+        rows = self.times - lattice.tile.origin[0]
+        field, wall = np.nonzero((rows >= 0) & (rows < lattice.tile.extents[0]))
+        sources = xp.zeros((count, 2, *lattice.tile.extents, 2 * walls), complex)
+        for spin in (0, 1):
+            f, x0, column = map(xp.asarray, (field, rows[field, wall], spin * walls + wall))
+            sources[:, spin][f, x0, :, column] = xp.asarray(phases[field, wall])
+        return sources
+
+    def correlator(self, fields: Fields, sums: Array) -> np.ndarray:
+        """From sums over x1 (fields, T0, walls): the sum over the walls for each source site, with t from the wall."""
+        slices = fields.lattice.time_slices(sums.swapaxes(1, 2))
+        later = (self.times[..., None] + np.arange(slices.shape[2])) % slices.shape[2]
+        return np.take_along_axis(slices, later, axis=2).sum(axis=1) / fields.lattice.size[1]
+
+
+def overlap(xp: Any, a: Array, b: Array) -> Array:
+    """Re a†b summed over x1 and the source's spins, for solutions (fields, T0, T1, columns): (fields, T0, walls)."""
+    products = xp.einsum("fxyk,fxyk->fxk", a.view(float), b.view(float))
+    return products.reshape(*products.shape[:2], 2, -1, 2).sum(axis=(2, 4))
+
+
+class WallObservable(QuarkObservable):
+    """Each row records its number of walls. If none was asked for, rows with any number will do."""
+
+    def __init__(self, quarks: Quarks, walls: int | None) -> None:
+        super().__init__(quarks)
+        self._wanted, self.walls = walls, walls or DEFAULT_WALLS
+
+    def batches(self, fields: Fields) -> Iterator[Walls]:
+        """Evenly spaced walls, which start at a random time."""
+        extent, width = fields.lattice.size
+        generators = [streams.generator(Purpose.SOURCE) for streams in fields.streams]
+        first = np.array([generator.integers(extent) for generator in generators])
+        for start in range(0, self.walls, SOURCES_AT_ONCE // 2):
+            numbers = np.arange(start, min(start + SOURCES_AT_ONCE // 2, self.walls))
+            noise = np.array([generator.random((len(numbers), width)) for generator in generators])
+            yield Walls((first[:, None] + numbers * extent // self.walls) % extent, np.exp(2j * math.pi * noise))
+
+    def with_sources(self, columns: Table) -> Table:
+        """The mean over the walls, from the sum."""
+        rows = len(next(iter(columns.values())))
+        return {name: column / self.walls for name, column in columns.items()} | {"sources": np.full(rows, self.walls)}
+
+    def satisfied(self, stored: Table) -> np.ndarray:
+        if self._wanted is None:
+            return super().satisfied(stored)
+        return stored.get("sources", np.zeros(len(stored["step"]))) >= self._wanted

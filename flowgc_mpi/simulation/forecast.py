@@ -1,0 +1,87 @@
+"""A model of what an independent charge costs on some ranks. Its constants are fitted to docs/performance.md."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import Any, NamedTuple
+
+from flowgc_mpi.algorithms.sweep import window_of
+from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
+from flowgc_mpi.lattice.geometry import Pair
+
+PAPER_A, PAPER_B = 0.0030, 2.4062
+
+# Times in LU: for each site, and for each site and unit of the shorter extent, which is the large joins.
+_FIXED = 0.003
+_STEP_SITE, _DETERMINANT_SITE, _DETERMINANT_JOINS = 3.0e-6, 0.6e-6, 1.1e-8
+_SWEEP_SITE, _SWEEP_JOINS, _OPEN_WINDOW = 7.0e-6, 5.5e-8, 0.6
+_SHARING = 0.75  # the efficiency of a shared join
+_SITES_A_WORKER = 24  # along the shorter extent; more ranks than that find no work in the large joins
+# The share of the charge's memory that a step erases where it is accepted.
+_STEP_RENEWS, _SWEEP_RENEWS = 0.23, 0.87
+
+
+def global_variance(
+    volume: float, beta: float, m_ps: float, distance: float, a: float = PAPER_A, b: float = PAPER_B
+) -> float:
+    """The paper's model of the global step, σ² = A·V / (m_PS·β^1.5) · exp(−B·d·m_PS)."""
+    return a * volume / (m_ps * beta**1.5) * math.exp(-b * distance * m_ps)
+
+
+def acceptance_of(variance: float) -> float:
+    return math.erfc(math.sqrt(variance / 8))
+
+
+class Forecast(NamedTuple):
+    settings: dict[str, Any]
+    acceptance: float
+    cost: float  # the time for an independent charge, in LU
+
+
+def _forecast(settings: dict[str, Any], time: float, acceptance: float, renewed: float) -> Forecast:
+    """2·τ_int is (1 + ρ)/(1 − ρ), for the autocorrelation ρ after one step."""
+    return Forecast(settings, acceptance, time * (2 / max(acceptance * renewed, 1e-12) - 1))
+
+
+def _large_joins(size: Pair, ranks: int) -> float:
+    sharing = max(1.0, _SHARING * min(ranks, min(size) / _SITES_A_WORKER))
+    return _DETERMINANT_JOINS * math.prod(size) * min(size) / sharing
+
+
+def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ranks: int) -> Forecast:
+    cells = most_ranks(size, (2 * block, 2 * block))
+    sites = math.ceil(cells / ranks) * 4 * block**2
+    time = _FIXED + _STEP_SITE * sites * math.sqrt(block / 16) + _large_joins(size, ranks)
+    acceptance = acceptance_of(global_variance(math.prod(size), beta, m_ps, block))
+    # The tests of levels 2 and 3 reject more in a larger block.
+    renewed = _STEP_RENEWS * min(1.0, math.sqrt(16 / block))
+    return _forecast({"algorithm": "flowgc", "domain": domain, "block": block}, time, acceptance, renewed)
+
+
+def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin: int, ranks: int) -> Forecast:
+    window, count = window_of(size, tiles, margin, domain), math.prod(tiles)
+    joins = _SWEEP_JOINS * math.prod(window.extents) * min(window.extents) * (_OPEN_WINDOW if count > 1 else 1.0)
+    time = _FIXED + math.ceil(count / ranks) * (_SWEEP_SITE * window.active.volume + joins)
+    settings: dict[str, Any] = {"algorithm": "sweep", "domain": domain}
+    acceptance = 1.0
+    if count > 1:
+        time += _DETERMINANT_SITE * math.prod(size) / ranks + _large_joins(size, ranks)
+        # Margins add to the variance by their length, as the gaps between the five-level step's blocks do.
+        length = sum(size[1 - mu] * tiles[mu] for mu in (0, 1) if tiles[mu] > 1)
+        acceptance = acceptance_of(global_variance(2 * margin * length, beta, m_ps, margin))
+        settings |= {"tiles": tiles, "margin": margin}
+    return _forecast(settings, time, acceptance, _SWEEP_RENEWS * count * window.active.volume / math.prod(size))
+
+
+def tiled_sweeps(size: Pair, beta: float, m_ps: float, domain: int, ranks: int) -> Iterator[Forecast]:
+    """Those that fit, and that give every rank a tile."""
+    if ranks > most_ranks(size, natural_cell(size)):
+        return
+    counts = [[n for n in range(1, extent // domain + 1) if n == 1 or extent % (n * domain) == 0] for extent in size]
+    for first, second in product(*counts):
+        if ranks <= first * second <= 2 * ranks and first * second > 1:
+            pitch = min(extent // count for extent, count in zip(size, (first, second), strict=True) if count > 1)
+            for margin in range(domain, pitch - domain + 1, domain):
+                yield sweep(size, beta, m_ps, domain, (first, second), margin, ranks)

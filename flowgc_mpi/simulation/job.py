@@ -1,0 +1,130 @@
+"""One job on a run's folder: the loop of steps, checkpoints and stops. Everything here is collective."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Backend
+from flowgc_mpi.backend.select import prepare_kernels
+from flowgc_mpi.errors import FlowgcError
+from flowgc_mpi.observables.base import Quarks
+from flowgc_mpi.observables.select import built_in, users_own
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.simulation.chain import Blueprint, lattice_for
+from flowgc_mpi.simulation.parameters import Parameters
+from flowgc_mpi.simulation.resources import check_disk
+from flowgc_mpi.simulation.stopping import Outcome, Watch, describe_step
+from flowgc_mpi.simulation.survey import survey
+from flowgc_mpi.simulation.worker import Measurement, Replica, Worker
+from flowgc_mpi.storage.lock import locked
+from flowgc_mpi.storage.replicas import run_of
+from flowgc_mpi.theory import measured_masses
+
+_log = logging.getLogger("flowgc")
+
+Row = dict[str, Any]
+
+
+class Job:
+    """The ranks share out the replicas, or split into a group for each if there are fewer replicas than ranks.
+
+    The groups keep in step, so that they agree on when to stop, and a failure of one ends all with a checkpoint.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        ranks: Communicator,
+        backend: Backend,
+        threads: int,
+        watch: Watch,
+        on_step: Callable[[Row], None] | None,
+    ) -> None:
+        self._ranks, self._backend, self._threads, self._watch, self._on_step = ranks, backend, threads, watch, on_step
+        self._blueprint = Blueprint(parameters, ranks)
+        self._p = p = self._blueprint.parameters
+        self._groups = min(ranks.size, p.replicas or 1)
+        self._number, self._group = ranks.split(self._groups)
+        quarks = Quarks(measured_masses(self._blueprint.definition(None)))
+        own = ranks.on_all(lambda: users_own(quarks, p.observe))
+        self._measurement = Measurement(quarks, built_in(quarks, p.sources, p.momenta) + own)
+        self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
+
+    def run(self, batch_limit: int, note: str) -> Outcome:
+        p, ranks, out = self._p, self._ranks, Path(self._p.out)
+        # A starting field that cannot be used must be refused before the folder is made.
+        ranks.on_root(lambda: out.is_dir() or self._blueprint.start_links() is None)
+        prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
+        ranks.on_root(self._blueprint.compile_flow)
+        with locked(ranks, run_of(out) / ".lock") as check_lock:
+            replicas, self._steps = survey(self._blueprint, ranks)
+            if ranks.is_root:
+                self._announce(replicas, note)
+            todo = [own for own in replicas if self._steps[own.number] < p.steps or not own.is_stored or own.owes]
+            lattice, cores = lattice_for(p, self._group, self._backend), self._group.size * self._threads
+            worker = Worker(
+                self._blueprint, lattice, self._measurement, todo[self._number :: self._groups], batch_limit, cores
+            )
+
+            def checkpoint() -> None:
+                ranks.on_root(check_lock)
+                self._in_all_groups(worker.checkpoint)
+
+            try:
+                reason = self._loop(worker, checkpoint)
+            except FlowgcError:
+                with suppress(FlowgcError):
+                    checkpoint()
+                raise
+            checkpoint()
+        return Outcome(out, ranks.broadcast(min(self._steps)), reason)
+
+    def _announce(self, replicas: list[Replica], note: str) -> None:
+        p, identity = self._p, self._blueprint.flow_identity
+        if any(own.is_stored for own in replicas):
+            _log.info("resuming %s at %s", p.out, describe_step(min(self._steps), p.thermalize))
+        details = f", flow {identity.split(':')[0]}, n1 = {p.n1}" if identity else ""
+        details += f", {p.replicas} replicas" if p.replicas else ""
+        _log.info("%s on %d×%d at %s%s, seed %d", p.algorithm, *p.size, p.theory.describe(), details, replicas[0].seed)
+        if note:
+            _log.info("%s", note)
+        where = (self._ranks.size, self._threads, self._backend.describe(), p.out)
+        _log.info("ranks: %d, threads a rank: %d, device: %s, output: %s", *where)
+        if p.method.busy_ranks(p) < self._group.size:
+            _log.warning(
+                "the sweep has fewer tiles than ranks, so some ranks are idle; see flowgc plan --ranks, or --replicas"
+            )
+        check_disk(p, self._steps)
+
+    def _in_all_groups(self, action: Callable[[], Any]) -> Any:
+        return action() if self._groups == 1 else self._ranks.on_all(action)
+
+    def _loop(self, worker: Worker, checkpoint: Callable[[], None]) -> str | None:
+        """Step until the run is complete or must stop, and return the reason for a stop."""
+        while True:
+            busy = self._in_all_groups(worker.has_work)
+            if not (busy if self._groups == 1 else self._ranks.sum(np.array([float(busy)]))[0]):
+                return None
+            reason, due = self._watch.poll()
+            if reason:
+                return reason
+            if due:
+                checkpoint()
+                self._watch.checkpointed()
+            self._report(self._in_all_groups(worker.advance if busy else list))
+
+    def _report(self, rows: list[Row]) -> None:
+        if self._groups > 1:
+            rows = [row for part in self._ranks.gather(rows if self._group.is_root else []) for row in part]
+        if self._ranks.is_root:
+            for row in rows:
+                self._steps[row.get("replica", 0)] = row["step"]
+            progress = {"mean_step": sum(self._steps) / len(self._steps)} if self._p.replicas else {}
+            for row in rows if self._on_step else ():
+                self._on_step(row | progress)  # type: ignore[misc]

@@ -1,0 +1,35 @@
+"""Rough conversions between the bare mass and the pion's, for two flavours in a large volume."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+# −m_c by β. Up to 6 from hep-lat/0510047; the last two are read off our own PCAC masses.
+_CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 33.8: 0.0157}
+_SMILGA = 2.008  # M_π = 2.008·m^(2/3)·g^(1/3), hep-th/9607154
+
+
+def critical_mass(beta: float) -> float:
+    """β·m_c varies slowly, and is interpolated in ln β."""
+    betas = np.array(list(_CRITICAL))
+    return -float(np.interp(math.log(beta), np.log(betas), betas * list(_CRITICAL.values()))) / max(beta, 1.0)
+
+
+def pion_mass(beta: float, m0: float) -> float:
+    """For m0 above the critical mass."""
+    return _SMILGA * (m0 - critical_mass(beta)) ** (2 / 3) * beta ** (-1 / 6)
+
+
+def bare_mass(beta: float, m_ps: float) -> float:
+    return critical_mass(beta) + (m_ps * beta ** (1 / 6) / _SMILGA) ** 1.5
+
+
+def roughness(beta: float, m_ps: float, extent: int) -> str:
+    """How far to trust the conversion."""
+    doubts = ["β is outside the range of known critical masses"] * (not min(_CRITICAL) <= beta <= max(_CRITICAL))
+    doubts += ["the quarks are too heavy for the formula"] * (m_ps > 1.2)
+    doubts += ["the pion is so light that the error of the critical mass matters"] * (m_ps * math.sqrt(beta) < 0.25)
+    doubts += [f"m_PS·L is {m_ps * extent:.1f}, so the pion will be heavier"] * (m_ps * extent < 4)
+    return "very rough, since " + ", and ".join(doubts) if doubts else "good to about 10 % in m_PS"

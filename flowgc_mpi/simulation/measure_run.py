@@ -1,0 +1,199 @@
+"""`measure_run`: the saved fields of a run. The ranks share out the fields, and join forces on large ones."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flowgc_mpi.backend.allocator import keep_freed_memory
+from flowgc_mpi.errors import FlowgcError, InputError
+from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.observables.base import Observable, Quarks
+from flowgc_mpi.observables.select import built_in, users_own
+from flowgc_mpi.parallel.communicator import Communicator, world
+from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.paths import path_of
+from flowgc_mpi.simulation.measure import Request, fewest_groups, measuring_lattice
+from flowgc_mpi.simulation.measuring import fields_at_once, measure_fields
+from flowgc_mpi.storage import atomic
+from flowgc_mpi.storage.history import write_history
+from flowgc_mpi.storage.lock import locked
+from flowgc_mpi.storage.replicas import run_of, stored_chains
+from flowgc_mpi.storage.saved import SavedField, StoredChain
+from flowgc_mpi.storage.tables import Series
+from flowgc_mpi.theory import measured_masses
+
+_SITES_A_RANK = 256**2  # a larger field is shared, to save memory
+_WRITE_EVERY = 20.0  # seconds
+
+
+class _Task(NamedTuple):
+    """Some fields of one chain that all lack the same observables."""
+
+    chain: int
+    seed: int
+    fields: list[SavedField]
+    observables: tuple[int, ...]
+
+
+def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -> list[_Task]:
+    fields = chain.fields()
+    chain.check(fields)
+    done: list[set[int]] = [set() for _ in observables]
+    for series in chain.series:
+        for steps, observable in zip(done, observables, strict=True):
+            if (series.name, series.settings) == (observable.name, observable.settings):
+                steps.update(series.table["step"][observable.satisfied(series.table)].tolist())
+    lacking: dict[tuple[int, ...], list[SavedField]] = {}
+    for field in fields:
+        missing = tuple(place for place, steps in enumerate(done) if field.step not in steps)
+        if missing and field.step <= chain.history.last_step:  # one beyond the checkpoint may yet be made anew
+            lacking.setdefault(missing, []).append(field)
+    seed, count = chain.history.parameters["seed"], fields_at_once(math.prod(chain.history.parameters["size"]))
+    return [
+        _Task(number, seed, waiting[first : first + count], missing)
+        for missing, waiting in lacking.items()
+        for first in range(0, len(waiting), count)
+    ]
+
+
+class _Ledger:
+    """The chains of a run on rank 0, with what has been measured and is not yet written."""
+
+    def __init__(self, out: Path, check_lock: Callable[[], None]) -> None:
+        self.chains, self._check_lock = stored_chains(out), check_lock
+        if not any(chain.folder.configs() or chain.folder.packs() for chain in self.chains):
+            raise InputError(f"{out} has no saved fields; see --save-every")
+        self._new: dict[int, list[Series]] = {}
+        self._written = time.monotonic()
+
+    def links(self, task: _Task) -> np.ndarray:
+        return np.concatenate(list(self.chains[task.chain].read(task.fields)))
+
+    def add(self, task: _Task, series: list[Series]) -> None:
+        self._new.setdefault(task.chain, []).extend(series)
+
+    def write(self, wait: float = 0.0) -> None:
+        if time.monotonic() - self._written >= wait:
+            self._check_lock()
+            for number in list(self._new):
+                chain = self.chains[number]
+                chain.measured = chain.measured.extended({}, {}, self._new.pop(number))
+                atomic.remove_partials(chain.folder.path, "measurements.*")
+                write_history(chain.folder.measurements, chain.measured)
+            self._written = time.monotonic()
+
+
+def _measure_task(
+    lattice: Lattice, task: _Task, whole: Any, quarks: Quarks, observables: Sequence[Observable], results: list[Series]
+) -> None:
+    links = lattice.backend.xp.stack(
+        [lattice.scatter(None if whole is None else whole[k]) for k in range(len(task.fields))]
+    )
+    streams = [Streams(task.seed, field.step) for field in task.fields]
+    for _, series in measure_fields(
+        lattice, links, streams, quarks, [observables[place] for place in task.observables]
+    ):
+        results.append(series)
+
+
+def _round(
+    ranks: Communicator,
+    lattice: Lattice,
+    number: int,
+    ledger: Any,
+    tasks: list[_Task],
+    what: tuple[Quarks, Sequence[Observable]],
+) -> None:
+    """One task for each group. What was measured before a failure is kept."""
+    is_busy = number < len(tasks)
+    results: list[Series] = []
+    leaders = ranks.gather(number if lattice.comm.is_root and is_busy else None)
+    parcels: list[Any] = []
+    ranks.on_root(lambda: parcels.extend(None if group is None else ledger.links(tasks[group]) for group in leaders))
+    whole = ranks.scatter(parcels)
+    failure = None
+    try:
+        ranks.on_all(lambda: _measure_task(lattice, tasks[number], whole, *what, results) if is_busy else None)
+    except FlowgcError as error:
+        failure = error
+    for group, series in zip(leaders, ranks.gather(results if lattice.comm.is_root else []), strict=True):
+        if group is not None:
+            ledger.add(tasks[group], series)
+    if failure:
+        raise failure
+
+
+def measure_run(
+    out: str | os.PathLike[str],
+    *,
+    sources: int | None = None,
+    device: str = "auto",
+    comm: Any = None,
+    on_field: Callable[[int, int], None] | None = None,
+    m0: float | None = None,
+    kappa: float | None = None,
+    boundary: str = "antiperiodic",
+    momenta: int = 0,
+    observe: Any = (),
+) -> int:
+    """Measure what the saved fields of a run still lack, for `analyze`. Returns how many those were. Collective.
+
+    With `sources`, correlators that had fewer walls are measured again. `m0` or `kappa` is a valence mass.
+    """
+    ranks = world(comm)
+    with ranks.abort_on_failure():
+        given = {
+            "m0": m0,
+            "kappa": kappa,
+            "sources": sources,
+            "boundary": boundary,
+            "momenta": momenta,
+            "observe": observe,
+        }
+        request, path = Request("measure_run", ranks, out=out, device=device, **given), path_of(out)
+        parameters = ranks.on_root(lambda: _common_parameters(path))
+        quarks = Quarks(measured_masses(parameters) if request.m0 is None else (request.m0,), request.boundary)
+        observables = built_in(quarks, request.sources, request.momenta) + ranks.on_all(
+            lambda: users_own(quarks, request.observe)
+        )
+        keep_freed_memory()
+        with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
+            ledger: Any = None
+
+            def plan() -> list[_Task]:
+                nonlocal ledger
+                ledger = _Ledger(path, check_lock)
+                return [task for k, chain in enumerate(ledger.chains) for task in _tasks(k, chain, observables)]
+
+            tasks, size = ranks.on_root(plan), (parameters["size"][0], parameters["size"][1])
+            groups = min(ranks.size // math.ceil(math.prod(size) / _SITES_A_RANK), len(tasks))
+            number, group = ranks.split(groups := max(groups, fewest_groups(ranks.size, size)))
+            done, total = 0, sum(len(task.fields) for task in tasks)
+            with measuring_lattice(ranks, group, size, request.device) as lattice:
+                try:
+                    for first in range(0, len(tasks), groups):
+                        _round(ranks, lattice, number, ledger, tasks[first : first + groups], (quarks, observables))
+                        ranks.on_root(lambda: ledger.write(_WRITE_EVERY))
+                        for _ in (field for task in tasks[first : first + groups] for field in task.fields):
+                            done += 1
+                            if on_field and ranks.is_root:
+                                on_field(done, total)
+                except FlowgcError:
+                    ranks.on_root(lambda: ledger.write())
+                    raise
+                ranks.on_root(lambda: ledger.write())
+    return total
+
+
+def _common_parameters(out: Path) -> dict[str, Any]:
+    first, *others = (chain.history.parameters for chain in stored_chains(out))
+    if any((other["size"], measured_masses(other)) != (first["size"], measured_masses(first)) for other in others):
+        raise InputError(f"the folders in {out} differ in size or mass, so measure them one by one")
+    return first

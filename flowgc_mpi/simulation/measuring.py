@@ -1,0 +1,36 @@
+"""Apply observables to gauge fields."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.gauge import plaquette_and_charge
+from flowgc_mpi.observables.base import Fields, Observable, Quarks
+from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.storage.tables import Series, select
+
+_SITES_AT_ONCE = 1 << 13
+
+
+def fields_at_once(volume: int) -> int:
+    """Small fields are measured in batches, which fill the vector lanes and share Python's overhead."""
+    return max(_SITES_AT_ONCE // volume, 1)
+
+
+def measure_fields(
+    lattice: Lattice, links: Array, streams: Sequence[Streams], quarks: Quarks, observables: Sequence[Observable]
+) -> Iterator[tuple[int, Series]]:
+    """For tiles (fields, 2, T0, T1): each field's number with its row of each observable in turn. Collective."""
+    count = fields_at_once(lattice.volume)
+    for first in range(0, len(streams), count):
+        fields = Fields(lattice, links[first : first + count], streams[first : first + count], quarks)
+        known = {"step": np.array([own.step for own in fields.streams])}
+        known["plaquette"] = plaquette_and_charge(lattice, fields.links)[0]
+        for observable in observables:
+            table = known | observable.measure(fields)
+            for row in range(len(fields.streams)):
+                yield first + row, Series(observable.name, observable.settings, select(table, slice(row, row + 1)))

@@ -1,0 +1,55 @@
+"""Gauge fields as users hand them over: as a file, the folder of a run, or an array."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.backend.guests import on_host
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.paths import path_of
+from flowgc_mpi.simulation.options import converted, integer
+from flowgc_mpi.simulation.parameters import SIZE
+from flowgc_mpi.storage.export import Selection
+from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
+
+
+def make_hints(size: Any = None, index: Any = None, time_axis: Any = None) -> Hints:
+    given = (("size", SIZE, size), ("index", integer(0), index), ("time_axis", integer(0, 1), time_axis))
+    return Hints(*(None if value is None else converted(name, convert, value) for name, convert, value in given))
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def one_field(source: Any, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
+    """The angles of a file or an array, and the attributes of a file of this code."""
+    if not is_path(source):
+        array = on_host("the field", source)
+        return links_from_array("the array", array.astype(float) if array.dtype.kind in "iu" else array, hints), {}
+    if (path := path_of(source)).is_dir():
+        raise InputError(f"{path} is a folder. measure_run measures the saved fields of a run.")
+    return read_links(path, hints)
+
+
+def load_links(
+    path: str | os.PathLike[str],
+    *,
+    size: Any = None,
+    index: int | None = None,
+    time_axis: int | None = None,
+    thin: int = 1,
+) -> np.ndarray:
+    """The link angles (2, L0, L1) in a file of this code or another. Not collective.
+
+    For the folder of a run, all its saved fields as (N, 2, L0, L1), replica by replica, or every `thin`-th of each.
+    """
+    source, hints, thin = path_of(path), make_hints(size, index, time_axis), converted("thin", integer(1), thin)
+    if source.is_dir():
+        return Selection(source, hints, thin).array()
+    if thin > 1:
+        raise InputError(f"thin is for the folder of a run, and {source} is none")
+    return read_links(source, hints)[0]

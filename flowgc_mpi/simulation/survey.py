@@ -1,0 +1,64 @@
+"""What a run's folder holds at the start of a job."""
+
+from __future__ import annotations
+
+import secrets
+from pathlib import Path
+from typing import Any
+
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.streams import replica_seed
+from flowgc_mpi.simulation.chain import Blueprint
+from flowgc_mpi.simulation.resume import clear_the_way, find_restart
+from flowgc_mpi.simulation.worker import Replica
+from flowgc_mpi.storage.belonging import differences
+from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, write_replicas
+
+
+def _seed(blueprint: Blueprint, out: Path) -> int:
+    """That of the run: as given, as recorded, or newly drawn."""
+    given = blueprint.parameters.seed
+
+    def definition(stored: int) -> dict[str, Any]:
+        return blueprint.definition(stored if given is None else given)
+
+    if listed := read_replicas(out):
+        if difference := differences(listed.parameters, definition(listed.parameters["seed"])):
+            raise InputError(f"{out} holds another chain: {difference}. Use its parameters, or another --out.")
+        return listed.parameters["seed"]
+    if given is None and (restart := find_restart(replica_folder(out, 0), definition)):
+        return restart.seed
+    return secrets.randbits(48) if given is None else given
+
+
+def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[Replica], list[int]]:
+    """The replicas, and the step of each. Nothing is changed until all their folders have been found in order."""
+    p, out = blueprint.parameters, Path(blueprint.parameters.out)
+    seed = comm.on_root(lambda: _seed(blueprint, out))
+    seeds = [replica_seed(seed, number) for number in range(p.replicas or 1)]
+    folders = comm.on_root(
+        lambda: [replica_folder(out, k) for k in range(p.replicas)] if p.replicas else [RunFolder(out)]
+    )
+
+    def look() -> dict[int, Any]:
+        mine = range(comm.rank, len(seeds), comm.size)
+        return {k: find_restart(folders[k], lambda _, k=k: blueprint.definition(seeds[k])) for k in mine}  # type: ignore[misc]
+
+    restarts = {number: restart for part in comm.allgather(comm.on_all(look)) for number, restart in part.items()}
+
+    def prepare() -> None:
+        if not all(restarts.values()):
+            blueprint.start_links()
+        listed = read_replicas(out)
+        if p.replicas and p.replicas > (listed.number if listed else 0):
+            write_replicas(out, Replicas(p.replicas, blueprint.definition(seed)))
+        for number, restart in restarts.items():
+            if restart:
+                clear_the_way(folders[number], restart)
+
+    comm.on_root(prepare)
+    found = [restarts[number] for number in range(len(seeds))]
+    replicas = [Replica(k, seeds[k], folders[k], bool(at), bool(at and at.unmeasured)) for k, at in enumerate(found)]
+    return replicas, [at.step if at else -p.thermalize for at in found]

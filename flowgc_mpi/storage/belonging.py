@@ -1,0 +1,49 @@
+"""Whether a file belongs to a chain. After `cp -r` or rsync, a folder can hold the files of two."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.errors import ForeignFileError
+from flowgc_mpi.storage.history import History
+
+_WHEN_ABSENT = {"flavours": 2, "instantons": 0}
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], where: tuple[str, str] = ("here", "was")) -> str:
+    """How two definitions of a job differ, or nothing."""
+    old, new = _WHEN_ABSENT | dict(stored), _WHEN_ABSENT | dict(wanted)
+    names = [name for name in old | new if old.get(name) != new.get(name)]
+    if "algorithm" in names:  # the rest follows from that
+        names = ["algorithm"]
+    return "; ".join(f"{name} is {new.get(name)} {where[0]} and {where[1]} {old.get(name)}" for name in names)
+
+
+def refuse_foreign(path: Path, reason: str) -> None:
+    if reason:
+        raise ForeignFileError(f"{path} belongs to another chain: {reason}. Move it away. Nothing was changed.")
+
+
+def require_own(
+    history: History, path: Path, attributes: Mapping[str, Any], steps: Any = (), plaquettes: Any = ()
+) -> None:
+    """Refuse a file that has other parameters than the history, or other plaquettes at the steps that both have.
+
+    The second catches a chain with the same seed that went another way, as it does on another kind of processor.
+    """
+    theirs = json.loads(attributes.get("parameters", "{}"))
+    refuse_foreign(path, differences(history.parameters, theirs, ("in it,", "in the history it is")))
+    steps, plaquettes = np.atleast_1d(steps).astype(int), np.atleast_1d(plaquettes)
+    known = (steps >= 1) & (steps <= history.last_step)
+    if known.any():
+        expected = history.steps["plaquette"][steps[known] - 1]
+        for place in np.flatnonzero(~(np.abs(plaquettes[known] - expected) < 1e-11))[:1]:
+            step, found = steps[known][place], plaquettes[known][place]
+            refuse_foreign(
+                path, f"at step {step} it has the plaquette {found:.12f}, and the history {expected[place]:.12f}"
+            )

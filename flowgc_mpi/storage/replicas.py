@@ -1,0 +1,81 @@
+"""A run of several replicas: a folder for each, and replicas.json, which says what they are."""
+
+from __future__ import annotations
+
+import json
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from flowgc_mpi.errors import DamagedFileError, InputError
+from flowgc_mpi.parallel.streams import replica_seed
+from flowgc_mpi.storage import atomic, hdf5
+from flowgc_mpi.storage.belonging import differences, refuse_foreign
+from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.saved import StoredChain
+from flowgc_mpi.storage.text import read_text
+
+LIST = "replicas.json"
+
+
+class Replicas(NamedTuple):
+    """`parameters` define replica 0. The others differ from it in their seed alone."""
+
+    number: int
+    parameters: dict[str, Any]
+
+    def definition(self, replica: int) -> dict[str, Any]:
+        return self.parameters | {"seed": replica_seed(self.parameters["seed"], replica)}
+
+
+def replica_folder(out: Path, replica: int) -> RunFolder:
+    """A run that began as a single chain keeps that where it is, as replica 0."""
+    return RunFolder(out) if replica == 0 and RunFolder(out).has_history else RunFolder(out / f"replica{replica:04d}")
+
+
+def read_replicas(out: Path) -> Replicas | None:
+    path = out / LIST
+    if not path.exists():
+        return None
+    try:
+        content = json.loads(read_text(path))
+        hdf5.require_known_format(path, content["format_version"])
+        return Replicas(int(content["replicas"]), content["parameters"] | {"seed": int(content["parameters"]["seed"])})
+    except (ValueError, KeyError, TypeError) as error:
+        raise DamagedFileError(f"{path} is damaged ({error})") from None
+
+
+def write_replicas(out: Path, replicas: Replicas) -> None:
+    seeds = [replicas.definition(replica)["seed"] for replica in range(replicas.number)]
+    content = hdf5.stamped({"replicas": replicas.number, "parameters": replicas.parameters, "seeds": seeds})
+    atomic.write_bytes(out / LIST, json.dumps(content, indent=1).encode())
+
+
+def run_of(out: Path) -> Path:
+    """The folder whose lock covers `out`: that of the whole run, if `out` is one of its replicas."""
+    resolved = out.resolve()
+    return resolved.parent if re.fullmatch(r"replica\d+", resolved.name) and (resolved.parent / LIST).exists() else out
+
+
+def chain_folders(out: Path) -> list[tuple[RunFolder, dict[str, Any] | None]]:
+    """The folders of a run's chains, each with the definition that it must have, if that is known."""
+    if replicas := read_replicas(out):
+        return [(replica_folder(out, number), replicas.definition(number)) for number in range(replicas.number)]
+    by_hand = [] if RunFolder(out).has_history else [path for path in out.glob("replica*") if path.name[7:].isdecimal()]
+    return [(RunFolder(path), None) for path in sorted(by_hand, key=lambda path: int(path.name[7:])) or [out]]
+
+
+def require_listed(chain: StoredChain, definition: dict[str, Any] | None) -> StoredChain:
+    if definition is not None:
+        where = ("in it,", f"by {LIST} it is")
+        refuse_foreign(chain.folder.path, differences(definition, chain.history.parameters, where))
+    return chain
+
+
+def stored_chains(out: Path) -> list[StoredChain]:
+    """The chains of a run that have begun."""
+    folders = chain_folders(out)
+    begun = [(folder, definition) for folder, definition in folders if folder.has_history or folder.path == out]
+    if not begun:
+        raise InputError(f"{out} has no production steps yet")
+    return [require_listed(StoredChain(folder), definition) for folder, definition in begun]

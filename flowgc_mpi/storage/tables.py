@@ -1,0 +1,72 @@
+"""Tables: columns of equal length, by name. What a row lacks is NaN, never zero."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Table: TypeAlias = dict[str, np.ndarray]
+
+
+def as_table(rows: Sequence[dict[str, Any]]) -> Table:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
+
+
+def length(table: Table) -> int:
+    return len(next(iter(table.values()), ()))
+
+
+def select(table: Table, rows: slice | np.ndarray) -> Table:
+    return {name: column[rows] for name, column in table.items()}
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    """The rows of all the tables, with all their columns."""
+    tables = [table for table in tables if length(table)] or [max(tables, key=len)]
+    examples = {name: column for table in tables for name, column in table.items()}
+
+    def part(table: Table, name: str) -> np.ndarray:
+        return table[name] if name in table else np.full((length(table), *examples[name].shape[1:]), np.nan)
+
+    return {name: np.concatenate([part(table, name) for table in tables]) for name in examples}
+
+
+class Series(NamedTuple):
+    """The values of one observable with one set of settings.
+
+    Besides its own columns, the table has each field's `step`, and its `plaquette`, by which its chain is known.
+    """
+
+    name: str
+    settings: dict[str, Any]
+    table: Table
+
+    @property
+    def key(self) -> str:
+        """Equal for series that belong together. A user's function can change its shape without being edited."""
+        return json.dumps([self.name, self.settings, np.shape(self.table.get("value", ()))[1:]], sort_keys=True)
+
+    def until(self, step: int) -> Series:
+        return self._replace(table=select(self.table, self.table["step"] <= step))
+
+
+def merged(series: Iterable[Series]) -> list[Series]:
+    """One series of each kind, the one that was added to last at the end.
+
+    Of two rows for one step, the one with more sources is kept, or else the later one.
+    """
+    kinds: dict[str, list[Series]] = {}
+    for one in series:
+        if length(one.table):
+            kinds[one.key] = [*kinds.pop(one.key, []), one]
+    result = []
+    for parts in kinds.values():
+        table = stacked([part.table for part in parts])
+        steps, sources = table["step"], np.nan_to_num(table.get("sources", 0 * table["step"]))
+        order = np.lexsort((np.arange(len(steps)), sources, steps))
+        last_of_step = np.append(np.diff(steps[order]) > 0, True)
+        result.append(parts[0]._replace(table=select(table, order[last_of_step])))
+    return result

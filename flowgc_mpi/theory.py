@@ -1,0 +1,92 @@
+"""The theory that is simulated. Its weight is exp(β g)·Π_f det D(m_f)^n_f, with g = Σ cos θ_P."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.fermions.join import sign_of
+
+# The hopping expansion of a light flavour's determinant shifts the gauge coupling by about this much.
+_SHIFT_PER_FLAVOUR = 0.14
+
+
+def _listed(value: Any) -> tuple[Any, ...]:
+    return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+@dataclass(frozen=True)
+class Theory:
+    """`counts[k]` flavours have the mass `masses[k]`. The masses are distinct, and a quenched theory has none.
+
+    Arrays of ln det D are complex or real, with the masses along their last axis. With an odd count the weight can be
+    negative. A chain then samples its modulus, and the analysis brings in the sign.
+    """
+
+    beta: float
+    masses: tuple[float, ...]
+    counts: tuple[int, ...]
+
+    @classmethod
+    def of(cls, beta: float, m0: Any, flavours: Any = 2) -> Theory:
+        """From one mass and one count, or as many of each."""
+        counts: dict[float, int] = {}
+        for mass, count in zip(_listed(m0), _listed(flavours), strict=False):
+            if count:
+                counts[mass] = counts.get(mass, 0) + count
+        return cls(beta, tuple(counts), tuple(counts.values()))
+
+    @classmethod
+    def stored(cls, parameters: Mapping[str, Any]) -> Theory:
+        """From the parameters in a run's files."""
+        return cls.of(parameters["beta"], parameters.get("m0"), parameters.get("flavours", 2))
+
+    @property
+    def flavours(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def has_sign(self) -> bool:
+        return any(count % 2 for count in self.counts)
+
+    @property
+    def effective_beta(self) -> float:
+        """The coupling at which the pure gauge theory is most like this one."""
+        return round(self.beta + _SHIFT_PER_FLAVOUR * self.flavours, 10)
+
+    def per_flavour(self, log_dets: Any) -> Any:
+        """The mean of ln|det D| over the flavours."""
+        if len(self.counts) == 1:
+            return log_dets[..., 0].real
+        shares = (count / self.flavours * log_dets[..., k].real for k, count in enumerate(self.counts))
+        return sum(shares, log_dets.real[..., :0].sum(axis=-1))
+
+    def log_weight(self, g: Any, log_dets: Any) -> Any:
+        """ln|weight|. It is linear, so differences may be passed."""
+        return self.beta * g + self.flavours * self.per_flavour(log_dets)
+
+    def sign(self, log_dets: np.ndarray) -> np.ndarray:
+        """The sign of the weight. Where that is always +1, the sign of the first flavour's det D, which says more."""
+        odd = [k for k, count in enumerate(self.counts) if count % 2]
+        return sign_of(log_dets[..., odd if odd else slice(1)].sum(axis=-1))
+
+    def describe(self) -> str:
+        if not self.masses:
+            return f"β = {self.beta:g}, quenched"
+        text = f"β = {self.beta:g}, m0 = {', '.join(f'{mass:g}' for mass in self.masses)}"
+        return text if self.counts == (2,) else f"{text}, Nf = {'+'.join(map(str, self.counts))}"
+
+
+def measured_masses(parameters: Mapping[str, Any]) -> tuple[float, ...]:
+    """The masses at which a run is measured: those of its sea, or the valence mass that a quenched run may have."""
+    return Theory.stored(parameters).masses or _listed(parameters.get("m0"))
+
+
+def run_name(algorithm: str, size: Any, theory: Theory) -> str:
+    """A name for a folder or an ensemble."""
+    masses = "_m" + "_".join(f"{mass:g}" for mass in theory.masses) if theory.masses else ""
+    counts = "" if theory.counts == (2,) else "_nf" + "+".join(map(str, theory.counts or (0,)))
+    return f"{algorithm}_{size[0]}x{size[1]}_beta{theory.beta:g}{masses}{counts}"

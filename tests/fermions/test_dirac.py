@@ -1,0 +1,142 @@
+"""The public operator against a dense inverse."""
+
+import numpy as np
+import pytest
+import reference
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from flowgc_mpi import Dirac, FlowgcError, InputError, log_det
+from flowgc_mpi.fermions.factorisation import Factorisation
+
+LINKS = reference.random_links((6, 5), 1)
+
+
+def assert_close(ours, theirs):
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9)
+
+
+def assert_matches_dense(links, m0, boundary):
+    dirac, inverse = Dirac(links, m0, boundary=boundary), reference.propagator(links, m0, boundary)
+    sign, log_abs = np.linalg.slogdet(reference.wilson_matrix(reference.with_boundary(links, boundary), m0).toarray())
+    sources = np.random.default_rng(0).normal(size=(3, *links.shape, 2)) @ [1, 1j]
+    assert dirac.sign == round(sign.real)
+    assert_close(dirac.log_det, log_abs)
+    assert_close(dirac.diagonal(), np.einsum("absabt->stab", inverse))
+    assert_close(dirac.force(), reference.dense_force(links, m0, boundary))
+    assert_close(dirac.solve(sources), np.einsum("abscdt,ntcd->nsab", inverse, sources))
+    assert_close(dirac.sparse() @ dirac.solve(sources[0]).ravel(), sources[0].ravel())
+
+
+@given(
+    st.integers(2, 9),
+    st.integers(2, 9),
+    st.floats(-0.8, 1),
+    st.sampled_from(["antiperiodic", "periodic"]),
+    st.integers(0, 99),
+)
+def test_any_extents_and_either_boundary(n0, n1, m0, boundary, seed):
+    assert_matches_dense(reference.random_links((n0, n1), seed), m0, boundary)
+
+
+@pytest.mark.parametrize(
+    ("size", "roughness", "m0"), [((20, 18), np.pi, -0.7), ((37, 9), 1.2, -0.3), ((2, 41), 0.5, 0.0)]
+)
+def test_rough_fields_beyond_the_critical_mass(size, roughness, m0):
+    assert_matches_dense(reference.random_links(size, 8, roughness), m0, "antiperiodic")
+
+
+def test_a_tree_that_loses_digits_is_noticed_and_replaced():
+    links = reference.random_links((20, 18), 8)
+    dirac, exact = Dirac(links, -0.7), np.einsum("absabt->stab", reference.propagator(links, -0.7))
+    unchecked = np.abs(dirac._factorisation.pass_down().diagonal[0] - exact).max()
+    assert np.abs(dirac.diagonal() - exact).max() < unchecked / 30
+
+
+def test_gauge_invariance():
+    ours, theirs = Dirac(LINKS, -0.2), Dirac(reference.gauge_transformed(LINKS), -0.2)
+    assert_close([ours.log_det, ours.sign], [theirs.log_det, theirs.sign])
+    assert_close(ours.diagonal(), theirs.diagonal())
+    assert_close(ours.force(), theirs.force())
+
+
+@pytest.mark.parametrize("batch", [(), (0,), (2, 3), (35,)])
+def test_any_batch_of_sources(batch):
+    dirac, sources = Dirac(LINKS, 0.1), np.random.default_rng(0).integers(-1, 2, (*batch, *LINKS.shape))
+    assert_close(dirac.solve(sources), np.einsum("abscdt,...tcd->...sab", reference.propagator(LINKS, 0.1), sources))
+
+
+def test_a_solve_is_refined_or_refused(monkeypatch):
+    once, dirac = Factorisation._solve_once, Dirac(LINKS, 0.1)
+    expected = dirac.solve(LINKS)
+    monkeypatch.setattr(Factorisation, "_solve_once", lambda *arguments: 1.00001 * once(*arguments))
+    assert_close(dirac.solve(LINKS), expected)
+    monkeypatch.setattr(Factorisation, "_solve_once", lambda *arguments: 0.5 * once(*arguments))
+    with pytest.raises(FlowgcError, match="residual"):
+        dirac.solve(LINKS)
+
+
+def test_results_are_copies_of_the_kind_that_was_given():
+    links = torch.tensor(LINKS, requires_grad=True)
+    dirac, plain = Dirac(links, 0.1), Dirac(LINKS, 0.1)
+    dirac.force().zero_()
+    assert all(isinstance(x, torch.Tensor) for x in (dirac.force(), dirac.solve(LINKS), plain.solve(links)))
+    assert_close(dirac.force().numpy(), plain.force())
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: Dirac(LINKS[0], 0.1), "shape"),
+        (lambda: Dirac(LINKS[None], 0.1), "shape"),
+        (lambda: Dirac(LINKS[:, :1], 0.1), "at least 2"),
+        (lambda: Dirac(np.exp(1j * LINKS), 0.1), "real angles"),
+        (lambda: Dirac(LINKS * np.nan, 0.1), "NaN"),
+        (lambda: Dirac("links", 0.1), "array of numbers"),
+        (lambda: Dirac(LINKS, np.nan), "m0"),
+        (lambda: Dirac(LINKS, 0.1, boundary="open"), "boundary"),
+        (lambda: Dirac(LINKS, 0.1).solve(LINKS[:, 1:]), r"\(..., 2, 6, 5\)"),
+        (lambda: Dirac(LINKS, 0.1).solve(LINKS * np.inf), "finite"),
+        (lambda: log_det(torch.zeros(3, 4, 4), 0.1), "shape"),
+    ],
+)
+def test_bad_input_is_named(make, words):
+    with pytest.raises(InputError, match=words):
+        make()
+
+
+@pytest.mark.parametrize("size", [(2, 2), (7, 4), (64, 64)])
+@pytest.mark.parametrize("call", [Dirac, log_det])
+def test_a_zero_mode_is_an_error(size, call):
+    with pytest.raises(FlowgcError, match="singular"):
+        call(reference.gauge_transformed(np.zeros((2, *size))), 0.0, boundary="periodic")
+
+
+def test_log_det_takes_any_batch():
+    fields = np.random.default_rng(0).uniform(-3, 3, (2, 3, 2, 6, 5))
+    expected = [[reference.lu_log_det(links, -0.4) for links in row] for row in fields]
+    assert_close(log_det(fields, -0.4), expected)
+    assert_close(log_det(torch.tensor(fields), -0.4), expected)
+    assert isinstance(log_det(fields[0, 0], -0.4), float) and log_det(fields[:0], 0.1).shape == (0, 3)
+    assert log_det(torch.tensor(fields[0, 0], dtype=torch.float32), 0.1).dtype == torch.float32
+
+
+@pytest.mark.parametrize("boundary", ["antiperiodic", "periodic"])
+def test_torch_differentiates_it_once(boundary):
+    links = torch.tensor(np.random.default_rng(0).uniform(-3, 3, (2, 2, 3, 4)), requires_grad=True)
+    mass = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(lambda *inputs: log_det(*inputs, boundary=boundary), (links, mass))
+    (slope,) = torch.autograd.grad(log_det(links, 0.1).sum(), links, create_graph=True)
+    with pytest.raises(NotImplementedError, match="second derivative"):
+        (slope * links).sum().backward()
+
+
+def test_results_and_gradients_stay_on_the_device_of_the_links():
+    links = torch.zeros(3, 2, 4, 4, device="meta", requires_grad=True)
+    log_det(links, 0.1).sum().backward()
+    assert links.grad.is_meta and links.grad.shape == links.shape
+    with FakeTensorMode():
+        value = log_det(torch.empty(3, 2, 4, 4, device="cuda"), 0.1)
+    assert value.device.type == "cuda" and value.shape == (3,)

@@ -1,0 +1,93 @@
+"""What people type runs, and every piece of advice works."""
+
+import re
+
+import pytest
+from helpers import flags, history
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from flowgc_mpi import InputError, Parameters
+from flowgc_mpi.simulation.plan import plan
+
+PHYSICS = {"beta": 4.0, "m0": 0.0}
+
+
+def as_values(text):
+    return {name.replace("-", "_"): value for name, value in re.findall(r"--([\w-]+) (\S+)", text)}
+
+
+def test_every_square_and_rectangle_gets_a_layout():
+    sizes = [(n, n) for n in range(4, 300)] + [(n0, n1) for n0 in range(4, 40) for n1 in (4, 6, 9, 12, 64)]
+    for size in sizes:
+        chosen = Parameters(size=size, **PHYSICS)
+        assert 3 <= chosen.domain < min(size) and chosen.domain <= 16
+
+
+@pytest.mark.parametrize(
+    ("size", "chosen"),
+    [
+        (8, "--algorithm flowgc --domain 4 --block 4"),
+        (20, "--algorithm flowgc --domain 10 --block 10"),
+        ("64x12", "--algorithm sweep --domain 6"),
+        ("9x15", "--algorithm sweep"),
+        (46, "--algorithm sweep"),
+    ],
+)
+def test_the_choice_runs_and_is_announced(flowgc, tmp_path, size, chosen):
+    result = flowgc(
+        "run", "--size", size, *flags(PHYSICS), "--thermalize", 2, "--steps", 3, "--measure-every", 3, "--out", tmp_path
+    )
+    assert result.status == 0 and f"chosen to suit this size and β: {chosen}" in result.err
+    assert len(history(tmp_path)["step"]) == 3
+
+
+@pytest.mark.parametrize(
+    "values", [{"size": 96}, {"size": 32, "beta": 90}, {"size": 24, "algorithm": "sweep", "beta": 90}]
+)
+def test_the_papers_domain_and_block_stay_wherever_they_fit(values):
+    chosen = Parameters(**PHYSICS | values)
+    assert (chosen.domain, chosen.block, chosen.layout_note) == (8, 16, "")
+
+
+@settings(max_examples=400)
+@given(
+    st.fixed_dictionaries(
+        {"size": st.tuples(st.integers(2, 70), st.integers(2, 70))},
+        optional={
+            "algorithm": st.sampled_from(["flowgc", "sweep", "hmc", "gc2"]),
+            "domain": st.integers(3, 20),
+            "block": st.integers(3, 20),
+            "tiles": st.sampled_from([(1, 1), (2, 1), (3, 2)]),
+            "margin": st.integers(1, 20),
+            "hmc_every": st.integers(0, 1),
+            "flavours": st.integers(0, 3),
+            "windings": st.just(1),
+            "winding_size": st.integers(1, 30),
+        },
+    )
+)
+def test_a_refusal_has_advice_and_each_piece_works(values):
+    try:
+        Parameters(**PHYSICS | values)
+    except InputError as error:
+        _, found, advice = str(error).partition("This would work: ")
+        assert found, error
+        for piece in advice.removesuffix(".").split(", or "):
+            Parameters(**PHYSICS | values | as_values(piece))
+
+
+@given(st.sampled_from([8, 20, "64x12", 96, 128, 134, 512]), st.sampled_from([1, 2, 3, 16, 64]), st.floats(1, 30))
+def test_what_the_plan_recommends_runs_on_all_its_ranks(size, ranks, beta):
+    results = plan(size, beta, 0.3, ranks=ranks)
+    for choice in (results["recommended"], *results["choices"]):
+        chosen = Parameters(size=size, beta=beta, m0=results["m0"], **as_values(choice["flags"]))
+        assert chosen.method.busy_ranks(chosen) * (chosen.replicas or 1) >= ranks and 0 < choice["gain"] <= 64 * ranks
+
+
+@pytest.mark.parametrize(("beta", "m0", "m_ps"), [(2, 0.0, 0.5959), (3, -0.082626, 0.2241), (6, -0.034249, 0.1649)])
+def test_the_plan_estimates_either_mass_as_well_as_it_says(beta, m0, m_ps):
+    estimate = plan(128, beta, None, m0=m0)
+    assert estimate["m_ps"] == pytest.approx(m_ps, rel=0.1) and "10 %" in estimate["roughness"]
+    assert plan(128, beta, estimate["m_ps"])["m0"] == pytest.approx(m0, abs=1e-12)
+    assert "very rough" in plan(8, beta, None, m0=m0 - 0.03 * (beta < 6) - 0.1 * (beta < 3))["roughness"]

@@ -1,0 +1,1 @@
+"""The chiral and continuum limits, against the exact results of the Schwinger model."""
