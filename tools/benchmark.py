@@ -7,21 +7,26 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
 
-from benchmarks import timing, traffic
+from benchmarks import independence, ranks, timing
+
+from flowgc_mpi.backend.allocator import keep_freed_memory
+
+PARTS = (
+    *(timing.speed, timing.measuring, timing.replicas, timing.training_set, timing.scaling, timing.flows),
+    *(independence.cost, independence.tiles, ranks.ranks, ranks.memory, ranks.prediction),
+)
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (timing.speed, timing.hmc, timing.cost, timing.scaling, timing.flows, traffic.traffic)
-    }
-    listing = "\n".join(f"  {name:8} {part.__doc__}" for name, part in parts.items())
+    parts = {part.__name__: part for part in PARTS}
+    listing = "\n".join(f"  {name:12} {part.__doc__}" for name, part in parts.items())
     parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["speed"], metavar="PART", help="those below; by default speed")
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"unknown part {unknown.pop()}")
+    keep_freed_memory()
     for name in options.parts:
         print(f"\n## {name}\n", flush=True)
         parts[name](options.device)

@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import argparse
 import multiprocessing
+import os
 import zlib
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 import flowgc_mpi
+
+
+def parse_options(description: str, folder: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="small lattices and few steps, to try the machinery")
+    parser.add_argument("--out", type=Path, help=f"by default {folder}, or {folder}-quick")
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="runs at a time; by default one a core")
+    options = parser.parse_args()
+    options.out = options.out or Path(folder + "-quick" * options.quick)
+    return options
 
 
 def _finish(job: tuple[Path, dict[str, Any]]) -> tuple[str, bool]:
@@ -32,4 +44,6 @@ def finish_all(runs: dict[str, dict[str, Any]], out: Path, workers: int) -> bool
             for name, complete in (future.result() for future in finished):
                 done, stopped = done + complete, stopped or not complete
                 print(f"{done}/{len(runs)} {name} {'is complete' if complete else 'was stopped'}", flush=True)
+    if stopped:
+        print("Stopped. The same command continues.")
     return not stopped

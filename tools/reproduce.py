@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import argparse
 import os
-from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
-from reproduction.execute import finish_all
+from campaign import finish_all, parse_options
 from reproduction.runs import Campaign
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small lattices and few steps, to try the machinery")
-    parser.add_argument("--out", type=Path, help="by default runs/reproduction, or runs/reproduction-quick")
-    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="runs at a time; by default one a core")
-    options = parser.parse_args()
-    campaign, out = Campaign(options.quick), options.out or Path("runs/reproduction" + "-quick" * options.quick)
+    options = parse_options(__doc__, "runs/reproduction")
+    campaign, out = Campaign(options.quick), options.out
     if not finish_all(campaign.runs(), out, options.workers):
-        print("Stopped. The same command continues.")
         return
 
     from reproduction import figures, tables

@@ -177,7 +177,5 @@ def plan(results: dict[str, Any]) -> str:
         ]
     lines.append(f"Recommended: {best['flags']}, with an expected gain of {best['gain']:.2g}.")
     if ranks > 1 and "replicas" not in best:
-        lines.append(
-            f"If many shorter chains will do, a sweep with --replicas {ranks} gains {ranks}."
-        )
+        lines.append(f"If many shorter chains will do, a sweep with --replicas {ranks} gains {ranks}.")
     return "\n".join(lines)

@@ -14,8 +14,8 @@ from flowgc_mpi.analysis.estimates import Samples, estimate, mean_of
 
 # The plaquette and ⟨Q²⟩ at β = 2, from exact pure-gauge draws that are reweighted with dense determinants.
 EXACT = [(0.71540, 0.00020), (1.031, 0.006)]  # 8², m0 = 0.1
-BLOCKS_EXACT = BLOCKS_VALUES  # reference.reweighted((24, 12), 2, 0.1, 20000, 0.17)
-TILES_EXACT = TILES_VALUES  # reference.reweighted((12, 12), 2, -0.15, 30000, 0.25)
+BLOCKS_EXACT = [(0.71443, 0.00022), (4.666, 0.051)]  # reference.reweighted((24, 12), 2, 0.1, 20000, 0.17)
+TILES_EXACT = [(0.73982, 0.00056), (0.986, 0.016)]  # reference.reweighted((12, 12), 2, -0.15, 30000, 0.25)
 # On 8², with ⟨sign⟩ as a third value.
 FLAVOURS = {
     (0.1, 1): [(0.70595, 0.00034), (1.136, 0.008)],

@@ -1,4 +1,4 @@
-"""Times, in units of a sparse LU that is measured in the same run."""
+"""The times of single operations, in LU."""
 
 from __future__ import annotations
 
@@ -6,45 +6,29 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
-from collections import defaultdict
 from statistics import fmean, median
 
 import numpy as np
-import scipy.sparse as sparse
-from scipy.sparse.linalg import splu
+import torch
 from tabulation import table
 
+import flowgc_mpi
+from benchmarks.pardiso import pardiso_log_det
+from benchmarks.unit import chains_of, in_lu, lu_seconds, wilson_matrix
 from benchmarks.worker import PHYSICS, measure
-from flowgc_mpi import Parameters
-from flowgc_mpi.algorithms.start import quenched_start
-from flowgc_mpi.analysis.estimates import estimate, observable, with_uncertainty
-from flowgc_mpi.backend.cpu import CpuBackend
-from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.algorithms import hmc as hmc_module
+from flowgc_mpi.algorithms.base import Step
+from flowgc_mpi.algorithms.tally import Tally
+from flowgc_mpi.fermions.determinant import log_dets
+from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.simulation.resources import memory_per_rank
 
-ROUNDS = 5
+
+def _print_lu(results: dict[str, float]) -> None:
+    print(table(["What", "LU"], [[name, f"{value:.3g}"] for name, value in results.items()]))
 
 
-def lu_seconds() -> float:
-    """One LU: SuperLU on the 128² Wilson matrix, with its best ordering, on one thread."""
-    links = quenched_start(Lattice((128, 128), (16, 16), Communicator(), CpuBackend()), 8.73, 1)
-    links[0, -1] += np.pi
-    sites, matrix = np.arange(128**2).reshape(128, 128), 2 * sparse.identity(2 * 128**2)
-    for mu, gamma in enumerate(np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])):
-        hop = sparse.coo_matrix((np.exp(1j * links[mu]).ravel(), (sites.ravel(), np.roll(sites, -1, mu).ravel())))
-        matrix = matrix - (sparse.kron(hop, np.eye(2) - gamma) + sparse.kron(hop.conj().T, np.eye(2) + gamma)) / 2
-    matrix, settings = matrix.tocsc(), {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
-    return median(timeit.repeat(lambda: splu(matrix, **settings, options={"SymmetricMode": True}), number=1, repeat=3))
-
-
-def zgemm_rate() -> float:
-    matrix = np.random.default_rng(0).normal(size=(1024, 1024)) * (1 + 1j)
-    return 8 * 1024**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=5))
-
-
-def start_up_seconds(device: str) -> float:
+def _start_up_seconds(device: str) -> float:
     """From the command until its first step has been reported."""
     with tempfile.TemporaryDirectory() as folder:
         values = PHYSICS | {"steps": 0, "out": folder, "device": device}
@@ -58,104 +42,130 @@ def start_up_seconds(device: str) -> float:
 
 
 def speed(device: str) -> None:
-    """The determinant, a five-level step on one and two ranks, a sweep and the start-up, at 128² (2 minutes)."""
-    counted = {name: measure(2, counted=True, algorithm=name, device="cpu") for name in ("flowgc", "sweep")}
-    flops = {name: found["counts"][0]["flops"] for name, found in counted.items()}
-    flops["determinant"] = counted["flowgc"]["determinant_flops"]
-    seconds, peaks = defaultdict(list), {}
-    for _ in range(ROUNDS):  # in turn, so that a drift of the machine cancels in the ratios
-        seconds["lu"].append(lu_seconds())
-        runs = {
-            "flowgc": measure(40, device=device),
-            "two": measure(40, ranks=2, device=device),
-            "sweep": measure(8, algorithm="sweep", device=device),
-        }
-        for name, found in runs.items():
-            seconds[name].append(median(found["seconds"]))
-            peaks[name] = f"{found['peak'] / 1e9:.2f} GB"
-        seconds["determinant"].append(median(runs["flowgc"]["determinant"]))
-    typical, rate = {name: median(values) for name, values in seconds.items()}, zgemm_rate()
-    print(f"device {device}; one LU takes {typical['lu']:.3f} s; zgemm reaches {rate / 1e9:.0f} GFlop/s on one core\n")
-    names = {
-        "determinant": "ln det D",
-        "flowgc": "Five-level step",
-        "two": "Five-level step, two ranks",
-        "sweep": "Sweep",
+    """The determinant, the steps and an instanton hit at 128², and two ranks against one (2 minutes)."""
+    five, two_masses = chains_of(device, instantons=1), {"m0": (0.0, 0.05), "flavours": (1, 1)}
+    hits = five.algorithm.parts.pop()
+
+    def hit() -> None:
+        hits.step(five.state, Step([Streams(1, 1)], [False], Tally(five.lattice, hits.tests, 1)))
+
+    jobs = {
+        "ln det D": lambda: log_dets(five.lattice, five.state.links, (0.0,)),
+        "Five-level step": five.advance,
+        "Five-level step, two masses": chains_of(device, **two_masses).advance,
+        "Sweep": chains_of(device, algorithm="sweep").advance,
+        "Sweep, two masses": chains_of(device, algorithm="sweep", **two_masses).advance,
+        "Sweep, domain 16": chains_of(device, algorithm="sweep", domain=16).advance,
+        "Instanton hit": hit,
     }
-    rows = [
-        [label, f"{typical[name] * 1e3:.1f}", f"{typical[name] / typical['lu']:.3f}"]
-        + ([f"{flops[name] / 1e9:.2f}", f"{flops[name] / typical[name] / rate:.0%}"] if name in flops else ["", ""])
-        + [peaks.get(name, "")]
-        for name, label in names.items()
-    ]
-    print(table(["What", "ms", "LU", "GFlop", "Share of zgemm", "Peak memory a rank"], rows))
-    ratios = sorted(one / two for one, two in zip(seconds["flowgc"], seconds["two"], strict=True))
+    if pardiso := pardiso_log_det(wilson_matrix()):
+        jobs["ln det D by PARDISO"] = pardiso
+    _print_lu(in_lu(jobs))
+    pairs = [[median(measure(40, ranks, device=device)["seconds"]) for ranks in (1, 2)] for _ in range(5)]
+    ratios = sorted(one / two for one, two in pairs)
     print(f"two ranks are {median(ratios):.2f} times as fast as one ({ratios[0]:.2f} to {ratios[-1]:.2f})")
-    print(f"from the command to the first step: {median(start_up_seconds(device) for _ in range(3)):.1f} s")
+    print(f"from the command to the first step: {median(_start_up_seconds(device) for _ in range(3)):.1f} s")
 
 
-def hmc(device: str) -> None:
-    """A trajectory at 128² with the default tuning (2 minutes)."""
-    lu, found = lu_seconds(), measure(60, algorithm="hmc", thermalize=30, device=device)
-    chance = fmean(1 - np.tanh(abs(row["delta_level4"]) / 2) for row in found["rows"])
-    accepted = sum(row["accepted"] for row in found["rows"])
-    print(f"a trajectory takes {fmean(found['seconds']) / lu:.2f} LU")
-    print(f"{accepted} of {len(found['rows'])} were accepted, and their ΔH give an acceptance of {chance:.3f}")
+def _dense_log_det(links: torch.Tensor) -> torch.Tensor:
+    """As the flow codes do it, for 16² fields at m0 = 0."""
+    sites = torch.arange(256).view(16, 16)
+    matrix = 2 * torch.eye(512, dtype=torch.complex128).view(256, 2, 256, 2).repeat(len(links), 1, 1, 1, 1)
+    signs = torch.ones(2, 16, 16)
+    signs[0, -1] = -1
+    for mu, gamma in enumerate(torch.tensor([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])):
+        here, ahead = sites.flatten(), sites.roll(-1, mu).flatten()
+        phases = (signs[mu] * torch.exp(1j * links[:, mu])).flatten(1).T[..., None, None]
+        matrix[:, here, :, ahead] = -0.5 * phases * (torch.eye(2) - gamma)
+        matrix[:, ahead, :, here] = -0.5 * phases.conj() * (torch.eye(2) + gamma)
+    return torch.linalg.slogdet(matrix.view(-1, 512, 512))[1]
 
 
-def cost(device: str) -> None:
-    """The time for an independent charge, 2·τ_int·(time a step), of each algorithm at 128² (12 minutes)."""
-    cases = {
-        "`sweep`": (600, {"algorithm": "sweep", "thermalize": 20}),
-        "`flowgc`": (1500, {"thermalize": 100}),
-        "`hmc`": (60, {"algorithm": "hmc", "thermalize": 20, "hmc_acceptance": 0.94}),
-        "`hmc`, 40 windings a step": (
-            120,
-            {"algorithm": "hmc", "thermalize": 12, "hmc_acceptance": 0.94, "windings": 40},
-        ),
-    }
-    lu, rows = lu_seconds(), []
-    for label, (steps, values) in cases.items():
-        found = measure(steps, device=device, **values)
-        each, charges = fmean(found["seconds"]), np.array([row["charge"] for row in found["rows"]])
-        charge = estimate(observable("Q", [charges], [np.arange(steps)]))
-        row = [label, steps, f"{fmean(r['accepted'] for r in found['rows']):.2f}", f"{each / lu:.3f}"]
-        if (changes := np.count_nonzero(np.diff(charges))) < 20:
-            rows.append([*row, f"frozen: {changes} changes", f"> {steps * each:.0f}", f"> {steps * each / lu:.0f}"])
-        else:
-            scales = (1, 2 * each, 2 * each / lu)
-            rows.append(
-                row
-                + [
-                    with_uncertainty({"value": s * charge["tau_int"], "error": s * charge["tau_int_error"]})
-                    for s in scales
-                ]
-            )
-    print(f"one LU takes {lu:.3f} s\n")
-    print(
-        table(
-            ["Algorithm", "Steps", "Acceptance", "LU a step", "τ_int(Q)", "Core-seconds a charge", "LU a charge"], rows
+def measuring(device: str) -> None:
+    """A measurement, the pass down, and `log_det` against a dense determinant (2 minutes)."""
+    links = chains_of(thermalize=10).state.links[0]
+    batch = torch.tensor(chains_of(replicas=64, size=16, algorithm="sweep").state.links, requires_grad=True)
+    assert torch.allclose(_dense_log_det(batch[:2]), flowgc_mpi.log_det(batch[:2], 0.0))
+
+    def local() -> None:
+        dirac = flowgc_mpi.Dirac(links, 0.0)
+        dirac.diagonal(), dirac.force()
+
+    jobs = {
+        f"A whole measurement with 32 walls, m0 = {m0}": lambda m0=m0: flowgc_mpi.measure(
+            links, m0, full=True, sources=32, device=device
         )
+        for m0 in (0.0, -0.05)
+    }
+    jobs["D⁻¹(x,x) and the force, with the determinant"] = local
+    jobs["`log_det` with its gradient, 64 fields of 16²"] = lambda: flowgc_mpi.log_det(batch, 0.0).sum().backward()
+    jobs["The same by dense `slogdet`"] = lambda: _dense_log_det(batch).sum().backward()
+    results = in_lu(jobs, 3)
+    _print_lu(results)
+    ours, dense = list(results.values())[-2:]
+    print(f"log_det is {dense / ours:.0f} times as fast as the dense determinant")
+    peak = measure(0, size=512, thermalize=0, sources=32, device="cpu")["peak"]
+    print(f"a measurement at 512² with 32 walls peaks at {peak / 1e9:.1f} GB")
+
+
+def _training_set_seconds(**values: object) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        common = {"size": 16, "algorithm": "sweep", "replicas": 64, "steps": 1563, "out": folder, "device": "cpu"}
+        flowgc_mpi.run(flowgc_mpi.Parameters(**PHYSICS | common | values))
+        return time.perf_counter() - started
+
+
+def replicas(device: str) -> None:
+    """Small sweeps, alone and in batches, and HMC's cost for each site and iteration (1 minute)."""
+    cases = [(16, 1), (16, 64), (32, 1), (32, 16)]
+    results = in_lu({str(case): chains_of(device, case[1], size=case[0], algorithm="sweep").advance for case in cases})
+    rows = [
+        [f"{size}²", count, f"{value / count:.2g}"]
+        for (size, count), value in zip(cases, results.values(), strict=True)
+    ]
+    print(table(["Sweep", "Replicas", "LU for each"], rows))
+
+    iterations, solve = [], hmc_module.solve_squared
+    hmc_module.solve_squared = lambda *arguments: (result := solve(*arguments), iterations.append(result[1]))[0]
+    chains, costs = {size: chains_of(device, size=size, algorithm="hmc", tune=False) for size in (16, 128)}, []
+    for _ in range(3):
+        for size, repeats in ((16, 100), (128, 1)):
+            iterations.clear()
+            started = time.perf_counter()
+            for _ in range(repeats):
+                chains[size].advance()
+            costs.append((time.perf_counter() - started) / sum(iterations) / size**2 * 1e9)
+    hmc_module.solve_squared = solve
+    ratio = median(np.divide(costs[::2], costs[1::2]))
+    print(
+        f"HMC for each site and iteration: {median(costs[::2]):.0f} ns on 16², "
+        f"{median(costs[1::2]):.0f} ns on 128², ratio {ratio:.2f}"
+    )
+
+
+def training_set(device: str) -> None:
+    """10⁵ fields of 16² in packs, against the same chain with nothing saved (4 minutes)."""
+    bare, saving = _training_set_seconds(save_every=0), _training_set_seconds(save_every=1, fields_per_file=10**5)
+    print(
+        f"the bare chain takes {bare:.0f} s, and saving every field {saving:.0f} s: {saving / bare:.2f} times as long"
     )
 
 
 def scaling(device: str) -> None:
     """Time and memory from 64² to 512², and memory against the number of steps (3 minutes)."""
-    rows = []
+    rows, lu = [], median(lu_seconds() for _ in range(3))
     for algorithm in ("flowgc", "sweep"):
-        before = None
         for size in (64, 128, 256, 512):
-            found = measure(max(3, 1024 // size), size=size, algorithm=algorithm, thermalize=1, device=device)
-            each, estimated = (
-                median(found["seconds"]),
-                memory_per_rank(Parameters(**PHYSICS | {"size": size}, algorithm=algorithm), 1),
+            results = measure(max(2, 1024 // size), size=size, algorithm=algorithm, thermalize=1, device=device)
+            expected = memory_per_rank(flowgc_mpi.Parameters(**PHYSICS | {"size": size}, algorithm=algorithm), 1)
+            figures = (
+                f"{median(results['seconds']) / lu:.3g}",
+                f"{results['peak'] / 1e9:.2f}",
+                f"{expected / 1e9:.2f}",
             )
-            power = f"{np.log2(each / before):.2f}" if before else ""
-            rows.append(
-                [f"`{algorithm}`", size, f"{each:.3g}", power, f"{found['peak'] / 1e9:.2f}", f"{estimated / 1e9:.2f}"]
-            )
-            before = each
-    print(table(["Algorithm", "L", "Seconds a step", "Power of L", "Peak GB", "GB that `plan` expects"], rows))
+            rows.append([f"`{algorithm}`", size, *figures])
+    print(table(["Algorithm", "L", "LU a step", "Peak GB", "GB that `plan` expects"], rows))
     for algorithm, steps in (("flowgc", 1500), ("sweep", 600)):
         resident = measure(steps, size=64, algorithm=algorithm, device=device)["resident"]
         print(
@@ -168,7 +178,7 @@ def flows(device: str) -> None:
     lu, rows = lu_seconds(), []
     for beta, m0 in ((3.0, -0.082626), (6.0, -0.034249), (8.45, 0.0)):
         for flow in ("tree", "coupling"):
-            found = measure(20, beta=beta, m0=m0, flow=flow, thermalize=10, tune=False, device=device)
-            acceptance, each = fmean(row["acceptance_level1"] for row in found["rows"]), median(found["seconds"])
-            rows.append([beta, f"`{flow}`", f"{acceptance:.3f}", found["n1"], f"{each:.3f}", f"{each / lu:.2f}"])
+            results = measure(20, beta=beta, m0=m0, flow=flow, thermalize=10, tune=False, device=device)
+            acceptance, each = fmean(row["acceptance_level1"] for row in results["rows"]), median(results["seconds"])
+            rows.append([beta, f"`{flow}`", f"{acceptance:.3f}", results["n1"], f"{each:.3f}", f"{each / lu:.2f}"])
     print(table(["β", "Flow", "Level-1 acceptance", "n1", "Seconds a step", "LU a step"], rows))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flowgc_mpi.analysis.plots import plot_overview, save_figure
-from flowgc_mpi.simulation.plan import PAPER_A, PAPER_B
+from flowgc_mpi.simulation.forecast import PAPER_A, PAPER_B
 from reproduction.results import Results, fit
 from reproduction.runs import MASSES
 
@@ -81,4 +81,5 @@ def draw_all(results: Results) -> None:
         figure = Figure(figsize=(6, 4), layout="constrained")
         draw(results, figure)
         save_figure(figure, results.out / f"{draw.__name__}.png")
-    plot_overview([results.ensembles[f"flowgc_{beta:g}"] for beta in MASSES], results.out / "overview.png")
+    plot_overview([results.analyses[f"flowgc_{beta:g}"] for beta in MASSES], results.out / "overview.png")
+    plot_overview([results.analyses["eta"]], results.out / "eta.png")

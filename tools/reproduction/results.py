@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.analysis.ensemble import Ensemble, read_ensembles
-from flowgc_mpi.simulation.plan import global_variance
+from flowgc_mpi.analysis.summary import analyse_runs
+from flowgc_mpi.simulation.forecast import global_variance
 from reproduction.runs import Campaign
 
 
@@ -51,10 +51,11 @@ def fit(points: list[Point]) -> Fit:
 class Results:
     def __init__(self, campaign: Campaign, out: Path) -> None:
         self.campaign, self.out = campaign, out
-        self.ensembles: dict[str, Ensemble] = {name: read_ensembles([out / name])[0] for name in campaign.runs()}
+        self.analyses = {name: analyse_runs([out / name])[0] for name in campaign.runs()}
+        self.ensembles = {name: analysis.ensemble for name, analysis in self.analyses.items()}
 
     def __getitem__(self, name: str) -> dict[str, Any]:
-        return self.ensembles[name].summary
+        return self.analyses[name].summary
 
     def charges(self, name: str) -> np.ndarray:
         return self.ensembles[name].replicas[0].steps["charge"]

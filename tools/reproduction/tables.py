@@ -11,9 +11,15 @@ from tabulation import table
 from flowgc_mpi.analysis.estimates import estimate, observable
 from flowgc_mpi.analysis.estimates import with_uncertainty as show
 from reproduction.results import Results, fit
-from reproduction.runs import LEVELS, MASSES, SHIFTS, TABLE_I
+from reproduction.runs import LEVELS, MASSES, NEAR_CRITICAL, SHIFTS, TABLE_I, THESIS
 
-NAMES = {"plaquette": "Plaquette", "charge_squared": "⟨Q²⟩", "m_ps": "a·m_PS"}
+NAMES = {
+    "plaquette": "Plaquette",
+    "charge_squared": "⟨Q²⟩",
+    "m_ps": "a·m_PS",
+    "m_pcac": "a·m_PCAC",
+    "condensate": "Condensate",
+}
 COUPLINGS = [f"β = {beta:g}: {who}" for beta in MASSES for who in ("paper", "ours")]
 
 
@@ -124,7 +130,9 @@ def near_critical(results: Results) -> str:
         cells = [
             found["steps"],
             show(found["charge_squared"]),
-            _apart(found["charge_squared"], {"value": 0.992, "error": 0.001}),
+            _apart(
+                found["charge_squared"], dict(zip(("value", "error"), NEAR_CRITICAL["charge_squared"], strict=True))
+            ),
         ]
         rows.append(
             [f"`{algorithm}`", *cells, _tau(found), show(estimate(1 - positive)), show(estimate(squared / positive))]
@@ -132,6 +140,25 @@ def near_critical(results: Results) -> str:
     return table(
         ["Algorithm", "Steps", "⟨Q²⟩", "From 0.992(1)", "τ_int(Q)", "Share with det D < 0", "⟨Q²⟩ where det D > 0"],
         rows,
+    )
+
+
+def other_groups(results: Results) -> str:
+    ensembles = {f"64×12, β = {beta:g}, κ = 0.25": (f"thesis_{beta:g}", values) for beta, values in THESIS.items()}
+    rows = []
+    for label, (run, published) in (ensembles | {"16², β = 2, κ = 0.276": ("condensate", NEAR_CRITICAL)}).items():
+        for key, (value, error) in published.items():
+            theirs, ours = {"value": value, "error": error}, results[run][key]
+            rows.append([label, NAMES[key], show(theirs), show(ours), _apart(ours, theirs)])
+    return table(["Ensemble", "Observable", "Published", "Ours", "Difference"], rows)
+
+
+def two_routes_to_the_eta(results: Results) -> str:
+    summary = results["eta"]
+    rows = [[key, show(summary[key]), summary["fits"][key]["times"]] for key in ("m_eta", "m_eta_gauge", "m_ps")]
+    return (
+        table(["Mass", "Value", "Times"], rows)
+        + f"\nThey differ by {_apart(summary['m_eta'], summary['m_eta_gauge'])}.\n"
     )
 
 
@@ -159,7 +186,18 @@ def sweeps(results: Results) -> str:
 
 
 def all_tables(results: Results) -> str:
-    parts = (table_one, levels, partial_renewal, coefficients, tunnelling, variance_fit, near_critical, sweeps)
-    hours = sum(np.sum(e.replicas[0].steps["seconds"]) for e in results.ensembles.values()) / 3600
+    parts = (
+        table_one,
+        levels,
+        partial_renewal,
+        coefficients,
+        tunnelling,
+        variance_fit,
+        near_critical,
+        other_groups,
+        two_routes_to_the_eta,
+        sweeps,
+    )
+    hours = sum(np.sum(own.steps["seconds"]) for e in results.ensembles.values() for own in e.replicas) / 3600
     sections = [f"## {part.__name__.replace('_', ' ')}\n\n{part(results)}" for part in parts]
     return "\n".join(sections) + f"\nThe production steps took {hours:.1f} core-hours.\n"

@@ -1,0 +1,90 @@
+"""The time for an independent charge, and for an independent field: 2·τ_int times that of a step."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from tabulation import table
+
+import flowgc_mpi
+from benchmarks.replay import traced
+from benchmarks.unit import chains_of, in_lu
+from benchmarks.worker import PHYSICS, measure
+from flowgc_mpi.analysis.estimates import with_uncertainty
+
+RUNS = Path("runs/benchmark")
+CASES: dict[str, dict[str, Any]] = {
+    "`sweep`, domain 16, n2 = 4": {"algorithm": "sweep", "domain": 16, "n2": 4, "steps": 800},
+    "`sweep`": {"algorithm": "sweep", "steps": 600},
+    "`flowgc`": {"steps": 2000, "thermalize": 100},
+    "`flowgc` with a hit": {"instantons": 1, "steps": 1500, "thermalize": 100},
+    "`hmc` with a hit": {"algorithm": "hmc", "instantons": 1, "hmc_acceptance": 0.9, "steps": 200},
+    "`hmc`": {"algorithm": "hmc", "hmc_acceptance": 0.9, "steps": 40},
+}
+LARGE = {"size": 512, "algorithm": "sweep", "thermalize": 2, "tune": False}
+TILED = LARGE | {"tiles": (4, 4), "margin": 24}
+
+
+def summary_of(values: dict[str, Any]) -> dict[str, Any]:
+    """The runs are kept, so the same command goes on where it was stopped."""
+    name = "_".join(f"{key}{value}" for key, value in values.items() if key != "steps").replace(" ", "")
+    parameters = flowgc_mpi.Parameters(**PHYSICS | {"thermalize": 20} | values, seed=1, save_every=0, out=RUNS / name)
+    if flowgc_mpi.run(parameters).status != "complete":
+        raise SystemExit("Stopped. The same command continues.")
+    return flowgc_mpi.analyze(parameters.out)
+
+
+def _scaled(time: dict[str, Any], factor: float) -> str:
+    return with_uncertainty({"value": factor * time["value"], "error": factor * time["error"]})
+
+
+def cost(device: str) -> None:
+    """An independent charge and an independent field by each algorithm at 128² (20 minutes)."""
+    summaries = {label: summary_of(values) for label, values in CASES.items()}
+    tuned = {
+        label: {key: value for key, value in s["settings"].items() if key == "md_steps"}
+        for label, s in summaries.items()
+    }
+    steps = in_lu(
+        {label: chains_of(device, **CASES[label] | tuned[label] | {"thermalize": 0}).advance for label in CASES}, 3
+    )
+    rows = []
+    for label, summary in summaries.items():
+        times, row = summary["autocorrelation_times"], [label, summary["steps"], f"{steps[label]:.3g}"]
+        if any("frozen" in warning for warning in summary["warnings"]):
+            rows.append([*row, "frozen", "", "", ""])
+            continue
+        charge, slowest = times["charge"], times[summary["slowest"]]
+        costs = (_scaled(time, 2 * steps[label]) for time in (charge, slowest))
+        rows.append([*row, _scaled(charge, 1), f"{_scaled(slowest, 1)}, {summary['slowest']}", *costs])
+        for warning in summary["warnings"]:
+            print(f"warning for {label}: {warning}")
+        if "instanton" in summary["levels"]:
+            print(f"{label}: {with_uncertainty(summary['levels']['instanton']['acceptance'])} of the hits are accepted")
+    print(
+        table(["Algorithm", "Steps", "LU a step", "τ_int(Q)", "The slowest τ_int", "LU a charge", "LU a field"], rows)
+    )
+
+
+def tiles(device: str) -> None:
+    """An independent charge at 512²: the tiled sweep on 16 ranks, against one tile on one (20 minutes)."""
+    tiled = summary_of(TILED | {"steps": 150})
+    one, many = (
+        fmean(measure(2, **LARGE | {"thermalize": 0})["cpu_seconds"]),
+        traced(2, 16, **TILED | {"thermalize": 1}),
+    )
+    # No chain has a shorter τ_int than ½, so taking that for one tile can only understate the gain.
+    tau, lowest = tiled["autocorrelation_times"]["charge"], 0.5
+    print(
+        f"one tile: {one:.2f} s a sweep; 16 tiles: {many.critical:.3f} s on the critical path, "
+        f"{many.busiest:.3f} s on the busiest rank"
+    )
+    print(f"τ_int(Q) of the tiled sweep is {_scaled(tau, 1)}, at an acceptance of {tiled['acceptance']['level4']:.2f}")
+    gain = one * lowest / (many.critical * tau["value"])
+    print(
+        f"the gain is at least {with_uncertainty({'value': gain, 'error': gain * tau['error'] / tau['value']})}",
+        *tiled["warnings"],
+        sep="\n",
+    )

@@ -1,0 +1,23 @@
+"""Take the chiral and continuum limits, and compare with the exact results on one page. The same command resumes."""
+
+from __future__ import annotations
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
+
+from campaign import finish_all, parse_options
+from limits.runs import all_runs, parameters_of
+
+
+def main() -> None:
+    options = parse_options(__doc__, "runs/limits")
+    runs = all_runs(options.quick)
+    if finish_all({run.name: parameters_of(run, options.quick) for run in runs}, options.out, options.workers):
+        from limits.page import write_page
+
+        print(f"The page is {write_page(runs, options.out)}.")
+
+
+if __name__ == "__main__":
+    main()
