@@ -77,7 +77,10 @@ class _Levels:
         self.lattice, self.xp, self.colouring = algorithm.lattice, algorithm.lattice.backend.xp, algorithm.colouring
         self.n1, self.n2, self.n3 = n1, n2, n3 = algorithm.repeats
         self.coefficients = np.array([tuner.c for tuner in algorithm.levels]).T
-        self.c = Coefficients(*self.xp.asarray(self.coefficients[:, :, None]))  # each is (R, 1)
+        # What a level adds to the one below it multiplies its differences. Each is (R, 1).
+        c = Coefficients(*self.coefficients[:, :, None])
+        added = self.xp.asarray(np.array([c.c11, c.c21 - c.c11, c.c22, c.c31 - c.c21, c.c32 - c.c22, c.c33]))
+        self.factors = {1: added[0], 2: added[1:3], 3: added[3:]}
         self.samples: dict[int, list[tuple[Array, ...]]] = {2: [], 3: []}
 
         masses, side = self.theory.masses, algorithm.proposer.domain
@@ -96,7 +99,7 @@ class _Levels:
     def level1(self, old: Domains) -> Domains:
         """A flow proposal in each domain, tested against the gauge action."""
         new = next(self.proposals)
-        change = self.c.c11[:, :, None] * (new.g - old.g) - (new.log_q - old.log_q)  # type: ignore[index]
+        change = self.factors[1][:, :, None] * (new.g - old.g) - (new.log_q - old.log_q)
         return choose(self.xp, self.test(1, change), new, old)
 
     def level2(self, old: Blocks) -> Blocks:
@@ -106,8 +109,8 @@ class _Levels:
             domains = self.level1(domains)
         log_det = self.around.block_log_det(self.block_links(domains))
         new = old._replace(domains=domains, b=self.theory.per_flavour(log_det))
-        c, (g, b, _) = self.c, new.minus(old)
-        return choose(self.xp, self.test(2, (c.c21 - c.c11) * g + c.c22 * b, g, b), new, old)
+        c, (g, b, _) = self.factors[2], new.minus(old)
+        return choose(self.xp, self.test(2, c[0] * g + c[1] * b, g, b), new, old)
 
     def level3(self, old: Blocks) -> Blocks:
         """n2 steps of level 2, tested against the determinant of the block with its eight neighbours."""
@@ -116,8 +119,8 @@ class _Levels:
             new = self.level2(new)
         piece = self.around.pieces(self.block_links(new.domains))
         new = new._replace(piece=piece, e=self.theory.per_flavour(self.around.extended_log_det(piece)))
-        c, (g, b, e) = self.c, new.minus(old)
-        return choose(self.xp, self.test(3, (c.c31 - c.c21) * g + (c.c32 - c.c22) * b + c.c33 * e, g, b, e), new, old)
+        c, (g, b, e) = self.factors[3], new.minus(old)
+        return choose(self.xp, self.test(3, c[0] * g + c[1] * b + c[2] * e, g, b, e), new, old)
 
     def level4(self, old_log_det: np.ndarray) -> tuple[np.ndarray, State]:
         """n3 steps of level 3, tested against the full determinant. Returns the decisions and the proposal."""

@@ -173,10 +173,10 @@ class Scan:
             moved = [
                 own.determinant_test(domain, turn, to, d, gauge, theory.flavours) for (own, gauge), to, d in changes
             ]
-            if all(moved):
-                piece, now = new, log_det
-            elif any(moved):
+            if len(moved) > 1:
                 piece, now = choose(xp, xp.asarray(np.array(moved)), new, piece), np.where(np.c_[moved], log_det, now)
+            elif moved[0]:
+                piece, now = new, log_det
         self._ends[1, replicas] = now
         return piece
 

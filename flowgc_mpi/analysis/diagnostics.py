@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.signal import detrend
 from scipy.special import stdtr
 
 from flowgc_mpi.analysis.ensemble import Ensemble
@@ -57,6 +58,8 @@ def _drifts(series: np.ndarray) -> bool:
     if not np.ptp(series):
         return False
     stretches = np.array_split(series, _STRETCHES)
+    # A drift within the stretches looks like a long autocorrelation, so take it out before judging their scatter.
+    stretches = [detrend(stretch) + stretch.mean() for stretch in stretches]
     if scatter_of(Obs(stretches, [f"run|r{k}" for k in range(_STRETCHES)])).chance < UNLIKELY / 10:
         return True
     late = with_error(Obs([series[len(series) // 2 :]], ["run"]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,7 @@ from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.join import Piece
 from flowgc_mpi.fermions.ports import OPEN, Ports
 from flowgc_mpi.fermions.sites import block_matrix, rays_of
-from flowgc_mpi.fermions.tree import Level, Region, join_levels, levels_of, region_of
+from flowgc_mpi.fermions.tree import Level, Region, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box, Pair
 
@@ -52,15 +53,9 @@ def _diagonal_log_det(extents: Pair, masses: Masses) -> np.ndarray:
     return 2 * math.prod(extents) * np.log(2 + np.array(masses))
 
 
-def level_pieces(
-    backend: Backend, levels: tuple[Level, ...], links: Array, masses: Masses, keep_all: bool = False
-) -> dict[Region, Piece]:
-    """`join_levels` from the links (..., 2, a, b) of the root."""
-
-    def leaves(level: Level) -> Piece:
-        return leaf_pieces(backend, level.region, *leaf_inputs(backend, level, links, masses), masses)
-
-    return join_levels(backend, levels, leaves, keep_all)
+def leaves_of(backend: Backend, links: Array, masses: Masses) -> Callable[[Level], Piece]:
+    """What builds the leaves of a tree from the links (..., 2, a, b) of its root."""
+    return lambda level: leaf_pieces(backend, level.region, *leaf_inputs(backend, level, links, masses), masses)
 
 
 def block_pieces(
@@ -74,7 +69,7 @@ def block_pieces(
     root, extent = region_of(links.shape[-2:], period=period, keep=keep), backend.leaf_extent
     if few and extent // 2 < max(root.extents) <= extent:
         extent //= 2
-    return level_pieces(backend, leaf_levels(root, extent, period), links, masses)[root].members(0)
+    return join_to_root(backend, leaf_levels(root, extent, period), leaves_of(backend, links, masses))
 
 
 def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:

@@ -12,7 +12,7 @@ from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
 from flowgc_mpi.fermions.determinant import reduce_tiles
 from flowgc_mpi.fermions.join import Piece, closed_log_det, join, restrict
 from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, Ports, placed
-from flowgc_mpi.fermions.tree import Level, join_levels, levels_of, region_of
+from flowgc_mpi.fermions.tree import Level, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice, cut
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.lattice.transfer import Transfer
@@ -106,7 +106,7 @@ class Neighbourhoods:
             return Piece(blocks.ports, blocks.matrix[colours, :, cells], blocks.log_det[colours, :, cells])
 
         root = region_of(lattice.tile.extents, unit, lattice.size)
-        return reduce_tiles(lattice, join_levels(self._backend, levels_of(root, unit), leaves)[root].members(0), unit)
+        return reduce_tiles(lattice, join_to_root(self._backend, levels_of(root, unit), leaves), unit)
 
 
 class NoNeighbourhoods(Neighbourhoods):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Backend
+from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.formulas import join_matrices
 from flowgc_mpi.fermions.join import Piece
 from flowgc_mpi.fermions.ports import OPEN, SITE_PORTS, Ports, Seam, placed, seam_between
@@ -88,19 +88,33 @@ def levels_of(root: Region, largest_leaf: Pair) -> tuple[Level, ...]:
     return tuple(levels)
 
 
-def join_levels(
-    backend: Backend, levels: tuple[Level, ...], leaves: Callable[[Level], Piece], keep_all: bool = False
-) -> dict[Region, Piece]:
-    """The pieces of the root, or with `keep_all` of every level. Their first axis counts the members of the level."""
+def join_levels(backend: Backend, levels: tuple[Level, ...], leaves: Callable[[Level], Piece]) -> dict[Region, Piece]:
+    """The pieces of every level. Their first axis counts the members of the level."""
     pieces: dict[Region, Piece] = {}
-    for done, level in enumerate(reversed(levels), 1):
+    for level in reversed(levels):
         if level.halves:
             a, b = (pieces[shape].members(run) for shape, run in level.halves)
             (matrix,), log_det_k = backend.evaluate(join_matrices, level.region.seam, a.matrix, b.matrix)
             pieces[level.region] = Piece(level.region.ports, matrix, a.log_det + b.log_det + log_det_k)
         else:
             pieces[level.region] = leaves(level)
-        if not keep_all and done < len(levels):
-            needed = {shape for above in levels[:-done] for shape, _ in above.halves}
-            pieces = {shape: piece for shape, piece in pieces.items() if shape in needed}
     return pieces
+
+
+def join_to_root(backend: Backend, levels: tuple[Level, ...], leaves: Callable[[Level], Piece]) -> Piece:
+    """The piece of the root alone. Its ln det is the sum of those of all the leaves and all the K."""
+    matrices: dict[Region, Array] = {}
+    log_dets = []
+    for done, level in enumerate(reversed(levels), 1):
+        if level.halves:
+            halves = (matrices[shape][run] for shape, run in level.halves)
+            (matrix,), log_det = backend.evaluate(join_matrices, level.region.seam, *halves)
+        else:
+            _, matrix, log_det = leaves(level)
+        needed = {shape for above in levels[:-done] for shape, _ in above.halves}
+        matrices = {shape: kept for shape, kept in matrices.items() if shape in needed} | {level.region: matrix}
+        log_dets.append(log_det)
+    # Each field's terms are added in one order, whatever else is in the batch.
+    terms = backend.xp.concatenate(log_dets)
+    total = backend.xp.ascontiguousarray(terms.reshape(len(terms), -1).swapaxes(0, 1)).sum(axis=1)
+    return Piece(levels[0].region.ports, matrix[0], total.reshape(terms.shape[1:]))

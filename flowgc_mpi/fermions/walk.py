@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.blocks import Masses, leaf_levels, level_pieces
+from flowgc_mpi.fermions.blocks import Masses, leaf_levels, leaves_of
 from flowgc_mpi.fermions.join import Piece, join, restrict
 from flowgc_mpi.fermions.ports import boundary
-from flowgc_mpi.fermions.tree import bisect, fits, region_of
+from flowgc_mpi.fermions.tree import bisect, fits, join_levels, region_of
 from flowgc_mpi.lattice.geometry import Box, Pair
 
 
@@ -56,7 +56,9 @@ class Walk:
         """The piece of a box, and those of all the boxes inside it."""
         period, extent = self._window.period, min(self._window.side, self._backend.leaf_extent)
         levels = leaf_levels(region_of(box.extents, self._unit, period), extent, period)
-        pieces = level_pieces(self._backend, levels, self._links[(..., *box.slices())], self._masses, keep_all=True)
+        pieces = join_levels(
+            self._backend, levels, leaves_of(self._backend, self._links[(..., *box.slices())], self._masses)
+        )
         for level in levels:
             for member, (x0, x1) in enumerate((level.origins + box.origin).tolist()):
                 self._built[Box((x0, x1), level.region.extents)] = (pieces[level.region], member)

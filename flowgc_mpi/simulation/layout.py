@@ -89,7 +89,7 @@ def as_flags(changes: Values) -> str:
     return " ".join(f"{flag(name)} {text}" for name, text in zip(changes, texts, strict=True))
 
 
-def _remedy(given: Values, changes: Values, depth: int = 3) -> Values | None:
+def _remedy(given: Values, changes: Values, depth: int = 5) -> Values | None:
     """The changes, with those that must follow them, if they lead to parameters that run."""
     if _complete(given | changes):
         return changes

@@ -83,6 +83,14 @@ def _results(fields: Fields, request: Request, own: list, full: bool, flavours: 
     return results
 
 
+def _name_of_field(ranks: Communicator, path: Any) -> Any:
+    """What the ranks compare: a path, or the hash of an array."""
+    ranks.require_alike("measure", {"the field": "a path" if is_path(path) else "an array"})
+    if is_path(path):
+        return path
+    return ranks.on_all(lambda: hashlib.sha256(on_host("the field", path).tobytes()).hexdigest()[:16])
+
+
 def measure(
     path: Any,
     m0: float | None = None,
@@ -105,11 +113,7 @@ def measure(
     """
     ranks = world(comm)
     with ranks.abort_on_failure():
-        named = (
-            path
-            if is_path(path)
-            else ranks.on_all(lambda: hashlib.sha256(on_host("the field", path).tobytes()).hexdigest()[:16])
-        )
+        named = _name_of_field(ranks, path)
         given = {
             "m0": m0,
             "kappa": kappa,

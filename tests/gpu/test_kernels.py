@@ -69,6 +69,7 @@ def test_the_wilson_operator(cuda, backend, size):
 def test_a_join_that_needs_pivoting(cuda, backend):
     rng, rows = np.random.default_rng(0), np.arange(14)
     a, b = rng.normal(size=(2, 3, 14, 14, 2)) @ [1, 1j]
+    a, b = (matrix + matrix.conj().swapaxes(1, 2) for matrix in (a, b))
     seam = Seam(rows[5:], rows[8::-1], rows[:5], rows[9:])
     (ours, *_), our_log_det = backend.evaluate(factorise_join, seam, a, b)
     (theirs, *_), their_log_det = cuda.evaluate(factorise_join, seam, cuda.xp.asarray(a), cuda.xp.asarray(b))

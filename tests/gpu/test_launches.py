@@ -61,4 +61,4 @@ def test_more_replicas_bring_no_more(count, values):
     """One replica needs no selection among replicas, and scans in one direction, where a batch has both."""
     one, few, many = (count(replicas, size=16, **values) for replicas in (1, 16, 64))
     print(one, few, many)
-    assert many[0] <= 1.03 * few[0] and many[1] == few[1] and many[0] < 2.2 * one[0]
+    assert many == few and many[0] < 2.2 * one[0]

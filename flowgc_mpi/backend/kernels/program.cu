@@ -58,8 +58,8 @@ __device__ Complex eliminate(View k, int n, bool invert, bool active) {
 extern "C" __global__ void run_program(
     Complex* log_dets, int count, int length, const int* __restrict__ table, const int* __restrict__ lists,
     const int* __restrict__ sizes, Complex* b0, Complex* b1, Complex* b2, Complex* b3, Complex* b4, Complex* b5,
-    Complex* b6, Complex* b7, Complex* b8, Complex* b9, Complex* b10, Complex* b11, Complex* b12) {
-    Complex* const buffers[] = {b0, b1, b2, b3, b4, b5, b6, b7, b8, b9, b10, b11, b12};
+    Complex* b6, Complex* b7, Complex* b8, Complex* b9, Complex* b10, Complex* b11, Complex* b12, Complex* b13) {
+    Complex* const buffers[] = {b0, b1, b2, b3, b4, b5, b6, b7, b8, b9, b10, b11, b12, b13};
     const long long member = (long long)blockIdx.x * blockDim.y + threadIdx.y;
     const bool active = member < count;
     Complex log_det = {0.0, 0.0};
