@@ -37,7 +37,7 @@ def main() -> None:
     for x, y in product((0, SIDE // 2), repeat=2):
         shade(five_level, x, y, BLOCK)
         shade(sweep, x, y, SIDE // 2 - MARGIN)
-    outline(five_level, "tile", PURPLE, (0, 0, SIDE, SIDE // 2), 3.5)
+    outline(five_level, "patch", PURPLE, (0, 0, SIDE, SIDE // 2), 3.5)
     outline(five_level, "cell", GREEN, (16, 16, 2 * BLOCK, 2 * BLOCK), 28.5)
     outline(five_level, "block", BLUE, (16, 16, BLOCK, BLOCK), 21.5)
     outline(five_level, "domain", ORANGE, (20, 16, DOMAIN, DOMAIN), 17.5)

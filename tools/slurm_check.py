@@ -23,7 +23,7 @@ def has_own_namespaces() -> bool:
     network = str(Path("/proc/self/ns/net").readlink())
     if os.environ.get(_INSIDE, network) != network:
         return True
-    probe = "ip link add a type bridge && ip link add b type veth peer name c && mount -t tmpfs none /dev/shm"
+    probe = "ip link add one type bridge && ip link add two type veth peer name three && mount -t tmpfs none /dev/shm"
     if subprocess.run([*_UNSHARE, "sh", "-c", probe], capture_output=True).returncode == 0:
         os.execvpe("unshare", [*_UNSHARE, sys.executable, *sys.argv], os.environ | {_INSIDE: network})
     print("slurm_check: network namespaces are not allowed here, so all jobs run on one host", flush=True)

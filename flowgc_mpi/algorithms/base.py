@@ -19,7 +19,7 @@ Batch = TypeVar("Batch", bound=tuple)
 class State(NamedTuple):
     """R replicas, which are stepped together and know nothing of each other."""
 
-    links: Array  # this rank's tiles, (R, 2, T0, T1)
+    links: Array  # this rank's patches, (R, 2, T0, T1)
     log_det: np.ndarray  # complex, (R, masses), on the host
 
     def of(self, replica: int) -> State:

@@ -25,7 +25,7 @@ _REACH = 40  # standard deviations, beyond which the Gaussian is zero in floatin
 
 
 def instanton_field(lattice: Lattice) -> Array:
-    """The tile (2, T0, T1) of the links with the flux 2π/V in every plaquette."""
+    """The patch (2, T0, T1) of the links with the flux 2π/V in every plaquette."""
     (x0, x1), (extent0, extent1) = lattice.coordinates(), lattice.size
     along0 = (x0 == extent0 - 1) * (x1 * (-2 * math.pi / extent1))
     along1 = x0 * (2 * math.pi / lattice.volume) + 0 * x1

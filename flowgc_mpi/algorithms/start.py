@@ -18,7 +18,7 @@ _BEFORE_ALL = -(2**62)  # the step number of a start's random numbers
 
 
 def cold_start(lattice: Lattice, seeds: Sequence[int]) -> Array:
-    return lattice.backend.xp.zeros((len(seeds), 2, *lattice.tile.extents))
+    return lattice.backend.xp.zeros((len(seeds), 2, *lattice.patch.extents))
 
 
 def hot_start(lattice: Lattice, seeds: Sequence[int]) -> Array:
@@ -43,5 +43,5 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
         generators = [own.generator(Purpose.START, cell) for own in streams for cell in lattice.cell_numbers]
         # With no Metropolis test, the draws are as good as the flow, which is enough for a start.
         drawn = proposer.draw(domains, StreamBatch([generators]), 1)
-        links = paste_each(paste_each(drawn.links.reshape(-1, 2, side, side), lattice.cell), lattice.tile.extents)
+        links = paste_each(paste_each(drawn.links.reshape(-1, 2, side, side), lattice.cell), lattice.patch.extents)
     return links

@@ -5,7 +5,7 @@ margins. Each is swept against the Dirichlet determinant of its window, which is
 sides, and a global test then corrects to the whole determinant. That test needs a reversible proposal, so each scan
 runs forwards or backwards with probability ½.
 
-The tiles here are those of the parameter `tiles`. They are part of the chain, unlike the ranks' shares of the lattice.
+The tiles here are those of the parameter `tiles`. They are part of the chain, unlike the ranks' patches.
 """
 
 from __future__ import annotations
@@ -84,14 +84,14 @@ class Sweep(Algorithm):
             corners, tile = self.corners[first : first + comm.size], first + comm.rank
             idle = [NOWHERE] * (comm.size - len(corners))
             frames = [Box((x0 - margin0, x1 - margin1), window.extents) for x0, x1 in corners] + idle
-            links = lattice.transfer(lattice.tiles, frames)(old)
+            links = lattice.transfer(lattice.patches, frames)(old)
             if tile < len(self.corners):
                 sign = antiperiodic(lattice, lattice.backend.xp.zeros_like(links[0]), frames[comm.rank])
                 scan = Scan(self.setting, window, self.repeats, c11, links, sign)
                 links, ends[tile] = scan.run(step, tile)
                 grams += scan.products() if any(step.tuning) else 0
             actives = [Box(corner, window.active.extents) for corner in corners] + idle
-            lattice.transfer(actives, lattice.tiles)(links, new)
+            lattice.transfer(actives, lattice.patches)(links, new)
         if any(step.tuning):
             for tuner, gram, tuning in zip(self.couplings, comm.sum(grams), step.tuning, strict=True):
                 tuner.regressions[0].gram += gram * tuning

@@ -20,7 +20,7 @@ from flowgc_mpi.theory import Theory
 
 
 def winding_field(lattice: Lattice, corners: np.ndarray, side: int) -> Array:
-    """The change of the tiles' links (R, 2, T0, T1) for squares of `side` links with the corners (R, 2)."""
+    """The change of the patches' links (R, 2, T0, T1) for squares of `side` links with the corners (R, 2)."""
     xp, starts = lattice.backend.xp, lattice.backend.xp.asarray(corners.T[:, :, None, None])
     a, b = ((x - start) % extent for x, start, extent in zip(lattice.coordinates(), starts, lattice.size, strict=True))
 

@@ -58,10 +58,12 @@ def _drifts(series: np.ndarray) -> bool:
     if not np.ptp(series):
         return False
     stretches = np.array_split(series, _STRETCHES)
-    # A drift within the stretches looks like a long autocorrelation, so take it out before judging their scatter.
-    stretches = [detrend(stretch) + stretch.mean() for stretch in stretches]
-    if scatter_of(Obs(stretches, [f"run|r{k}" for k in range(_STRETCHES)])).chance < UNLIKELY / 10:
-        return True
+    # A strong drift looks like a long autocorrelation, unless it is taken out of each stretch. That also takes out some
+    # true fluctuations, so the second limit is far lower.
+    levelled = [detrend(stretch) + stretch.mean() for stretch in stretches]
+    for parts, limit in ((stretches, UNLIKELY / 10), (levelled, UNLIKELY**3)):
+        if scatter_of(Obs(parts, [f"run|r{k}" for k in range(_STRETCHES)])).chance < limit:
+            return True
     late = with_error(Obs([series[len(series) // 2 :]], ["run"]))
     if not late.dvalue > 0:
         return False

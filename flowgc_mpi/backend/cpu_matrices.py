@@ -23,7 +23,7 @@ from flowgc_mpi.backend.lanes import (
 )
 
 _LARGEST_ELIMINATED = 96  # LAPACK is faster only beyond this size
-_DEEPEST_TILED = 128  # BLAS copies its factors into place, which pays only beyond this length of the sum
+_DEEPEST_OWN = 128  # BLAS copies its factors into place, which pays only beyond this length of the sum
 _STRIP = 24  # the fewest rows of a Hermitian product that are worth a call of their own
 _ENTRY = 16  # bytes
 
@@ -104,7 +104,7 @@ def _restrict(out: tuple, source: tuple, rows: np.ndarray) -> None:
 
 
 @kernel(_nrt=False)
-def _multiply_in_tiles(flags: int, shape: tuple, out: tuple, a: tuple, b: tuple) -> None:
+def _multiply_in_registers(flags: int, shape: tuple, out: tuple, a: tuple, b: tuple) -> None:
     """A·B or A†·B, with three rows and LANES columns of the result in registers. Spare rows are computed twice."""
     rows, columns, depth = shape
     a_row, a_step, sign = (1, a[1], -1.0) if flags & p.FIRST_ADJOINT else (a[1], 1, 1.0)
@@ -132,8 +132,8 @@ def _multiply_in_tiles(flags: int, shape: tuple, out: tuple, a: tuple, b: tuple)
 def _multiply(frame: np.ndarray, flags: int, shape: tuple, out: tuple, a: tuple, b: tuple) -> None:
     """BLAS makes a Hermitian result in strips of rows, each only as far as the diagonal."""
     rows, columns, depth = shape
-    if columns % LANES == 0 and depth <= _DEEPEST_TILED and not flags & p.SECOND_ADJOINT:
-        _multiply_in_tiles(flags, shape, out, a, b)
+    if columns % LANES == 0 and depth <= _DEEPEST_OWN and not flags & p.SECOND_ADJOINT:
+        _multiply_in_registers(flags, shape, out, a, b)
         return
     a_adjoint, b_adjoint, add = flags & p.FIRST_ADJOINT > 0, flags & p.SECOND_ADJOINT > 0, flags & p.ADD > 0
     strips = min(max(rows // _STRIP, 1), 4) if flags & p.LOWER else 1

@@ -1,7 +1,7 @@
 """The Wilson hopping term and the vector operations of the solver, compiled.
 
 Every site goes through the same vector instructions, and the sums of a cell have a fixed order. So both give the
-same bits in a tile of any shape, which keeps a chaotic HMC chain independent of the rank count.
+same bits in a patch of any shape, which keeps a chaotic HMC chain independent of the rank count.
 """
 
 from __future__ import annotations

@@ -73,11 +73,11 @@ def block_pieces(
 
 
 def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:
-    """The links of the tile, or of `box`, with the fermions' boundary sign on the time links that leave x0 = L0 − 1.
+    """The links of the patch, or of `box`, with the fermions' boundary sign on the time links that leave x0 = L0 − 1.
 
     Putting the sign on another time slice is a gauge transformation, so a shifted field has the same determinant.
     """
     signed = links.copy()
-    origin = (box or lattice.tile).origin[0]
+    origin = (box or lattice.patch).origin[0]
     signed[..., 0, (-1 - origin) % lattice.size[0] :: lattice.size[0], :] += math.pi
     return signed

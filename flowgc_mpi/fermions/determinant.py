@@ -1,4 +1,4 @@
-"""The determinant of the whole lattice: each rank joins its tile, and the reduction joins the tiles."""
+"""The determinant of the whole lattice: each rank joins its patch, and the reduction joins the patches."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from flowgc_mpi.lattice.geometry import Pair
 SINGULAR = "the Wilson operator, or a block of it, is singular at this mass"
 
 
-def reduce_tiles(lattice: Lattice, tile: Piece, unit: Pair = SITE) -> np.ndarray:
-    """ln det D from the piece of each rank's tile, whose tree was cut between units first. Collective."""
+def reduce_patches(lattice: Lattice, patch: Piece, unit: Pair = SITE) -> np.ndarray:
+    """ln det D from the piece of each rank's patch, whose tree was cut between units first. Collective."""
     reduction = Reduction(lattice, unit)
-    _, joins = reduction.up(join_matrices, tile.matrix, square=True)
-    return require_finite(reduction.total(tile.log_det + joins))
+    _, joins = reduction.up(join_matrices, patch.matrix, square=True)
+    return require_finite(reduction.total(patch.log_det + joins))
 
 
 def require_finite(log_det: np.ndarray) -> np.ndarray:
@@ -31,12 +31,12 @@ def require_finite(log_det: np.ndarray) -> np.ndarray:
 
 
 def log_dets(lattice: Lattice, links: Array, masses: Masses) -> np.ndarray:
-    """ln det D (..., masses) of the tiles (..., 2, T0, T1), on the host. Collective.
+    """ln det D (..., masses) of the patches (..., 2, T0, T1), on the host. Collective.
 
     The real part is ln|det D|, and `sign_of` gives the sign.
     """
     if not masses:
         return np.zeros((*links.shape[:-3], 0), complex)
-    return reduce_tiles(
+    return reduce_patches(
         lattice, block_pieces(lattice.backend, antiperiodic(lattice, links), masses, period=lattice.size)
     )

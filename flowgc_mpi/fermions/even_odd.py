@@ -20,7 +20,7 @@ EVEN, ODD = 0, 1
 
 @lru_cache(maxsize=1)
 def _half_halo(lattice: Lattice) -> Transfer:
-    halves = [Box((x0, x1 // 2), (n0, n1 // 2)) for (x0, x1), (n0, n1) in lattice.tiles]
+    halves = [Box((x0, x1 // 2), (n0, n1 // 2)) for (x0, x1), (n0, n1) in lattice.patches]
     sides = [
         [Box((x, x1), (1, n1)) for x in (x0 - 1, x0 + n0)] + [Box((x0, x), (n0, 1)) for x in (x1 - 1, x1 + n1)]
         for (x0, x1), (n0, n1) in halves
@@ -45,7 +45,7 @@ class EvenOddOperator:
         return self._halo(half[:, 1:-1, 1:-1], half)
 
     def zeros(self) -> Array:
-        n0, n1 = self.lattice.tile.extents
+        n0, n1 = self.lattice.patch.extents
         return self._xp.zeros((2, n0 + 2, n1 // 2 + 2), complex)
 
     def half(self, full: Array, parity: int) -> Array:
@@ -55,7 +55,7 @@ class EvenOddOperator:
         return half
 
     def full(self, even: Array, odd: Array) -> Array:
-        full = self._xp.empty((2, *self.lattice.tile.extents), complex)
+        full = self._xp.empty((2, *self.lattice.patch.extents), complex)
         for parity, half in ((EVEN, even), (ODD, odd)):
             for row in (0, 1):
                 full[:, row::2, (row + parity) % 2 :: 2] = half[:, 1 + row : -1 : 2, 1:-1]

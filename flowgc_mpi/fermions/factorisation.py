@@ -34,7 +34,7 @@ class Locals(NamedTuple):
 
 
 class Factorisation:
-    """D of several fields at one mass. `links` are the tiles (fields, 2, T0, T1), and `log_det` is complex (fields,).
+    """D of several fields at one mass. `links` are the patches (fields, 2, T0, T1), and `log_det` is complex (fields,).
 
     The smallest blocks are built again in each pass, which costs less than fetching their factors from memory.
     """
@@ -42,7 +42,7 @@ class Factorisation:
     def __init__(self, lattice: Lattice, links: Array, m0: float, boundary: str = BOUNDARIES[0]) -> None:
         self.lattice, self.m0, self._backend = lattice, m0, lattice.backend
         self.signed_links = antiperiodic(lattice, links) if boundary == BOUNDARIES[0] else links
-        root = region_of(lattice.tile.extents, period=lattice.size)
+        root = region_of(lattice.patch.extents, period=lattice.size)
         self._levels = leaf_levels(root, self._backend.leaf_extent, lattice.size)
         self._leaves = {
             level: leaf_inputs(self._backend, level, self.signed_links, (m0,))
@@ -55,8 +55,8 @@ class Factorisation:
             level: leaf_pieces(self._backend, level.region, *self._leaves[level], (m0,)) for level in self._leaves
         }
         blocks = sum(piece.log_det.sum(axis=0) for piece in pieces.values())
-        tile, self._factors, joins = self._up(formulas.factorise_join, lambda level: pieces.pop(level).matrix, {})
-        self._shared_factors, shared = self._reduction.up(formulas.factorise_join, tile, square=True)
+        patch, self._factors, joins = self._up(formulas.factorise_join, lambda level: pieces.pop(level).matrix, {})
+        self._shared_factors, shared = self._reduction.up(formulas.factorise_join, patch, square=True)
         self.log_det = require_finite(self._reduction.total(blocks + joins + shared[0]))[:, 0]
         self._refuse_zero_mode()
 
@@ -69,7 +69,7 @@ class Factorisation:
             raise NumericalError(f"D has no inverse: {SINGULAR}")
 
     def _up(self, formula: Formula, leaf: Callable[[Level], Array], given: Kept) -> tuple[Array, Kept, Array]:
-        """The tile's matrix, the formula's other results on each level, and the sum of its ln det."""
+        """The patch's matrix, the formula's other results on each level, and the sum of its ln det."""
         matrices: dict[Region, Array] = {}
         kept: Kept = {}
         log_det = self._backend.xp.zeros(self._batch[1:], complex)
@@ -84,10 +84,10 @@ class Factorisation:
                 matrices[region] = leaf(level)
         return matrices[self._levels[0].region], kept, log_det
 
-    def _down(self, formula: Formula, tile: Array, given: Kept, leaf: Callable[[Level, Array], Array]) -> Array:
+    def _down(self, formula: Formula, patch: Array, given: Kept, leaf: Callable[[Level, Array], Array]) -> Array:
         """Pass matrices down to the leaves. What `leaf` makes of them is returned as (fields, 2, T0, T1, columns)."""
-        xp, extents, field = self._backend.xp, self.lattice.tile.extents, None
-        handed: dict[Region, list[Array]] = {self._levels[0].region: [tile]}
+        xp, extents, field = self._backend.xp, self.lattice.patch.extents, None
+        handed: dict[Region, list[Array]] = {self._levels[0].region: [patch]}
         for level in self._levels:
             parts = handed.pop(level.region)
             own = xp.concatenate(parts) if len(parts) > 1 else parts[0]
@@ -109,17 +109,17 @@ class Factorisation:
     def pass_down(self) -> Locals:
         """All local quantities, unchecked."""
         xp = self._backend.xp
-        tile = self._reduction.down(formulas.pass_down, self._batch, 0, self._shared_factors)
-        found = self._down(
-            formulas.pass_down, tile, self._factors, lambda level, w: self._at_leaves(sites.block_locals, level, w)
+        patch = self._reduction.down(formulas.pass_down, self._batch, 0, self._shared_factors)
+        at_sites = self._down(
+            formulas.pass_down, patch, self._factors, lambda level, w: self._at_leaves(sites.block_locals, level, w)
         )
-        diagonal = (xp.eye(2)[:, :, None, None] + found[..., :2].transpose(0, 1, 4, 2, 3)) / (2 + self.m0)
+        diagonal = (xp.eye(2)[:, :, None, None] + at_sites[..., :2].transpose(0, 1, 4, 2, 3)) / (2 + self.m0)
         return Locals(
-            diagonal, 2 * xp.stack([found[:, 0, :, :, 2], found[:, 1, :, :, 3]], axis=1).imag, self.log_det.copy()
+            diagonal, 2 * xp.stack([at_sites[:, 0, :, :, 2], at_sites[:, 1, :, :, 3]], axis=1).imag, self.log_det.copy()
         )
 
     def _solve_once(self, sources: Array) -> Array:
-        flat, extents = sources.reshape(len(sources), -1, sources.shape[-1]), self.lattice.tile.extents
+        flat, extents = sources.reshape(len(sources), -1, sources.shape[-1]), self.lattice.patch.extents
         places = {level: self._backend.constant(site_places(level, extents)) for level in self._leaves}
         inside = {level: flat.take(places[level], axis=1).swapaxes(0, 1)[:, :, None] for level in self._leaves}
 

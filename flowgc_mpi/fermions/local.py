@@ -42,7 +42,7 @@ def local_quantities(factorisation: Factorisation) -> Locals:
         other = Factorisation(lattice, links, factorisation.m0, "periodic").pass_down()  # the sign is in the links
         other_errors = _divergence(lattice, other.force)
         better = np.flatnonzero(other_errors < errors[poor])
-        diagonal = lattice.shifted(other.diagonal.reshape(len(poor), 4, *lattice.tile.extents), -shifts)
+        diagonal = lattice.shifted(other.diagonal.reshape(len(poor), 4, *lattice.patch.extents), -shifts)
         to, taken = xp.asarray(poor[better]), xp.asarray(better)
         best.diagonal[to] = diagonal.reshape(other.diagonal.shape)[taken]
         best.force[to] = lattice.shifted(other.force, -shifts)[taken]

@@ -9,7 +9,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
-from flowgc_mpi.fermions.determinant import reduce_tiles
+from flowgc_mpi.fermions.determinant import reduce_patches
 from flowgc_mpi.fermions.join import Piece, closed_log_det, join, restrict
 from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, Ports, placed
 from flowgc_mpi.fermions.tree import Level, join_to_root, levels_of, region_of
@@ -30,7 +30,7 @@ def _inner_links(ports: Ports, block: int) -> Ports:
 
 
 class Colouring:
-    """The tile as blocks of four colours. A cell has one of each, and the one at its origin is the active one."""
+    """The patch as blocks of four colours. A cell has one of each, and the one at its origin is the active one."""
 
     def __init__(self, lattice: Lattice) -> None:
         self.lattice, self.block = lattice, lattice.cell[0] // 2
@@ -43,7 +43,7 @@ class Colouring:
         }
 
     def active_links(self, links: Array) -> Array:
-        """A view of the active blocks in contiguous tiles (R, 2, T0, T1), as (R, cells0, cells1, 2, L_b, L_b)."""
+        """A view of the active blocks in contiguous patches (R, 2, T0, T1), as (R, cells0, cells1, 2, L_b, L_b)."""
         (n0, n1), size = self.lattice.cells.extents, self.block
         cells = links.reshape(len(links), 2, n0, 2 * size, n1, 2 * size)
         return cells[:, :, :, :size, :, :size].transpose(0, 2, 4, 1, 3, 5)
@@ -105,8 +105,8 @@ class Neighbourhoods:
             colours, cells = map(self._backend.constant, (colour @ (2, 1), cell @ (lattice.cells.extents[1], 1)))
             return Piece(blocks.ports, blocks.matrix[colours, :, cells], blocks.log_det[colours, :, cells])
 
-        root = region_of(lattice.tile.extents, unit, lattice.size)
-        return reduce_tiles(lattice, join_to_root(self._backend, levels_of(root, unit), leaves), unit)
+        root = region_of(lattice.patch.extents, unit, lattice.size)
+        return reduce_patches(lattice, join_to_root(self._backend, levels_of(root, unit), leaves), unit)
 
 
 class NoNeighbourhoods(Neighbourhoods):

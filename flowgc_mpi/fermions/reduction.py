@@ -1,4 +1,4 @@
-"""The joins above the ranks' tiles. The ranks under a node of the tree share its join. Everything is collective."""
+"""The joins above the ranks' patches. The ranks under a node of the tree share its join. Everything is collective."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def join_work(inner: int, outer: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A rank's tile, or the join of two nodes. The `workers` make its matrix, and hold it."""
+    """A rank's patch, or the join of two nodes. The `workers` make its matrix, and hold it."""
 
     ranks: range
     workers: range
@@ -39,10 +39,10 @@ class Node:
 
 @cache
 def node_of(partition: Partition, cell: Pair, unit: Pair, size: Pair) -> Node:
-    """The tree of a lattice of the given size, whose tiles are cut between units first."""
+    """The tree of a lattice of the given size, whose patches are cut between units first."""
     if not partition.halves:
-        tile = partition.box.scaled(cell)
-        ports = placed(region_of(tile.extents, unit, size).ports, tile.origin, size)
+        patch = partition.box.scaled(cell)
+        ports = placed(region_of(patch.extents, unit, size).ports, patch.origin, size)
         return Node(partition.ranks, partition.ranks, ports)
     first, second = (node_of(half, cell, unit, size) for half in partition.halves)
     seam, ports = seam_between(first.ports, second.ports)
@@ -54,7 +54,7 @@ def node_of(partition: Partition, cell: Pair, unit: Pair, size: Pair) -> Node:
 
 
 class Reduction:
-    """This rank's way from its tile to the root. Matrices of the tile are (..., rows, columns)."""
+    """This rank's way from its patch to the root. Matrices of the patch are (..., rows, columns)."""
 
     def __init__(self, lattice: Lattice, unit: Pair = SITE) -> None:
         self._comm, self._mover = lattice.comm, Mover(lattice.comm, lattice.backend)
@@ -63,21 +63,21 @@ class Reduction:
         while node.halves:
             self.path.insert(0, node)
             node = node.halves[self._side(node)]
-        self._tile = node
+        self._patch = node
 
     def _side(self, node: Node) -> int:
         return int(self._comm.rank in node.halves[1].ranks)
 
     def up(
-        self, formula: Formula, tile: Array, square: bool, given: list[list[Slabs]] | None = None
+        self, formula: Formula, patch: Array, square: bool, given: list[list[Slabs]] | None = None
     ) -> tuple[list[list[Slabs]], Array]:
         """Apply a formula to the matrices of each node's halves, and to what is `given` for the node.
 
-        Its first result is the node's matrix, which is `square` or as wide as the tile's. Returns the other results at
+        Its first result is the node's matrix, which is `square` or as wide as the patch's. Returns the other results at
         each node, and this rank's part of the joins' ln det.
         """
-        (*batch, rows, columns), kept = tile.shape, []
-        own = Slabs(evenly(self._tile.workers, rows), tile.reshape(math.prod(batch), rows, columns).swapaxes(0, 1))
+        (*batch, rows, columns), kept = patch.shape, []
+        own = Slabs(evenly(self._patch.workers, rows), patch.reshape(math.prod(batch), rows, columns).swapaxes(0, 1))
         log_det = self._mover.backend.xp.zeros(math.prod(batch), complex)
         for node, more in zip(self.path, given or [[]] * len(self.path), strict=True):
             sibling = node.halves[1 - self._side(node)]
@@ -90,11 +90,11 @@ class Reduction:
         return kept, log_det.reshape(batch)
 
     def down(self, formula: Formula, batch: tuple[int, ...], columns: int, given: list[list[Slabs]]) -> Array:
-        """Apply a formula that gives the matrices of a node's halves from its own. Returns that of the tile.
+        """Apply a formula that gives the matrices of a node's halves from its own. Returns that of the patch.
 
         The root has no ports, so its matrix has no rows.
         """
-        root = self.path[-1] if self.path else self._tile
+        root = self.path[-1] if self.path else self._patch
         own = self._mover.empty(evenly(root.workers, 0), math.prod(batch), columns)
         for node, more in zip(reversed(self.path), reversed(given), strict=True):
             both, _ = evaluate_shared(self._mover, node.workers, formula, node.seam, own, *more)

@@ -34,11 +34,11 @@ def solve_squared(
     operator: EvenOddOperator, source: Array, tolerance: float, iterations: int = MAX_ITERATIONS
 ) -> tuple[Array, int]:
     """x with |Ĥ²x − source| ≤ tolerance·|source|, and the iterations. Its start at zero keeps HMC reversible."""
-    lattice, found = operator.lattice, None
+    lattice, compiled = operator.lattice, None
     if lattice.comm.size == 1:
         problem = (source, operator.half_links, operator.kappa, lattice.grid)
-        found = lattice.backend.conjugate_gradients(*problem, tolerance, iterations)
-    x, missed, done = found or _iterate(operator, source, tolerance, iterations)
+        compiled = lattice.backend.conjugate_gradients(*problem, tolerance, iterations)
+    x, missed, done = compiled or _iterate(operator, source, tolerance, iterations)
     if math.isnan(missed):
         raise NumericalError("the solver broke down: the Wilson operator is singular, or the links are not finite")
     if missed:

@@ -140,8 +140,8 @@ class CouplingFlow(Flow):
             if inverse:
                 new, log_density = splines.distribution(row, old)
             else:
-                found = torch.searchsorted(splines.mass.detach(), old.detach()[:, None], right=True)[:, 0]
-                knot = (found - 1).clamp(0, splines.knots - 1)
+                below = torch.searchsorted(splines.mass.detach(), old.detach()[:, None], right=True)[:, 0]
+                knot = (below - 1).clamp(0, splines.knots - 1)
                 new, log_density = splines.quantile(knot, row * (splines.knots + 1) + knot, old)
             change = (new - old).view(len(links), -1)
             angles = angles.index_add(1, geometry.active, change).index_add(1, geometry.passive, -change)

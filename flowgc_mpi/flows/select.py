@@ -20,7 +20,7 @@ _UNMOVED = 0.02  # the chance with which n1 steps may leave a domain as it was
 
 def nearest_shipped(domain: int, beta: float) -> Path:
     described = {path: unpack(path)[1] for path in sorted(SHIPPED.glob("*.safetensors"))}
-    fitting = [path for path, found in described.items() if found["architecture"]["domain"] == domain]
+    fitting = [path for path, description in described.items() if description["architecture"]["domain"] == domain]
     if not fitting:
         raise InputError(
             f"no coupling model for domain = {domain} ships with flowgc_mpi. Make one with flowgc train --domain "

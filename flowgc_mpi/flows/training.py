@@ -147,4 +147,6 @@ class Trainer:
         self.source.load_state_dict(group("source"))
         state = self.optimiser.state_dict()
         moments = {number: group(f"adam{number}") for number in state["param_groups"][0]["params"]}
-        self.optimiser.load_state_dict(state | {"state": {number: found for number, found in moments.items() if found}})
+        self.optimiser.load_state_dict(
+            state | {"state": {number: moment for number, moment in moments.items() if moment}}
+        )

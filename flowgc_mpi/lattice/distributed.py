@@ -31,7 +31,7 @@ def most_ranks(size: Pair, cell: Pair) -> int:
 
 
 class Lattice:
-    """A periodic lattice of extents `size`, made of equal cells. Each rank's tile is a rectangle of whole cells.
+    """A periodic lattice of extents `size`, made of equal cells. Each rank's patch is a rectangle of whole cells.
 
     Random numbers and partial sums belong to cells, which makes both independent of the rank count.
     """
@@ -42,11 +42,11 @@ class Lattice:
         self.grid = (size[0] // cell[0], size[1] // cell[1])
         self.partition = partition(Box((0, 0), self.grid), range(comm.size))
         self.rank_cells = self.partition.boxes()
-        self.tiles = [box.scaled(cell) for box in self.rank_cells]
-        self.cells, self.tile = self.rank_cells[comm.rank], self.tiles[comm.rank]
+        self.patches = [box.scaled(cell) for box in self.rank_cells]
+        self.cells, self.patch = self.rank_cells[comm.rank], self.patches[comm.rank]
         numbers = np.arange(self.grid[0] * self.grid[1]).reshape(self.grid)
         self.cell_numbers: list[int] = numbers[self.cells.slices()].ravel().tolist()
-        self._halo = self.transfer(self.tiles, [tile.grown((1, 1), (1, 1)) for tile in self.tiles])
+        self._halo = self.transfer(self.patches, [patch.grown((1, 1), (1, 1)) for patch in self.patches])
 
     def transfer(self, held: Sequence[Box], frames: Sequence[Box]) -> Transfer:
         """A transfer of arrays of shape (..., sites, sites)."""
@@ -56,8 +56,8 @@ class Lattice:
         """The fields (R, n, T0, T1) that have at x what `fields` have at x + shift, for shifts (R, 2). Collective."""
         xp = self.backend.xp
         if self.comm.size > 1:
-            frames = ([tile.moved((by0, by1)) for tile in self.tiles] for by0, by1 in shifts.tolist())
-            return xp.stack([self.transfer(self.tiles, frame)(fields[r]) for r, frame in enumerate(frames)])
+            frames = ([patch.moved((by0, by1)) for patch in self.patches] for by0, by1 in shifts.tolist())
+            return xp.stack([self.transfer(self.patches, frame)(fields[r]) for r, frame in enumerate(frames)])
         x0, x1 = ((np.arange(self.size[mu]) + shifts[:, mu, None]) % self.size[mu] for mu in (0, 1))
         planes = np.arange(len(fields) * fields.shape[1]).reshape(len(fields), -1, 1, 1)
         places = (planes * self.size[0] + x0[:, None, :, None]) * self.size[1] + x1[:, None, None, :]
@@ -67,16 +67,16 @@ class Lattice:
         return [Box((0, 0), self.size), *[NOWHERE] * (self.comm.size - 1)]
 
     def scatter(self, links: np.ndarray | None) -> Array:
-        """The tiles of a field (2, L0, L1) that rank 0 has. Collective."""
+        """The patches of a field (2, L0, L1) that rank 0 has. Collective."""
         whole = self.backend.xp.asarray(np.empty((2, 0, 0)) if links is None else links)
-        return self.transfer(self._on_root(), self.tiles)(whole)
+        return self.transfer(self._on_root(), self.patches)(whole)
 
     def gather(self, field: Array) -> np.ndarray:
         """The whole field on the host of rank 0, and an empty one elsewhere. Collective."""
-        return self.backend.to_host(self.transfer(self.tiles, self._on_root())(field))
+        return self.backend.to_host(self.transfer(self.patches, self._on_root())(field))
 
     def with_halo(self, field: Array) -> Array:
-        """The tile with one more layer on each side, (..., T0 + 2, T1 + 2). Collective."""
+        """The patch with one more layer on each side, (..., T0 + 2, T1 + 2). Collective."""
         if self.comm.size > 1 or self.volume > _LARGEST_GATHERED:
             return self._halo(field)
         return field.reshape(*field.shape[:-2], -1).take(self._halo_places, axis=-1)
@@ -86,8 +86,8 @@ class Lattice:
         return self.backend.xp.asarray(np.pad(np.arange(self.volume).reshape(self.size), 1, "wrap"))
 
     def coordinates(self) -> tuple[Array, Array]:
-        """x0 (T0, 1) and x1 (1, T1) of the tile's sites."""
-        x0, x1 = (self.backend.xp.arange(part.start, part.stop) for part in self.tile.slices())
+        """x0 (T0, 1) and x1 (1, T1) of the patch's sites."""
+        x0, x1 = (self.backend.xp.arange(part.start, part.stop) for part in self.patch.slices())
         return x0[:, None], x1[None, :]
 
     def all_cells(self, values: np.ndarray) -> np.ndarray:
@@ -109,17 +109,17 @@ class Lattice:
         return self.sum_cells(cells.reshape(*field.shape[:-3], self.cells.volume, -1).sum(axis=-1))
 
     def time_slices(self, sums: Array) -> np.ndarray:
-        """Sums over each whole time slice (..., L0), from those over the tile's part of it (..., T0). Collective."""
+        """Sums over each whole time slice (..., L0), from those over the patch's part of it (..., T0). Collective."""
         own = self.backend.to_host(sums)
         slices = np.zeros((*own.shape[:-1], self.size[0]), own.dtype)
-        slices[..., self.tile.slices()[0]] = own
+        slices[..., self.patch.slices()[0]] = own
         return self.comm.sum(slices)
 
     def noise(self, streams: Streams, purpose: Purpose, components: int, normal: bool = True) -> Array:
         """A field (components, T0, T1) of standard normal numbers, or of uniform ones in [0, 1)."""
         batch = StreamBatch.of([streams], purpose, self.cell_numbers)
         cells = (batch.normal if normal else batch.uniform)(components, *self.cell)[0]
-        return paste(self.backend.xp.asarray(cells), self.tile.extents)
+        return paste(self.backend.xp.asarray(cells), self.patch.extents)
 
 
 def cut(fields: Array, extents: Pair) -> Array:

@@ -16,7 +16,7 @@ def wrap(angles: Array) -> Array:
 
 
 def inner_plaquettes(links: Array) -> Array:
-    """θ_P(x) = θ_0(x) + θ_1(x+0̂) − θ_0(x+1̂) − θ_1(x) inside an open patch: (..., 2, a, b) → (..., a − 1, b − 1)."""
+    """θ_P(x) = θ_0(x) + θ_1(x+0̂) − θ_0(x+1̂) − θ_1(x) inside an open region: (..., 2, a, b) → (..., a − 1, b − 1)."""
     return links[..., 0, :-1, :-1] + links[..., 1, 1:, :-1] - links[..., 0, :-1, 1:] - links[..., 1, :-1, :-1]
 
 
@@ -27,7 +27,7 @@ def mean_plaquette(links: np.ndarray) -> np.ndarray:
 
 
 def plaquette_angles(lattice: Lattice, links: Array) -> Array:
-    """θ_P on tiles (..., 2, T0, T1), as (..., 1, T0, T1)."""
+    """θ_P on patches (..., 2, T0, T1), as (..., 1, T0, T1)."""
     return inner_plaquettes(lattice.with_halo(links)[..., None, :, 1:, 1:])
 
 
@@ -56,7 +56,7 @@ def gauge_columns(lattice: Lattice, links: Array) -> dict[str, np.ndarray]:
     flux = wrap(angles)
     plaquette, charge = _plaquette_and_charge(lattice, angles, flux)
     modes = np.empty((len(links), 2, 2))
-    for mu, own in enumerate(lattice.tile.slices()):
+    for mu, own in enumerate(lattice.patch.slices()):
         phases = np.arange(own.start, own.stop) * (2 * math.pi / lattice.size[mu])
         slices = lattice.backend.to_host(flux[:, 0].sum(axis=2 - mu))
         modes[:, mu] = (slices[:, None] * [np.cos(phases), np.sin(phases)]).sum(axis=2)

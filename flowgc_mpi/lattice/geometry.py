@@ -1,4 +1,4 @@
-"""Rectangles, and the division of a lattice into the tiles of the ranks."""
+"""Rectangles, and the division of a lattice into the patches of the ranks."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class Partition:
 
 @cache
 def _best_cut(extents: Pair, ranks: int) -> tuple[int, int, int, int]:
-    """(largest tile, axis, length, ranks of the first half) of the bisection with the smallest largest tile.
+    """(largest patch, axis, length, ranks of the first half) of the bisection with the smallest largest patch.
 
     Among equals, the most even cut across the longer side wins: it has the shortest seam and the shallowest tree.
     """

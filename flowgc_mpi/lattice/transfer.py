@@ -52,8 +52,10 @@ class Transfer:
         lead, me = () if leading else (...,), comm.rank
 
         def parts(sender: int, receiver: int) -> list[tuple[Index, Index]]:
-            found = (part for box in boxes[receiver] for part in _overlaps(held[sender], box, frames[receiver], period))
-            return [(lead + source, lead + target) for source, target in found]
+            overlaps = (
+                part for box in boxes[receiver] for part in _overlaps(held[sender], box, frames[receiver], period)
+            )
+            return [(lead + source, lead + target) for source, target in overlaps]
 
         others = [rank for rank in range(comm.size) if rank != me]
         self._comm, self._backend, self._leading, self._extents = comm, backend, leading, frames[me].extents

@@ -33,7 +33,7 @@ class Quarks(NamedTuple):
 class Fields:
     """A batch of gauge fields, with what several observables need of them. That is computed once, when asked for.
 
-    `links` are this rank's tiles (fields, 2, T0, T1). Random numbers come from `streams`, which belong to each field's
+    `links` are this rank's patches (fields, 2, T0, T1). Random numbers come from `streams`, keyed by each field's
     seed and step, so a measurement is the same during a run and after it, and leaves the chain alone.
     """
 

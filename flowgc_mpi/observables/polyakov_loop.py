@@ -13,5 +13,5 @@ class PolyakovLoop(Observable):
     def measure(self, fields: Fields) -> Table:
         lattice = fields.lattice
         phases = np.zeros((len(fields.links), lattice.size[1]))
-        phases[:, lattice.tile.slices()[1]] = lattice.backend.to_host(fields.links[:, 0].sum(axis=1))
+        phases[:, lattice.patch.slices()[1]] = lattice.backend.to_host(fields.links[:, 0].sum(axis=1))
         return {"polyakov_loop": np.exp(1j * lattice.comm.sum(phases)).mean(axis=1)}

@@ -23,10 +23,10 @@ class Walls(NamedTuple):
     def sources(self, fields: Fields, momentum: float = 0.0) -> Array:
         """(fields, 2, T0, T1, columns), with the columns of all walls for spin 0, and then those for spin 1."""
         lattice, xp, (count, walls) = fields.lattice, fields.lattice.backend.xp, self.times.shape
-        phases = (self.phases * np.exp(1j * momentum * np.arange(lattice.size[1])))[..., lattice.tile.slices()[1]]
-        rows = self.times - lattice.tile.origin[0]
-        field, wall = np.nonzero((rows >= 0) & (rows < lattice.tile.extents[0]))
-        sources = xp.zeros((count, 2, *lattice.tile.extents, 2 * walls), complex)
+        phases = (self.phases * np.exp(1j * momentum * np.arange(lattice.size[1])))[..., lattice.patch.slices()[1]]
+        rows = self.times - lattice.patch.origin[0]
+        field, wall = np.nonzero((rows >= 0) & (rows < lattice.patch.extents[0]))
+        sources = xp.zeros((count, 2, *lattice.patch.extents, 2 * walls), complex)
         for spin in (0, 1):
             f, x0, column = map(xp.asarray, (field, rows[field, wall], spin * walls + wall))
             sources[:, spin][f, x0, :, column] = xp.asarray(phases[field, wall])

@@ -14,10 +14,10 @@ class WilsonLoops(Observable):
     name = "wilson_loops"
 
     def measure(self, fields: Fields) -> Table:
-        lattice, xp, (n0, n1) = fields.lattice, fields.lattice.backend.xp, fields.lattice.tile.extents
+        lattice, xp, (n0, n1) = fields.lattice, fields.lattice.backend.xp, fields.lattice.patch.extents
         extent = min(_LARGEST, min(lattice.size) // 2)
-        reach = [tile.grown((0, 0), (extent, extent)) for tile in lattice.tiles]
-        plaquettes = xp.exp(1j * inner_plaquettes(lattice.transfer(lattice.tiles, reach)(fields.links)))
+        reach = [patch.grown((0, 0), (extent, extent)) for patch in lattice.patches]
+        plaquettes = xp.exp(1j * inner_plaquettes(lattice.transfer(lattice.patches, reach)(fields.links)))
         sums, strips = [], xp.ones((len(plaquettes), n0, n1 + extent - 1), complex)
         for t in range(extent):
             strips = strips * plaquettes[:, t : t + n0]

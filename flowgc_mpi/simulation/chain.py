@@ -75,7 +75,7 @@ class Snapshot(NamedTuple):
 
     seed: int
     step: int
-    links: Array  # this rank's tile
+    links: Array  # this rank's patch
     log_det: np.ndarray
     tuning: tuple[dict[str, Any], dict[str, Any]] | None = None  # its settings and statistics
 

@@ -114,25 +114,10 @@ def measure(
     ranks = world(comm)
     with ranks.abort_on_failure():
         named = _name_of_field(ranks, path)
-        given = {
-            "m0": m0,
-            "kappa": kappa,
-            "sources": sources,
-            "boundary": boundary,
-            "momenta": momenta,
-            "observe": observe,
-        }
-        request = Request(
-            "measure",
-            ranks,
-            field=named,
-            full=full,
-            size=size,
-            index=index,
-            time_axis=time_axis,
-            device=device,
-            **given,
-        )
+        valence = {"m0": m0, "kappa": kappa, "boundary": boundary}
+        wanted = {"full": full, "sources": sources, "momenta": momenta, "observe": observe}
+        reading = {"field": named, "size": size, "index": index, "time_axis": time_axis}
+        request = Request("measure", ranks, device=device, **valence, **wanted, **reading)
         hints, whole = make_hints(size, index, time_axis), None
 
         def read() -> tuple[Pair, dict[str, Any]]:

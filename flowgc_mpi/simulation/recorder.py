@@ -62,7 +62,7 @@ class Recorder:
         attributes = (
             self._attributes() | {"step": self.step, "plaquette": float(plaquette), "charge": int(charge)} | extra
         )
-        write_field(self._comm, path, lattice.backend.to_host(links), lattice.tiles, attributes, keep_previous)
+        write_field(self._comm, path, lattice.backend.to_host(links), lattice.patches, attributes, keep_previous)
 
     def _sync_pack(self) -> None:
         if self._pack:

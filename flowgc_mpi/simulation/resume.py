@@ -116,7 +116,7 @@ def checkpoint_state(log_det: np.ndarray, statistics: dict[str, Any], unmeasured
 
 def read_checkpoint(folder: RunFolder, lattice: Lattice) -> tuple[Snapshot, bool]:
     """The chain, and whether its step is still to be measured. Collective."""
-    links, attributes = read_field(lattice.comm, folder.checkpoint, lattice.tile)
+    links, attributes = read_field(lattice.comm, folder.checkpoint, lattice.patch)
     state = json.loads(attributes["state"])
     log_det, tuning = (
         np.array(state["log_det"], float).view(complex),

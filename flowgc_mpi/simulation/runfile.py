@@ -18,7 +18,7 @@ from flowgc_mpi.storage.text import UNREADABLE, read_text
 
 def _parse(path: Path) -> dict[str, Any]:
     # Text that is pasted from a web page has no-break spaces. Within quotes they are meant.
-    text = re.sub("(\".*?\"|'.*?')|\xa0", lambda found: found[1] or " ", read_text(path))
+    text = re.sub("(\".*?\"|'.*?')|\xa0", lambda match: match[1] or " ", read_text(path))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -59,6 +59,6 @@ def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[Replica], lis
                 clear_the_way(folders[number], restart)
 
     comm.on_root(prepare)
-    found = [restarts[number] for number in range(len(seeds))]
-    replicas = [Replica(k, seeds[k], folders[k], bool(at), bool(at and at.unmeasured)) for k, at in enumerate(found)]
-    return replicas, [at.step if at else -p.thermalize for at in found]
+    in_order = [restarts[number] for number in range(len(seeds))]
+    replicas = [Replica(k, seeds[k], folders[k], bool(at), bool(at and at.unmeasured)) for k, at in enumerate(in_order)]
+    return replicas, [at.step if at else -p.thermalize for at in in_order]

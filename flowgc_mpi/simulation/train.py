@@ -126,8 +126,8 @@ def _stored(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str
     from flowgc_mpi.flows.weights import unpack
 
     tensors, description = unpack(path)
-    if found := differences(description.get("training", {}), p.definition()):
-        raise InputError(f"{path} holds another training: {found}. Use its parameters, or another --out.")
+    if different := differences(description.get("training", {}), p.definition()):
+        raise InputError(f"{path} holds another training: {different}. Use its parameters, or another --out.")
     return tensors, description
 
 
@@ -170,9 +170,9 @@ def _advance(
     comm = trainer.comm
     notes: dict[str, Any] = {"training": p.definition(), "eras": [], "losses": [], "core_seconds": 0.0}
     comm.on_root(lambda: atomic.remove_partials(state.parent, "*"))
-    if found := comm.on_root(lambda: _last_state(state, p)):
-        trainer.restore(found[0])
-        notes = {name: found[1][name] for name in notes}
+    if last := comm.on_root(lambda: _last_state(state, p)):
+        trainer.restore(last[0])
+        notes = {name: last[1][name] for name in notes}
     if comm.is_root:
         _log.info(
             "training from epoch %d of %d; ranks: %d, device: %s",

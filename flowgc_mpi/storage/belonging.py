@@ -43,7 +43,7 @@ def require_own(
     if known.any():
         expected = history.steps["plaquette"][steps[known] - 1]
         for place in np.flatnonzero(~(np.abs(plaquettes[known] - expected) < 1e-11))[:1]:
-            step, found = steps[known][place], plaquettes[known][place]
+            step, stored = steps[known][place], plaquettes[known][place]
             refuse_foreign(
-                path, f"at step {step} it has the plaquette {found:.12f}, and the history {expected[place]:.12f}"
+                path, f"at step {step} it has the plaquette {stored:.12f}, and the history {expected[place]:.12f}"
             )

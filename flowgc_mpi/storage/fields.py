@@ -1,7 +1,7 @@
-"""Gauge fields in HDF5: configurations and checkpoints. Each rank writes and reads its own tile.
+"""Gauge fields in HDF5: configurations and checkpoints. Each rank writes and reads its own patch.
 
 Rank 0 lays the file out with its attributes. The links then go in through MPI-IO where h5py has it, and otherwise
-tile by tile through rank 0. Both ways give the same file.
+patch by patch through rank 0. Both ways give the same file.
 """
 
 from __future__ import annotations
@@ -27,9 +27,9 @@ def uses_mpi_io(comm: Communicator) -> bool:
     return comm.size > 1 and bool(h5py.get_config().mpi)
 
 
-def link_hashes(links: np.ndarray, tile: Box, size: Pair) -> np.ndarray:
-    """For tiles (..., 2, T0, T1), the sum of a hash of each link's bits and place. Tiles can be added in any order."""
-    mu, x0, x1 = np.ogrid[(slice(2), *tile.slices())]
+def link_hashes(links: np.ndarray, patch: Box, size: Pair) -> np.ndarray:
+    """For patches (..., 2, T0, T1), the sum of a hash of each link's bits and place. They add in any order."""
+    mu, x0, x1 = np.ogrid[(slice(2), *patch.slices())]
     place = ((mu * size[0] + x0) * size[1] + x1 + 1).astype(np.uint64)
     z = np.ascontiguousarray(links, np.float64).view(np.uint64) + place * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):  # the mixer of SplitMix64
@@ -37,9 +37,9 @@ def link_hashes(links: np.ndarray, tile: Box, size: Pair) -> np.ndarray:
     return z.sum(axis=(-3, -2, -1))
 
 
-def _checksum(comm: Communicator, links: np.ndarray, tile: Box, size: Pair, attributes: Mapping[str, Any]) -> str:
+def _checksum(comm: Communicator, links: np.ndarray, patch: Box, size: Pair, attributes: Mapping[str, Any]) -> str:
     described = json.dumps({name: value for name, value in attributes.items() if name != "checksum"}, sort_keys=True)
-    total = sum(comm.allgather(int(link_hashes(links, tile, size))))
+    total = sum(comm.allgather(int(link_hashes(links, patch, size))))
     return f"{(total + int(hashlib.sha256(described.encode()).hexdigest()[:16], 16)) % 2**64:016x}"
 
 
@@ -54,13 +54,13 @@ def _lay_out(path: Path, size: Pair, attributes: Mapping[str, Any]) -> Path:
     return partial
 
 
-def _write_collectively(comm: Communicator, partial: Path, links: np.ndarray, tile: Box) -> None:
+def _write_collectively(comm: Communicator, partial: Path, links: np.ndarray, patch: Box) -> None:
     with h5py.File(partial, "r+", driver="mpio", comm=comm.mpi, libver=hdf5.LAYOUT) as file:
         dataset = file["links"].id
         # h5py's own slicing skips an empty write, and the other ranks would wait for it forever.
         source, target = h5py.h5s.create_simple((max(links.size, 1),)), dataset.get_space()
         if links.size:
-            target.select_hyperslab((0, *tile.origin), links.shape)
+            target.select_hyperslab((0, *patch.origin), links.shape)
         else:
             source.select_none()
             target.select_none()
@@ -70,15 +70,17 @@ def _write_collectively(comm: Communicator, partial: Path, links: np.ndarray, ti
         file.flush()
 
 
-def _write_through_root(comm: Communicator, path: Path, partial: Path, links: np.ndarray, tiles: Sequence[Box]) -> None:
+def _write_through_root(
+    comm: Communicator, path: Path, partial: Path, links: np.ndarray, patches: Sequence[Box]
+) -> None:
     if not comm.is_root:
         comm.send(links, 0)
         return
     parts = (comm.receive(rank) if rank else links for rank in range(comm.size))
     try:
         with atomic.writing(path, partial), hdf5.open_partial(partial) as file:
-            for tile, part in zip(tiles, parts, strict=True):
-                file["links"][(slice(None), *tile.slices())] = part
+            for patch, part in zip(patches, parts, strict=True):
+                file["links"][(slice(None), *patch.slices())] = part
     finally:
         for _ in parts:  # after a failure, the other ranks still have to be heard
             pass
@@ -88,20 +90,20 @@ def write_field(
     comm: Communicator,
     path: Path,
     links: np.ndarray,
-    tiles: Sequence[Box],
+    patches: Sequence[Box],
     attributes: Mapping[str, Any],
     keep_previous: bool = False,
 ) -> None:
-    """Write the field of which each rank has the tile `tiles[rank]`, possibly an empty one. Collective."""
-    first, second = (max(tile.origin[axis] + tile.extents[axis] for tile in tiles) for axis in (0, 1))
-    size, tile, links = (first, second), tiles[comm.rank], np.ascontiguousarray(links)
+    """Write the field of which each rank has the patch `patches[rank]`, possibly an empty one. Collective."""
+    first, second = (max(patch.origin[axis] + patch.extents[axis] for patch in patches) for axis in (0, 1))
+    size, patch, links = (first, second), patches[comm.rank], np.ascontiguousarray(links)
     attributes = hdf5.stamped(attributes, FIELD_FORMAT)
-    attributes["checksum"] = _checksum(comm, links, tile, size, attributes)
+    attributes["checksum"] = _checksum(comm, links, patch, size, attributes)
     partial = comm.on_root(lambda: _lay_out(path, size, attributes))
     if uses_mpi_io(comm):
-        _write_collectively(comm, partial, links, tile)
+        _write_collectively(comm, partial, links, patch)
     else:
-        comm.on_all(lambda: _write_through_root(comm, path, partial, links, tiles))
+        comm.on_all(lambda: _write_through_root(comm, path, partial, links, patches))
     comm.on_root(lambda: atomic.commit(path, partial, keep_previous))
 
 
@@ -118,13 +120,13 @@ def read_header(path: Path) -> tuple[Pair, dict[str, Any]]:
         return _header(path, file)
 
 
-def read_field(comm: Communicator, path: Path, tile: Box | None = None) -> tuple[np.ndarray, dict[str, Any]]:
-    """This rank's tile, or on one rank the whole field, with the attributes. The checksum is verified. Collective."""
+def read_field(comm: Communicator, path: Path, patch: Box | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    """This rank's patch, or on one rank the whole field, with the attributes. The checksum is verified. Collective."""
 
     def read() -> tuple[np.ndarray, Box, Pair, dict[str, Any]]:
         with hdf5.reading(path) as file:  # only once, since a running job may replace the file
             size, attributes = _header(path, file)
-            box = tile or Box((0, 0), size)
+            box = patch or Box((0, 0), size)
             return file["links"][(slice(None), *box.slices())].reshape(2, *box.extents), box, size, attributes
 
     links, box, size, attributes = comm.on_all(read)

@@ -17,7 +17,7 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.gauge import inner_plaquettes
 from flowgc_mpi.lattice.geometry import Pair
 
-_PATCH = 96  # the side of the corner by which a reading is judged
+_CORNER = 96  # the side of the corner by which a reading is judged
 _LEAST_GAIN, _DEVIATIONS = 0.1, 5
 
 
@@ -56,7 +56,7 @@ def _all_readings(sites: int) -> Iterator[Reading]:
 
 def smoothness(links: np.ndarray, unit: float = 1.0) -> tuple[float, float]:
     """⟨cos θ_P⟩, and how high that must be not to be chance."""
-    cosines = np.cos(unit * inner_plaquettes(links[:, :_PATCH, :_PATCH]))
+    cosines = np.cos(unit * inner_plaquettes(links[:, :_CORNER, :_CORNER]))
     return float(cosines.mean()), max(_LEAST_GAIN, _DEVIATIONS * math.sqrt(0.5 / cosines.size))
 
 

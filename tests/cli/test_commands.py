@@ -62,7 +62,10 @@ def test_the_plan_matches_the_papers_measurement(flowgc):
     (sixteen,) = (row for row in found["blocks"] if row["block"] == 16)
     assert sixteen["acceptance"] == pytest.approx(0.9235, abs=0.01) and found["recommended_block"] == 16
     assert "--block 32" in flowgc("plan", "--size", 512, "--beta", 6, "--m-ps", 0.1649).out
-    assert "--tiles 4x4" in flowgc("plan", "--size", 512, "--beta", 8.45, "--m0", 0, "--ranks", 16).out
+    assert (
+        "--algorithm sweep --domain 8 --tiles"
+        in flowgc("plan", "--size", 512, "--beta", 8.45, "--m0", 0, "--ranks", 16).out
+    )
     assert_refused(flowgc("plan", "--size", 20, "--beta", 6), "--m-ps or --m0")
 
 

@@ -72,7 +72,7 @@ def test_each_rank_takes_its_own_gpu(runs):
 
 
 def test_only_halos_reduced_matrices_and_decisions_reach_the_host(runs):
-    # Half of the tile's matrix and of the other's, half of K, the neighbours' blocks, and the shift there and back.
+    # Half of the patch's matrix and of the other's, half of K, the neighbours' blocks, and the shift there and back.
     allowed = 16 * (64**2 + 32 * 64 + 2 * 32**2 + 48**2) + 2 * 8 * 2 * 32 * 32 + 4096
     for rank in (0, 1):
         assert report(runs, "flowgc", rank)["device_messages"] == 0

@@ -6,7 +6,7 @@ from flowgc_mpi.lattice.geometry import Box, partition
 
 
 @given(st.integers(1, 9), st.integers(1, 9))
-def test_every_rank_count_tiles_the_cells(n0, n1):
+def test_every_rank_count_patches_the_cells(n0, n1):
     for ranks in range(1, n0 * n1 + 1):
         boxes, covered = partition(Box((0, 0), (n0, n1)), range(ranks)).boxes(), np.zeros((n0, n1))
         for box in boxes:

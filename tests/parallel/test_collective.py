@@ -57,14 +57,16 @@ def writer(request, monkeypatch):
 @pytest.mark.parametrize("size", [(8, 8), (48, 32), (96, 16), (10, 14)])
 def test_shift_halo_and_determinant(comm, size):
     lattice, whole = lattice_of(size, comm), reference.random_links(size, 1)
-    mine = (slice(None), *lattice.tile.slices())
-    tile = lattice.scatter(whole if comm.is_root else None)
+    mine = (slice(None), *lattice.patch.slices())
+    patch = lattice.scatter(whole if comm.is_root else None)
     np.testing.assert_array_equal(
-        lattice.shifted(tile[None], np.array([(5, -13)]))[0], np.roll(whole, (-5, 13), (1, 2))[mine]
+        lattice.shifted(patch[None], np.array([(5, -13)]))[0], np.roll(whole, (-5, 13), (1, 2))[mine]
     )
-    np.testing.assert_array_equal(lattice.with_halo(tile)[:, :-2, 2:], np.roll(whole, (1, -1), (1, 2))[mine])
-    assert lattice.sum(tile) == lattice_of(size).sum(whole)
-    assert log_dets(lattice, tile, (-0.3,))[0].real == pytest.approx(reference.lu_log_det(whole, -0.3), abs=1e-8, rel=0)
+    np.testing.assert_array_equal(lattice.with_halo(patch)[:, :-2, 2:], np.roll(whole, (1, -1), (1, 2))[mine])
+    assert lattice.sum(patch) == lattice_of(size).sum(whole)
+    assert log_dets(lattice, patch, (-0.3,))[0].real == pytest.approx(
+        reference.lu_log_det(whole, -0.3), abs=1e-8, rel=0
+    )
 
 
 @pytest.fixture(params=["each join on one rank", "products shared", "ScaLAPACK"])
@@ -86,7 +88,7 @@ def sharing(request, comm, monkeypatch):
 @pytest.mark.parametrize(("size", "m0"), [((4, 4), 0.1), ((20, 14), -0.6), ((9, 21), -0.3)])
 def test_shared_joins_against_the_dense_inverse(comm, sharing, size, m0):
     lattice, whole = lattice_of(size, comm, select_backend("cpu", comm)), reference.random_links(size, 1)
-    mine, inverse = (..., *lattice.tile.slices()), reference.propagator(whole, m0)
+    mine, inverse = (..., *lattice.patch.slices()), reference.propagator(whole, m0)
     sign, log_abs = np.linalg.slogdet(reference.wilson_matrix(whole, m0).toarray())
     factorisation = Factorisation(lattice, np.stack([0 * whole + 0.1, whole])[mine], m0)
     for value in (factorisation.log_det[1], log_dets(lattice, whole[mine], (0.5, m0))[1]):
@@ -198,15 +200,17 @@ def test_a_run_resumes_on_another_rank_count_and_writer(comm, alone, shared, wri
 
 def test_a_rank_with_nothing_to_write(comm, shared, writer):
     whole = reference.random_links((8, 4))
-    tiles = [NOWHERE, Box((0, 0), (8, 4)), *[NOWHERE] * (comm.size - 2)]
-    fields.write_field(comm, shared / "field.h5", whole if comm.rank == 1 else np.zeros((2, 0, 0)), tiles, {"step": 1})
+    patches = [NOWHERE, Box((0, 0), (8, 4)), *[NOWHERE] * (comm.size - 2)]
+    fields.write_field(
+        comm, shared / "field.h5", whole if comm.rank == 1 else np.zeros((2, 0, 0)), patches, {"step": 1}
+    )
     np.testing.assert_array_equal(fields.read_field(Communicator(), shared / "field.h5")[0], whole)
 
 
 def test_a_failed_write_is_raised_on_every_rank(comm, shared, writer):
     lattice = lattice_of((8, 8), comm)
     with pytest.raises(StorageError, match="No such file"):
-        fields.write_field(comm, shared / "absent/field.h5", np.zeros((2, *lattice.tile.extents)), lattice.tiles, {})
+        fields.write_field(comm, shared / "absent/field.h5", np.zeros((2, *lattice.patch.extents)), lattice.patches, {})
 
 
 def test_threads_are_capped_to_the_cores(comm):

@@ -16,15 +16,15 @@ from flowgc_mpi.analysis.estimates import with_uncertainty
 
 RUNS = Path("runs/benchmark")
 CASES: dict[str, dict[str, Any]] = {
-    "`sweep`, domain 16, n2 = 4": {"algorithm": "sweep", "domain": 16, "n2": 4, "steps": 800},
-    "`sweep`": {"algorithm": "sweep", "steps": 600},
-    "`flowgc`": {"steps": 2000, "thermalize": 100},
-    "`flowgc` with a hit": {"instantons": 1, "steps": 1500, "thermalize": 100},
+    "`sweep`, domain 16, n2 = 3": {"algorithm": "sweep", "domain": 16, "n2": 3, "steps": 500},
+    "`sweep`": {"algorithm": "sweep", "steps": 400},
+    "`flowgc`": {"steps": 1500, "thermalize": 100},
+    "`flowgc` with a hit": {"instantons": 1, "steps": 1000, "thermalize": 100},
     "`hmc` with a hit": {"algorithm": "hmc", "instantons": 1, "hmc_acceptance": 0.9, "steps": 200},
-    "`hmc`": {"algorithm": "hmc", "hmc_acceptance": 0.9, "steps": 40},
+    "`hmc`": {"algorithm": "hmc", "hmc_acceptance": 0.9, "steps": 20},
 }
 LARGE = {"size": 512, "algorithm": "sweep", "thermalize": 2, "tune": False}
-TILED = LARGE | {"tiles": (4, 4), "margin": 24}
+TILED = LARGE | {"tiles": (4, 4), "margin": 16}
 
 
 def summary_of(values: dict[str, Any]) -> dict[str, Any]:
@@ -70,7 +70,7 @@ def cost(device: str) -> None:
 
 def tiles(device: str) -> None:
     """An independent charge at 512²: the tiled sweep on 16 ranks, against one tile on one (20 minutes)."""
-    tiled = summary_of(TILED | {"steps": 150})
+    tiled = summary_of(TILED | {"steps": 100})
     one, many = (
         fmean(measure(2, **LARGE | {"thermalize": 0})["cpu_seconds"]),
         traced(2, 16, **TILED | {"thermalize": 1}),

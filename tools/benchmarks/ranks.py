@@ -53,7 +53,7 @@ def _path(node: Node) -> list[Node]:
 
 
 def _parts(size: int, count: int) -> tuple[float, float, float, float]:
-    """On one rank's way: its cells, the multiplications in its tile and in shared joins, and the messages' time."""
+    """On one rank's way: its cells, the multiplications in its patch and in shared joins, and the messages' time."""
     cells = size // 32
     every = _path(
         node_of(partition(Box((0, 0), (cells, cells)), range(cells * cells)), (32, 32), (16, 16), (size, size))
@@ -63,13 +63,13 @@ def _parts(size: int, count: int) -> tuple[float, float, float, float]:
     def work(node: Node) -> float:
         return join_work(len(node.seam.inner_a), len(node.ports.links))
 
-    in_tile = sum(2**level * work(node) for level, node in enumerate(every[len(shared) :]))
+    in_patch = sum(2**level * work(node) for level, node in enumerate(every[len(shared) :]))
     network = 0.0
     for node in shared:  # each worker gets the second factor of every product, from all the others
         inner, outer = len(node.seam.inner_a), len(node.ports.links)
         entries = 3 * inner**2 + 3 * inner * outer if outer else 2 * inner**2
         network += 16 * entries / BANDWIDTH + (24 if outer else 6) * len(node.workers) * (LATENCY + 1.5e-5)
-    return cells * cells / count, in_tile, sum(work(node) / len(node.workers) for node in shared), network
+    return cells * cells / count, in_patch, sum(work(node) / len(node.workers) for node in shared), network
 
 
 def prediction(device: str) -> None:
@@ -80,15 +80,15 @@ def prediction(device: str) -> None:
     per_cell = (small - rate * _parts(128, 1)[1]) / 16
 
     def seconds(size: int, count: int, shared_rate: float) -> float:
-        cells, in_tile, shared, network = _parts(size, count)
+        cells, in_patch, shared, network = _parts(size, count)
         return (
-            fixed + per_cell * cells + rate * in_tile + shared_rate * shared + network + 8 * LATENCY * math.log2(count)
+            fixed + per_cell * cells + rate * in_patch + shared_rate * shared + network + 8 * LATENCY * math.log2(count)
         )
 
     shared_rate = (traced(2, 16, size=512).critical - seconds(512, 16, 0.0)) / _parts(512, 16)[2]
     print(
         f"{fixed * 1e3:.1f} ms fixed, {per_cell * 1e3:.2f} ms a cell, "
-        f"{8e-9 / rate:.0f} GFlop/s in a tile's joins, and ",
+        f"{8e-9 / rate:.0f} GFlop/s in a patch's joins, and ",
         end="",
     )
     print(f"{8e-9 / shared_rate:.0f} GFlop/s for each worker of a shared join, waits included\n")

@@ -25,9 +25,9 @@ class Run(NamedTuple):
 
 def all_runs(quick: bool) -> list[Run]:
     """The longest first. HMC is frozen at β = 9 and beyond."""
-    scales = (2.0, 1.5) if quick else (4.0, 3.0, 2.0, 1.5)
-    runs = [Run("eta", *values) for values in product((1, 2), scales, (0.0, 0.06, 0.12))]
-    runs += [Run("pion", 2, *values) for values in product(scales[:3], (0.05, 0.1, 0.2))]
+    scales = (2.0, 1.5) if quick else (4.0, 3.0, 2.0)
+    runs = [Run("eta", *values) for values in product((1, 2), scales, (0.0, 0.1))]
+    runs += [Run("pion", 2, *values) for values in product(scales, (0.05, 0.1, 0.2))]
     return runs + [Run("quenched", 0, scale, 0.0) for scale in ((3.0, 2.0, 1.5) if quick else (6.0, 4.0, 3.0, 2.0))]
 
 
@@ -44,7 +44,13 @@ def parameters_of(run: Run, quick: bool) -> dict[str, Any]:
         # The massless theory is a free boson in any volume, so a narrow lattice does. The flux is measured in every
         # step, and the quarks afterwards on the saved fields.
         values |= {"size": lattice(12, 4), "domain": round(2 * run.scale), "instantons": 0, "replicas": 16}
-        values |= {"thermalize": 60, "steps": 1800, "measure_every": 1, "sources": 0, "save_every": 20}
+        values |= {
+            "thermalize": 60,
+            "steps": 600 if run.mass else 1500,
+            "measure_every": 1,
+            "sources": 0,
+            "save_every": 30,
+        }
         values |= {"fields_per_file": 1000}
     elif run.study == "pion":
         values |= {"size": lattice(24, 16), "domain": round(4 * run.scale), "replicas": 4, "thermalize": 24}

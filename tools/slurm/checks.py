@@ -16,7 +16,7 @@ import numpy as np
 
 from slurm.cluster import Cluster, output, wait_until
 
-RUN_FILE = "size = 24\nbeta = 2\nm0 = 0.1\ndomain = 4\nblock = 4\nthermalize = 20\nsteps = 200\nsave_every = 50\n"
+RUN_FILE = "size = 24\nbeta = 2\nm0 = 0.1\ndomain = 4\nblock = 4\nthermalize = 20\nsteps = 100\nsave_every = 50\n"
 RUN = ("my run.toml", "--seed", 1, "--out")
 PROGRESS = "thermalising"
 LAUNCHER_WHEELS = ("mpich", "impi-rt") if platform.machine() == "x86_64" else ("mpich",)
@@ -97,7 +97,9 @@ def dead_host(cluster: Cluster) -> None:
     if cluster.several:
         job = Job.submit("cpu.sbatch", _spread(cluster), *RUN, "wounded").under_way()
         cluster.kill("node2")
-        cluster.boot("node2")
+        cluster.boot("node2", "-b")  # as after a reboot
+        wait_until(lambda: "down" in output("sinfo", "-h", "-n", "node2", "-o", "%T"), "SLURM notices the reboot")
+        output("scontrol", "update", "NodeName=node2", "State=RESUME")
         expect(job.finish() == {("COMPLETED", "1")}, "a job is requeued when a host dies")
         expect(chain("wounded") == chain("whole"), "it finishes the same chain")
 

@@ -105,7 +105,6 @@ class Cluster:
             "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
             "PreemptType": "preempt/partition_prio",
             "PreemptMode": "REQUEUE",
-            "ReturnToService": 2,
             "KillWait": 5,
             "StateSaveLocation": folder / "state",
             "SlurmdSpoolDir": folder / "spool-%n",
@@ -123,13 +122,14 @@ class Cluster:
         os.environ |= {
             "SLURM_CONF": str(folder / "slurm.conf"),
             "OMPI_MCA_pml": "ob1",
+            "PMIX_MCA_gds": "hash",  # the hosts share a disk, so keep PMIx's store out of files
             "OMPI_MCA_mpi_yield_when_idle": "1",
         }
         os.environ.update(OMPI_MCA_btl="self,tcp" if self.several else "self,vader")
 
-    def boot(self, host: str) -> None:
+    def boot(self, host: str, *flags: str) -> None:
         (self._folder / f"tmp-{host}").mkdir(exist_ok=True)
-        self._start(f"slurmd-{host}", *self.on(host), "slurmd", "-D", "-N", host)
+        self._start(f"slurmd-{host}", *self.on(host), "slurmd", "-D", "-N", host, *flags)
 
     def kill(self, host: str) -> None:
         """End every process on one of the test hosts, all of which this check has started."""
