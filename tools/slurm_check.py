@@ -40,7 +40,7 @@ def main() -> None:
         Path(name).chmod(0o755)
         try:
             with running_cluster(Path(name), several) as cluster:
-                reference_run(cluster)
+                reference_run()
                 for check in CHECKS:
                     if check.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                         check(cluster)

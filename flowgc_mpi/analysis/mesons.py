@@ -15,6 +15,7 @@ from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.storage.tables import Series, Table
 
 Source = Callable[..., Data]  # the data at the steps of some kinds of series, with its weights
+_BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing
 
 
 class Ranges(NamedTuple):
@@ -59,10 +60,12 @@ class Mesons:
         self.results[effective] = [self._report(f"{effective}_{t}", mean) for t, mean in enumerate(means)]
 
     def _noisy_channel(self, name: str, mass: str, correlator: list[Mean], start: float, given: Any = None) -> None:
-        """The plateau begins at `start`·√β, and ends with the signal."""
-        first = max(1, min(round(start * math.sqrt(self._ensemble.theory.beta)), self._ensemble.extent // 2 - 2))
+        """The plateau begins at `start`·√β, or later if it is not flat yet, and ends with the signal."""
+        extent = self._ensemble.extent
+        first = max(1, min(max(round(start * math.sqrt(self._ensemble.theory.beta)), _BEYOND_CONTACT), extent // 2 - 2))
         reason = f"the correlator has no clear signal from t = {first}; it needs more measurements"
-        self._channel(name, mass, correlator, given or spectrum.signal_range(correlator, first), reason)
+        times = given or spectrum.flat_range(correlator, spectrum.signal_range(correlator, first), extent)
+        self._channel(name, mass, correlator, times, reason)
 
     def condensate(self) -> None:
         if "condensate" in self._kinds:
@@ -107,7 +110,7 @@ class Mesons:
             ) / flavours.sum()
 
         eta = self._correlator(data, lambda table: neutral(table, counts, np.ones(len(counts))))
-        self._noisy_channel("eta", "m_eta", eta, 2.5, self._ranges.eta)
+        self._noisy_channel("eta", "m_eta", eta, 3.0, self._ranges.eta)
         if len(counts) > 1:
             pair, signs = 1 * (np.arange(len(counts)) < 2), (-1.0) ** np.arange(len(counts))
             charged = self._correlator(

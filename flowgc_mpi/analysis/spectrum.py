@@ -14,6 +14,7 @@ from flowgc_mpi.analysis.estimates import Mean, derived, estimate, pyerrors
 
 _HEAVIEST = 20.0
 _CLEAR_SIGNAL = 3  # standard deviations
+_FLAT = 0.05  # the least p-value of a plateau that is chosen by the data
 TOO_FEW = "there are too few measurements"
 
 Point = Mean | str  # a value at one time, or why there is none
@@ -119,3 +120,13 @@ def plateau(at: Callable[[int], Point], times: tuple[int, int], empty: str = "th
     weights = errors**-2 / (errors**-2).sum()
     mean = derived(float(weights @ [point.value for point in points]), weights.tolist(), points)
     return Plateau(mean, fit | _goodness(points, errors, max(0.5, *(result["tau_int"] for result in estimates))))
+
+
+def flat_range(correlator: Sequence[Mean], times: tuple[int, int], extent: int) -> tuple[int, int]:
+    """Drop early times until a constant fits the effective masses. If none does, keep them all."""
+    points = {time: effective_mass(correlator, time, extent) for time in range(times[0], times[1] + 1)}
+    for first in range(times[0], times[1] - 1):
+        chance = plateau(points.__getitem__, (first, times[1])).fit["p_value"]
+        if chance is None or chance >= _FLAT:
+            return first, times[1]
+    return times

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import flowgc_mpi
+from limits.pole import flux_pole
 from limits.runs import Run, smilga
 
 
@@ -49,6 +50,7 @@ def fit(points: list[Point], terms: Callable[[Any, Any], list]) -> Limit | None:
 
 class Results:
     def __init__(self, runs: list[Run], out: Path) -> None:
+        self._out = out
         self.summaries = {run: flowgc_mpi.analyze(out / run.name) for run in runs}
 
     def _of(self, study: str, flavours: int) -> dict[Run, dict[str, Any]]:
@@ -67,11 +69,11 @@ class Results:
 
     def eta(self, flavours: int) -> Limit | None:
         """M_η/g from the flux. In a finite volume the mass first enters with the power Nf, through Q = ±1."""
-        masses = {run: summary["m_eta_gauge"] for run, summary in self._of("eta", flavours).items()}
+        poles = {run: flux_pole(self._out / run.name) for run in self._of("eta", flavours)}
         points = [
-            Point(run, self._quark_mass(run), m["value"] * run.scale, m["error"] * run.scale)
-            for run, m in masses.items()
-            if m["error"]
+            Point(run, self._quark_mass(run), pole[0] * run.scale, pole[1] * run.scale)
+            for run, pole in poles.items()
+            if pole
         ]
         return fit(points, lambda mass, spacing: [1, mass**flavours, spacing**2])
 

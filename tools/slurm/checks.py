@@ -69,10 +69,13 @@ def _spread(cluster: Cluster) -> str:
     return "--nodes=3 --ntasks=3" if cluster.several else "--ntasks=2"
 
 
-def reference_run(cluster: Cluster) -> None:
+def reference_run() -> None:
     subprocess.run([*FLOWGC, "init", "."], check=True, stdout=subprocess.DEVNULL)
     Path("my run.toml").write_text(RUN_FILE)
     subprocess.run([*FLOWGC, "run", *map(str, RUN), "whole"], check=True, capture_output=True)
+
+
+def across_hosts(cluster: Cluster) -> None:
     job = Job.submit("cpu.sbatch", _spread(cluster), *RUN, "spread")
     expect(
         job.finish() == {("COMPLETED", "0")} and chain("spread") == chain("whole"), "a job makes the chain of one rank"
@@ -99,6 +102,8 @@ def dead_host(cluster: Cluster) -> None:
         cluster.kill("node2")
         cluster.boot("node2", "-b")  # as after a reboot
         wait_until(lambda: "down" in output("sinfo", "-h", "-n", "node2", "-o", "%T"), "SLURM notices the reboot")
+        cluster.kill("node2")  # that daemon would report a reboot again
+        cluster.boot("node2")
         output("scontrol", "update", "NodeName=node2", "State=RESUME")
         expect(job.finish() == {("COMPLETED", "1")}, "a job is requeued when a host dies")
         expect(chain("wounded") == chain("whole"), "it finishes the same chain")
@@ -217,6 +222,7 @@ def other_launchers(cluster: Cluster) -> None:
 
 
 CHECKS = (
+    across_hosts,
     time_limit,
     dead_host,
     preemption_and_cancelling,

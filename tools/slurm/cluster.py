@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
@@ -138,6 +139,8 @@ class Cluster:
             with suppress(OSError):
                 if Path(f"/proc/{pid}/ns/net").readlink() == network:
                     os.kill(pid, signal.SIGKILL)
+        for name in ("spool", "tmp"):  # what the dead processes leave there would block the job's next start
+            shutil.rmtree(self._folder / f"{name}-{host}", ignore_errors=True)
 
     def start(self) -> None:
         if self.several:
