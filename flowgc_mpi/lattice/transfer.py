@@ -13,6 +13,13 @@ from flowgc_mpi.parallel.communicator import Communicator
 Index = tuple[Any, ...]
 
 
+def _touch(first: Box, second: Box, period: Pair) -> bool:
+    """Whether two boxes may meet on the torus. Most ranks are ruled out by this quick test."""
+    ahead0, ahead1 = (second.origin[0] - first.origin[0]) % period[0], (second.origin[1] - first.origin[1]) % period[1]
+    along0 = ahead0 < first.extents[0] or period[0] - ahead0 < second.extents[0]
+    return along0 and (ahead1 < first.extents[1] or period[1] - ahead1 < second.extents[1])
+
+
 def _overlaps(held: Box, wanted: Box, frame: Box, period: Pair) -> Iterator[tuple[Index, Index]]:
     """Where the periodic images of `held` meet `wanted`, as slices of `held` and of `frame`."""
     axes = []
@@ -52,10 +59,12 @@ class Transfer:
         lead, me = () if leading else (...,), comm.rank
 
         def parts(sender: int, receiver: int) -> list[tuple[Index, Index]]:
-            overlaps = (
-                part for box in boxes[receiver] for part in _overlaps(held[sender], box, frames[receiver], period)
-            )
-            return [(lead + source, lead + target) for source, target in overlaps]
+            return [
+                (lead + source, lead + target)
+                for box in boxes[receiver]
+                if _touch(held[sender], box, period)
+                for source, target in _overlaps(held[sender], box, frames[receiver], period)
+            ]
 
         others = [rank for rank in range(comm.size) if rank != me]
         self._comm, self._backend, self._leading, self._extents = comm, backend, leading, frames[me].extents
