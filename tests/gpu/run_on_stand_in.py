@@ -4,6 +4,7 @@ Each rank leaves a report beside each run's folder.
 """
 
 import json
+import logging
 import sys
 from pathlib import Path
 
@@ -15,6 +16,10 @@ from flowgc_mpi.backend import select
 from flowgc_mpi.fermions import reduction
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.simulation.chain import Chains
+
+logging.basicConfig(level=logging.WARNING)
+logging.getLogger("flowgc").setLevel(logging.INFO)
+
 
 cupy = sys.modules["cupy"] = FakeCupy(Library(sys.argv[1]), devices=2)
 select.torch_trouble = lambda device: ""
