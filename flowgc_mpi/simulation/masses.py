@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-# −m_c by β. Up to 6 from hep-lat/0510047; the last two are read off our own PCAC masses.
-_CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 33.8: 0.0157}
+# −m_c by β. Up to 6 from hep-lat/0510047; the others are read off the pion and PCAC masses of our own runs.
+_CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 16: 0.0302, 33.8: 0.0157}
 _SMILGA = 2.008  # M_π = 2.008·m^(2/3)·g^(1/3), hep-th/9607154
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import flowgc_mpi
 from limits.pole import flux_pole
-from limits.runs import Run, smilga
+from limits.runs import PION_WIDTH, Run, smilga
 
 
 class Point(NamedTuple):
@@ -46,6 +46,12 @@ def fit(points: list[Point], terms: Callable[[Any, Any], list]) -> Limit | None:
     coefficients = covariance @ design.T @ (values / errors**2)
     chi_squared, dof = float((((design @ coefficients - values) / errors) ** 2).sum()), len(points) - design.shape[1]
     return Limit(points, terms, coefficients, covariance * max(chi_squared / dof, 1), chi_squared, dof)
+
+
+def finite_volume(mass: Any) -> Any:
+    """How a pion that goes round the space shifts its own mass. Like the spacing, it is absent in the limit."""
+    size = PION_WIDTH * smilga(np.maximum(mass, 1e-3))
+    return np.exp(-size) / np.sqrt(size)
 
 
 class Results:
@@ -86,7 +92,7 @@ class Results:
                 ratio = pion["value"] * run.scale / smilga(quark["value"] * run.scale)
                 relative = np.hypot(pion["error"] / pion["value"], 2 / 3 * quark["error"] / quark["value"])
                 points.append(Point(run, quark["value"] * run.scale, ratio, ratio * relative))
-        return fit(points, lambda mass, spacing: [1, mass, spacing**2])
+        return fit(points, lambda mass, spacing: [1, mass, spacing**2, finite_volume(mass) * (spacing > 0)])
 
     def susceptibility(self) -> Limit | None:
         values = {run: summary["susceptibility"] for run, summary in self._of("quenched", 0).items()}

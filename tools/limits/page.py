@@ -22,7 +22,7 @@ def _band(axes: Any, x: np.ndarray, value: np.ndarray, error: np.ndarray, colour
 
 
 def _by_coupling(axes: Any, limit: Limit, colour: str, labelled: bool, scale: Any = lambda mass: 1) -> None:
-    """The points with their fitted lattice artefacts taken off, so that they can be compared with the band."""
+    """The points with the fitted effects of the spacing and the volume taken off."""
     for marker, spacing in zip(_MARKERS, sorted({1 / point.run.scale for point in limit.points}), strict=False):
         mass, value, error = np.array([point[1:] for point in limit.points if 1 / point.run.scale == spacing]).T
         value = value - limit.at(mass, spacing)[0] + limit.at(mass, 0)[0]
@@ -106,7 +106,7 @@ def write_page(runs: list[Run], out: Path) -> Path:
             point.run.name,
             f"{point.mass:.4f}",
             with_uncertainty(point._asdict()),
-            " ".join(results.summaries[point.run]["warnings"]),
+            "; ".join(results.summaries[point.run]["warnings"]),
         ]
         for point in points
     ]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 # Guesses of the critical mass by 1/(a·g), to aim with. The fits use the measured PCAC mass.
 CRITICAL = {1.5: -0.1764439, 2.0: -0.1033, 3.0: -0.0492835, 4.0: -0.0300892}
+PION_WIDTH = 16  # g·L
 
 
 class Run(NamedTuple):
@@ -53,7 +54,7 @@ def parameters_of(run: Run, quick: bool) -> dict[str, Any]:
         }
         values |= {"fields_per_file": 1000}
     elif run.study == "pion":
-        values |= {"size": lattice(24, 16), "domain": round(4 * run.scale), "replicas": 4, "thermalize": 24}
+        values |= {"size": lattice(24, PION_WIDTH), "domain": round(4 * run.scale), "replicas": 4, "thermalize": 24}
         values |= {"steps": 120, "measure_every": 1, "sources": 8, "save_every": 0}
     else:
         values |= {"size": lattice(8, 8), "domain": round(4 * run.scale), "replicas": 32, "thermalize": 40}
