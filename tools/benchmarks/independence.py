@@ -57,8 +57,9 @@ def cost(device: str) -> None:
             rows.append([*row, "frozen", "", "", ""])
             continue
         charge, slowest = times["charge"], times[summary["slowest"]]
-        costs = (_scaled(time, 2 * steps[label]) for time in (charge, slowest))
-        rows.append([*row, _scaled(charge, 1), f"{_scaled(slowest, 1)}, {summary['slowest']}", *costs])
+        bound = "at least " * any("too short" in warning for warning in summary["warnings"])
+        row += [_scaled(charge, 1), f"{bound}{_scaled(slowest, 1)}, {summary['slowest']}"]
+        rows.append([*row, _scaled(charge, 2 * steps[label]), bound + _scaled(slowest, 2 * steps[label])])
         for warning in summary["warnings"]:
             print(f"warning for {label}: {warning}")
         if "instanton" in summary["levels"]:

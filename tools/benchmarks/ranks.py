@@ -22,7 +22,7 @@ def ranks(device: str) -> None:
     rows, walls = [], []
     for size, count, env in cases:
         steps, gains = 20 if size == 128 else 2, []
-        for _ in range(ROUNDS if size == 128 else 2):  # in turn, so that a drift of the machine cancels
+        for _ in range(ROUNDS if count == 2 else 1):  # in turn, so that a drift of the machine cancels
             one, many = fmean(measure(steps, size=size)["cpu_seconds"]), traced(steps, count, env, size=size)
             gains.append((one / many.busiest, one / many.critical, many.megabytes))
             if count == 2:
@@ -40,7 +40,7 @@ def ranks(device: str) -> None:
 
 
 def memory(device: str) -> None:
-    """Two five-level steps at 1024² on 1, 4 and 16 ranks (6 minutes)."""
+    """Two five-level steps at 1024² on 1, 4 and 16 ranks (4 minutes)."""
     rows = []
     for count in (1, 4, 16):
         results = measure(2, count, {"OMPI_MCA_mpi_yield_when_idle": "1"}, size=1024, thermalize=0, device="cpu")

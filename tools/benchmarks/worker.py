@@ -21,7 +21,7 @@ from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.simulation.chain import Chains
 from flowgc_mpi.simulation.parameters import Parameters
 
-PHYSICS = {"size": 128, "beta": 8.45, "m0": 0.0, "thermalize": 2}
+PHYSICS = {"size": 128, "beta": 8.45, "m0": 0.0, "thermalize": 1}
 
 
 def measure(steps: int, ranks: int = 1, env: dict[str, str] | None = None, **values: Any) -> dict[str, Any]:
