@@ -11,8 +11,9 @@ import torch
 import flowgc_mpi as fg
 
 size, beta, m0, batch = 8, 1.0, 0.0, 64
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 400
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 200
 torch.manual_seed(0)
+torch.set_num_threads(1)  # the arrays are too small for more
 
 
 def plaquettes(links):
