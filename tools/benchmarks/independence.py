@@ -71,7 +71,7 @@ def cost(device: str) -> None:
 
 def tiles(device: str) -> None:
     """An independent charge at 512²: the tiled sweep on 16 ranks, against one tile on one (20 minutes)."""
-    tiled = summary_of(TILED | {"steps": 100})
+    tiled = summary_of(TILED | {"steps": 125})
     one, many = (
         fmean(measure(2, **LARGE | {"thermalize": 0})["cpu_seconds"]),
         traced(2, 16, **TILED | {"thermalize": 1}),
