@@ -1,4 +1,4 @@
-"""A model of what an independent charge costs on some ranks. Its constants are fitted to docs/performance.md."""
+"""A model of what an independent charge costs on some ranks. Its constants are rough; see docs/performance.md."""
 
 from __future__ import annotations
 
