@@ -15,7 +15,7 @@ from flowgc_mpi.analysis.estimates import Estimate, Mean, Samples, estimate, mea
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.storage.replicas import chain_folders, stored_chains
-from flowgc_mpi.storage.tables import Series, Table, length, select
+from flowgc_mpi.tables import Series, Table, length, select
 from flowgc_mpi.theory import Theory, run_name
 
 _PER_REPLICA = ("seed", "thermalize", "start", "index", "time_axis")

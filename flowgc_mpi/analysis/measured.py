@@ -11,7 +11,7 @@ import numpy as np
 from flowgc_mpi.analysis.ensemble import Data, Ensemble
 from flowgc_mpi.analysis.mesons import Mesons, Ranges, Source
 from flowgc_mpi.observables.base import Quarks
-from flowgc_mpi.storage.tables import Series
+from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import measured_masses
 
 

@@ -12,7 +12,7 @@ from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.ensemble import Column, Data, Ensemble
 from flowgc_mpi.analysis.estimates import Mean
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
-from flowgc_mpi.storage.tables import Series, Table
+from flowgc_mpi.tables import Series, Table
 
 Source = Callable[..., Data]  # the data at the steps of some kinds of series, with its weights
 _BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing

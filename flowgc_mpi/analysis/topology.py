@@ -16,7 +16,7 @@ from flowgc_mpi.analysis.ensemble import Column, Data, Ensemble
 from flowgc_mpi.analysis.estimates import FEWEST_SAMPLES, Mean, derived, estimate
 from flowgc_mpi.analysis.measured import Kinds, own_observables
 from flowgc_mpi.analysis.mesons import Mesons, Ranges, Source, first_mass
-from flowgc_mpi.storage.tables import Series
+from flowgc_mpi.tables import Series
 
 _FEWEST_IN_SECTOR = 2 * FEWEST_SAMPLES  # for an error
 

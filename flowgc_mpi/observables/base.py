@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ from flowgc_mpi.fermions.local import local_quantities
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_angles
 from flowgc_mpi.parallel.streams import Streams
-
-Table: TypeAlias = dict[str, np.ndarray]  # columns with one row for each field
+from flowgc_mpi.tables import Table
 
 
 class Quarks(NamedTuple):
@@ -74,7 +73,7 @@ class Observable(ABC):
 
     @abstractmethod
     def measure(self, fields: Fields) -> Table:
-        """The columns, on rank 0 at least. Collective."""
+        """Columns with one row for each field, on rank 0 at least. Collective."""
 
     def satisfied(self, stored: Table) -> np.ndarray:
         """Which stored rows need not be measured again."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Table
+from flowgc_mpi.observables.base import Fields, QuarkObservable
+from flowgc_mpi.tables import Table
 
 
 class Condensate(QuarkObservable):

@@ -13,8 +13,9 @@ from itertools import product
 
 import numpy as np
 
-from flowgc_mpi.observables.base import Fields, Table
+from flowgc_mpi.observables.base import Fields
 from flowgc_mpi.observables.walls import WallObservable, overlap
+from flowgc_mpi.tables import Table
 
 _CHANNELS = ("pseudoscalar", "axial", "vector")
 

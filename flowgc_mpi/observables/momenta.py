@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.observables.base import Fields, Quarks, Table
+from flowgc_mpi.observables.base import Fields, Quarks
 from flowgc_mpi.observables.walls import WallObservable, overlap
+from flowgc_mpi.tables import Table
 
 
 class Momenta(WallObservable):

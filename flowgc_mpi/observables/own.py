@@ -14,7 +14,8 @@ import numpy as np
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks, Table
+from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
+from flowgc_mpi.tables import Table
 
 
 class Field:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from flowgc_mpi.observables.base import Fields, Observable, Table
+from flowgc_mpi.observables.base import Fields, Observable
+from flowgc_mpi.tables import Table
 
 
 class PolyakovLoop(Observable):

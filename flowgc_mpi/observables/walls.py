@@ -10,8 +10,9 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.factorisation import SOURCES_AT_ONCE
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks, Table
+from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
 from flowgc_mpi.parallel.streams import Purpose
+from flowgc_mpi.tables import Table
 
 DEFAULT_WALLS = 4
 

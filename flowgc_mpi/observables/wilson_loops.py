@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from flowgc_mpi.lattice.gauge import inner_plaquettes
-from flowgc_mpi.observables.base import Fields, Observable, Table
+from flowgc_mpi.observables.base import Fields, Observable
+from flowgc_mpi.tables import Table
 
 _LARGEST = 8
 

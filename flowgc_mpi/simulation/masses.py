@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 # −m_c by β. Up to 6 from hep-lat/0510047; the others are read off the pion and PCAC masses of our own runs.
 _CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 16: 0.0302, 33.8: 0.0157}
-_SMILGA = 2.008  # M_π = 2.008·m^(2/3)·g^(1/3), hep-th/9607154
+
+
+def smilga(mass: Any) -> Any:
+    """M_π/g of two light flavours, at the quark mass m/g (hep-th/9607154)."""
+    return 2.008 * mass ** (2 / 3)
 
 
 def critical_mass(beta: float) -> float:
@@ -18,12 +23,15 @@ def critical_mass(beta: float) -> float:
 
 
 def pion_mass(beta: float, m0: float) -> float:
-    """For m0 above the critical mass."""
-    return _SMILGA * (m0 - critical_mass(beta)) ** (2 / 3) * beta ** (-1 / 6)
+    """For m0 above the critical mass. The coupling is g = 1/√β."""
+    coupling = 1 / math.sqrt(beta)
+    return coupling * smilga((m0 - critical_mass(beta)) / coupling)
 
 
 def bare_mass(beta: float, m_ps: float) -> float:
-    return critical_mass(beta) + (m_ps * beta ** (1 / 6) / _SMILGA) ** 1.5
+    """The inverse of `pion_mass`."""
+    coupling = 1 / math.sqrt(beta)
+    return critical_mass(beta) + coupling * (m_ps / coupling / smilga(1.0)) ** 1.5
 
 
 def roughness(beta: float, m_ps: float, extent: int) -> str:

@@ -26,7 +26,7 @@ from flowgc_mpi.storage.history import write_history
 from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import run_of, stored_chains
 from flowgc_mpi.storage.saved import SavedField, StoredChain
-from flowgc_mpi.storage.tables import Series
+from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import measured_masses
 
 _SITES_A_RANK = 256**2  # a larger field is shared, to save memory

@@ -11,7 +11,7 @@ from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.observables.base import Fields, Observable, Quarks
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.storage.tables import Series, select
+from flowgc_mpi.tables import Series, select
 
 _SITES_AT_ONCE = 1 << 13
 

@@ -16,7 +16,7 @@ from flowgc_mpi.storage.fields import write_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history, write_history
 from flowgc_mpi.storage.packs import Pack
-from flowgc_mpi.storage.tables import Series, as_table
+from flowgc_mpi.tables import Series, as_table
 
 _COLUMNS = {"step": int, "plaquette": float, "charge": int, "log_det": float, "accepted": bool, "seconds": float}
 _PLAIN = ("size", "beta", "m0", "flavours", "algorithm", "seed", "domain", "block", "flow")

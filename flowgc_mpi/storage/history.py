@@ -16,7 +16,7 @@ import numpy as np
 
 from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.storage import atomic, hdf5
-from flowgc_mpi.storage.tables import Series, Table, length, merged, select, stacked
+from flowgc_mpi.tables import Series, Table, length, merged, select, stacked
 from flowgc_mpi.theory import measured_masses
 
 _SERIES, _FORMAT_1 = "observables", "measurements"

@@ -17,7 +17,7 @@ from flowgc_mpi.storage.fields import read_field, read_header
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
 from flowgc_mpi.storage.packs import Pack
-from flowgc_mpi.storage.tables import Series, merged
+from flowgc_mpi.tables import Series, merged
 
 _BYTES_AT_ONCE = 1 << 24
 

@@ -7,7 +7,7 @@ import reference
 from scipy.signal import lfilter
 
 from flowgc_mpi.storage.history import History, write_history
-from flowgc_mpi.storage.tables import Series
+from flowgc_mpi.tables import Series
 
 QUARKS = {"m0": [0.1], "boundary": "antiperiodic"}
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import flowgc_mpi
+from flowgc_mpi.simulation.masses import smilga
 from limits.pole import flux_pole
-from limits.runs import PION_WIDTH, Run, smilga
+from limits.runs import PION_WIDTH, Run
 
 
 class Point(NamedTuple):

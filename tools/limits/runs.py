@@ -70,9 +70,4 @@ def exact_eta(flavours: int) -> float:
     return math.sqrt(flavours / math.pi)
 
 
-def smilga(mass: Any) -> Any:
-    """M_π/g of two light flavours, at the quark mass m/g (hep-th/9607154)."""
-    return 2.008 * mass ** (2 / 3)
-
-
 EXACT_SUSCEPTIBILITY = 1 / (4 * math.pi**2)  # χ/g² of the pure gauge theory
