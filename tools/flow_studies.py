@@ -70,7 +70,8 @@ def shifts(figure: Figure, quick: bool) -> None:
             streams = [Streams(interval, step)]
             random = StreamBatch.of(streams, Purpose.LOCAL_UPDATE, [0])
             old = proposer.present(cut(lattice.shifted(links, random_shifts(streams, (8, 8))), (8, 8))[None, None])
-            for new in proposer.stream(old.links, random, interval):
+            batches = proposer.batches(old.links, random, interval)
+            for new in (proposal for batch in batches for proposal in batch.one_by_one()):
                 change = beta * (new.g - old.g) - (new.log_q - old.log_q)
                 old = choose(np, change >= random.log_uniform(change.size), new, old)
                 means.append(old.log_q.mean())

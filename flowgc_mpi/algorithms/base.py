@@ -51,15 +51,19 @@ class Step(NamedTuple):
 
 def choose(xp: Any, accept: Array, new: Batch, old: Batch) -> Batch:
     """`new` where accepted and `old` elsewhere, for named tuples of arrays whose leading axes are those of `accept`."""
+    if xp is np:  # a GPU would have to wait for the count
+        count = np.count_nonzero(accept)
+        if count in (0, accept.size):
+            return new if count else old
 
     def pick(a: Any, b: Any) -> Any:
         if a is b or isinstance(a, bytes):
             return a
         if isinstance(a, tuple):
-            return choose(xp, accept, a, b)
+            return type(a)(*map(pick, a, b))
         return xp.where(accept.reshape(accept.shape + (1,) * (a.ndim - accept.ndim)), a, b)
 
-    return type(new)(*map(pick, new, old))
+    return pick(new, old)
 
 
 class Tuner(ABC):

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
+from flowgc_mpi.lattice.distributed import paste_each
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.streams import Purpose, Streams
 
@@ -18,6 +19,16 @@ class Domains(NamedTuple):
     links: Array
     g: Array
     log_q: Array
+
+    def as_blocks(self, side: int) -> Array:
+        """The links (..., 2, side, side) of the blocks that the domains along the last axis make up."""
+        blocks = paste_each(self.links.reshape(-1, *self.links.shape[-3:]), (side, side))
+        return blocks.reshape(*self.g.shape[:-1], 2, side, side)
+
+    def one_by_one(self) -> Iterator[Domains]:
+        """Each of several proposals (R, proposals, ...)."""
+        for index in range(self.g.shape[1]):
+            yield Domains(self.links[:, index], self.g[:, index], self.log_q[:, index])
 
 
 def random_shifts(streams: Sequence[Streams], period: Pair) -> np.ndarray:

@@ -26,7 +26,7 @@ from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.join import Piece
 from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods
-from flowgc_mpi.lattice.distributed import cut, most_ranks, paste_each
+from flowgc_mpi.lattice.distributed import cut, most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
 
@@ -69,12 +69,21 @@ class FlowGC(Algorithm):
         return state.after_test(self.lattice, accept, proposal)
 
 
+def level0(batches: Iterator[Domains], around: Neighbourhoods, block: int, n1: int) -> Iterator[Domains]:
+    """The flow's proposals. With n1 = 1 most of them reach level 2 as they are."""
+    for batch in batches:
+        if n1 == 1 and around.has_few_blocks:
+            around.expect(batch.as_blocks(block))
+        yield from batch.one_by_one()
+
+
 class _Levels:
     """One step on the shifted fields. The active blocks go through levels 1 to 3 as a batch, each on its own."""
 
     def __init__(self, algorithm: FlowGC, links: Array, step: Step) -> None:
         self.algorithm, self.links, self.step, self.theory = algorithm, links, step, algorithm.theory
         self.lattice, self.xp, self.colouring = algorithm.lattice, algorithm.lattice.backend.xp, algorithm.colouring
+        self.block = self.colouring.block
         self.n1, self.n2, self.n3 = n1, n2, n3 = algorithm.repeats
         self.coefficients = np.array([tuner.c for tuner in algorithm.levels]).T
         # What a level adds to the one below it multiplies its differences. Each is (R, 1).
@@ -94,7 +103,7 @@ class _Levels:
         random = StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, self.lattice.cell_numbers)
         shapes = ((n1 * n2 * n3, domains.shape[2]), (n2 * n3,), (n3,))
         self.thresholds = [iter(self.xp.asarray(np.moveaxis(random.log_uniform(*shape), 2, 0))) for shape in shapes]
-        self.proposals = algorithm.proposer.stream(domains, random, n1 * n2 * n3)
+        self.proposals = level0(algorithm.proposer.batches(domains, random, n1 * n2 * n3), self.around, self.block, n1)
 
     def level1(self, old: Domains) -> Domains:
         """A flow proposal in each domain, tested against the gauge action."""
@@ -107,7 +116,7 @@ class _Levels:
         domains = old.domains
         for _ in range(self.n1):
             domains = self.level1(domains)
-        log_det = self.around.block_log_det(self.block_links(domains))
+        log_det = self.around.block_log_det(domains.as_blocks(self.block))
         new = old._replace(domains=domains, b=self.theory.per_flavour(log_det))
         c, (g, b, _) = self.factors[2], new.minus(old)
         return choose(self.xp, self.test(2, c[0] * g + c[1] * b, g, b), new, old)
@@ -117,7 +126,7 @@ class _Levels:
         new = old
         for _ in range(self.n2):
             new = self.level2(new)
-        piece = self.around.pieces(self.block_links(new.domains))
+        piece = self.around.pieces(new.domains.as_blocks(self.block))
         new = new._replace(piece=piece, e=self.theory.per_flavour(self.around.extended_log_det(piece)))
         c, (g, b, e) = self.factors[3], new.minus(old)
         return choose(self.xp, self.test(3, c[0] * g + c[1] * b + c[2] * e, g, b, e), new, old)
@@ -127,13 +136,13 @@ class _Levels:
         new = self.start
         for _ in range(self.n3):
             new = self.level3(new)
-        c, (g, b, e) = Coefficients(*self.coefficients), self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
         log_det = self.around.whole_log_det(new.piece)
+        c, (g, b, e) = Coefficients(*self.coefficients), self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
         change = self.theory.log_weight(g, log_det - old_log_det) - (c.c31 * g + c.c32 * b + c.c33 * e)
         accept = self.step.tally.test_global(GLOBAL, change, self.step.generators(Purpose.GLOBAL_TEST))
         self.keep_samples(g, b, e, self.theory.per_flavour(log_det - old_log_det))
         active = self.colouring.active_links(self.links)
-        active[...] = self.block_links(new.domains).reshape(active.shape)
+        active[...] = new.domains.as_blocks(self.block).reshape(active.shape)
         return accept, State(self.links, log_det)
 
     def test(self, level: int, change: Array, *differences: Array) -> Array:
@@ -148,11 +157,6 @@ class _Levels:
                 grams = (*(sums[replica] for sums in local), products(*np.array(differences)[:, replica, None]))
                 for regression, gram in zip(self.algorithm.levels[replica].regressions, grams, strict=True):
                     regression.gram += gram
-
-    def block_links(self, domains: Domains) -> Array:
-        square = (self.colouring.block, self.colouring.block)
-        blocks = paste_each(domains.links.reshape(-1, *domains.links.shape[3:]), square)
-        return blocks.reshape(*domains.links.shape[:2], 2, *square)
 
 
 class FlowGCMethod(Method):

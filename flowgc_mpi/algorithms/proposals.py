@@ -80,9 +80,3 @@ class Proposer:
         """`count` proposals in all. Since the boundaries are frozen, they can be drawn ahead."""
         for first in range(0, count, _PROPOSALS_AT_ONCE):
             yield self.draw(links, streams, min(_PROPOSALS_AT_ONCE, count - first))
-
-    def stream(self, links: Array, streams: StreamBatch, count: int) -> Iterator[Domains]:
-        """The same, one by one."""
-        for batch in self.batches(links, streams, count):
-            for index in range(batch.g.shape[1]):
-                yield Domains(batch.links[:, index], batch.g[:, index], batch.log_q[:, index])

@@ -21,7 +21,6 @@ class Backend(ABC):
     name: str
     xp: Any
     leaf_extent: int  # of the largest block that one program builds from its sites
-    lanes: int  # the members of such a batch that cost as much as one
     scalapack: Any = None  # the library that spreads a factorisation over ranks, if there is one
 
     @abstractmethod

@@ -13,7 +13,6 @@ from flowgc_mpi.backend.algebra import Formula, copied
 from flowgc_mpi.backend.base import Array, Backend, Scales
 from flowgc_mpi.backend.cpu_lanes import run_in_lanes
 from flowgc_mpi.backend.cpu_matrices import run_with_blas
-from flowgc_mpi.backend.lanes import LANES
 from flowgc_mpi.backend.program import program_of
 
 
@@ -27,7 +26,6 @@ class CpuBackend(Backend):
     name = "cpu"
     xp = np
     leaf_extent = 16
-    lanes = LANES
 
     def describe(self) -> str:
         return "cpu"

@@ -28,6 +28,14 @@ from flowgc_mpi.backend.lanes import (
 )
 
 
+@kernel()
+def aligned_lanes(count: int) -> np.ndarray:
+    """Memory for so many values, (count, 2, LANES), that starts at a cache line."""
+    raw = np.empty(count * 2 * LANES + 8)
+    start = -np.intp(raw.ctypes.data) % 64 // 8
+    return raw[start : start + count * 2 * LANES].reshape(-1, 2, LANES)
+
+
 @kernel(_nrt=False, inline="always")
 def _term(total: Any, x: Any, y: Any, adjoint: int) -> Any:
     if adjoint == p.FIRST_ADJOINT:
@@ -172,12 +180,15 @@ def _run(
             dets[first + lane] = np.log(complex(w[det, 0, lane]))  # the determinant of a region is real
 
 
+@kernel()
+def _run_at(table: np.ndarray, lists: np.ndarray, arrays: np.ndarray, sizes: tuple, dets: np.ndarray) -> None:
+    inputs, workspace = sizes
+    _run(table, lists, arrays, inputs, aligned_lanes(workspace + 1), dets)
+
+
 def run_in_lanes(program: p.Program, arrays: list[np.ndarray], log_dets: np.ndarray) -> None:
     """`arrays` are the contiguous inputs and outputs."""
     inputs = len(arrays) - len(program.hermitian)
     kinds = [False] * inputs + program.hermitian
-    described = [(array.ctypes.data, *array.shape[-2:], kind) for array, kind in zip(arrays, kinds, strict=True)]
-    raw = np.empty((program.workspace + 1) * 2 * LANES + 8)
-    aligned = -raw.ctypes.data % 64 // 8
-    memory = raw[aligned : aligned + len(raw) - 8].reshape(-1, 2, LANES)
-    _run(program.table, program.lists, np.array(described), inputs, memory, log_dets)
+    described = [(blas.address_of(a.ravel()), *a.shape[-2:], kind) for a, kind in zip(arrays, kinds, strict=True)]
+    _run_at(program.table, program.lists, np.array(described), (inputs, program.workspace), log_dets)

@@ -9,6 +9,7 @@ import numpy as np
 from flowgc_mpi.backend import blas
 from flowgc_mpi.backend import program as p
 from flowgc_mpi.backend.compiled import kernel
+from flowgc_mpi.backend.cpu_lanes import aligned_lanes
 from flowgc_mpi.backend.lanes import (
     LANES,
     add_conjugated,
@@ -194,9 +195,7 @@ def _run_at(table: np.ndarray, lists: np.ndarray, sizes: tuple, buffers: np.ndar
     memory, frame = np.empty(workspace + 4, np.complex128), np.empty(blas.FRAME, np.int64)
     pivots, work = np.empty(largest + 1, np.int64), np.empty(blas.WORK_ROWS * largest + 1, np.complex128)
     side = min(largest, _LARGEST_ELIMINATED)
-    raw = np.empty(side * (side // LANES + 1) * 2 * LANES + 8)
-    aligned = -np.intp(raw.ctypes.data) % 64 // 8
-    vectors = raw[aligned : aligned + len(raw) - 8].reshape(-1, 2, LANES)
+    vectors = aligned_lanes(side * (side // LANES + 1))
     buffers[0, 0] = (np.intp(memory.ctypes.data) + 63) // 64 * 64
     _run(table, lists, buffers, log_dets, (frame, pivots, work, vectors))
     return len(memory)  # Numba frees an array after its last use by name

@@ -36,7 +36,6 @@ class CudaBackend(Backend):
 
     name = "cuda"
     leaf_extent = 4
-    lanes = 1
 
     def __init__(self, cupy: Any, device: int, cuda_aware_mpi: bool = False) -> None:
         self.xp, self._device, self._cuda_aware = cupy, device, cuda_aware_mpi

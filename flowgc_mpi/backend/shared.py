@@ -17,8 +17,8 @@ _SMALLEST_DISTRIBUTED_LU = 512  # below this, ScaLAPACK is no faster than LAPACK
 _CYCLE = 32  # ScaLAPACK deals the rows out in blocks of this many
 
 
-def _whole(ops: Algebra, size: int, hermitian: Matrix) -> tuple[Matrix]:
-    return (ops.take(hermitian, np.arange(size), np.arange(size)),)
+def _taken(ops: Algebra, lists: tuple[bytes, bytes], hermitian: Matrix) -> tuple[Matrix]:
+    return (ops.take(hermitian, *(np.frombuffer(part, np.intp) for part in lists)),)
 
 
 @cache
@@ -37,6 +37,10 @@ class SlabAlgebra(Algebra):
         self._backend, self._xp, self._me = mover.backend, mover.backend.xp, mover.me
         self.log_det = self._xp.zeros(batch, complex)
 
+    def _take_here(self, hermitian: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        (taken,), _ = self._backend.evaluate(_taken, (rows.tobytes(), columns.tobytes()), hermitian.swapaxes(0, 1))
+        return taken.swapaxes(0, 1)
+
     def _mirror(self, matrix: Slabs) -> None:
         """Fill in the upper triangle. What a rank holds left of its diagonal block goes to the ranks above it."""
         shares, local = dict(matrix.spread.shares()), matrix.local
@@ -46,13 +50,20 @@ class SlabAlgebra(Algebra):
             shapes = {rank: (share.stop - share.start, self._batch, len(local)) for rank, share in below.items()}
             for rank, block in self._mover.deliver(parcels, shapes).items():
                 local[:, :, below[rank]] = block.conj().swapaxes(0, 2)
-            (diagonal,), _ = self._backend.evaluate(_whole, len(local), local[:, :, shares[self._me]].swapaxes(0, 1))
-            local[:, :, shares[self._me]] = diagonal.swapaxes(0, 1)
+            every = np.arange(len(local))
+            local[:, :, shares[self._me]] = self._take_here(local[:, :, shares[self._me]], every, every)
         matrix.mirrored = True
 
     def take(self, hermitian: Slabs, rows: np.ndarray, columns: np.ndarray) -> Slabs:
-        self._mirror(hermitian)
-        return self._mover.pick(hermitian, rows, evenly(self._workers, len(rows)), columns)
+        holders = hermitian.spread.holders
+        if len(holders) > 1:
+            self._mirror(hermitian)
+            return self._mover.pick(hermitian, rows, evenly(self._workers, len(rows)), columns)
+        if self._me in holders:
+            taken = Slabs(evenly(holders, len(rows)), self._take_here(hermitian.local, rows, columns))
+        else:
+            taken = self._mover.empty(evenly(holders, len(rows)), self._batch, len(columns))
+        return self._mover.move(taken, self._workers)
 
     def rows(self, matrix: Slabs, rows: np.ndarray) -> Slabs:
         return self._mover.pick(matrix, rows, evenly(self._workers, len(rows)))
@@ -142,14 +153,14 @@ def evaluate_shared(
     mover: Mover, workers: range, formula: Formula, geometry: Hashable, *matrices: Slabs
 ) -> tuple[list[Slabs], Array]:
     """`Backend.evaluate` by the given workers, with this rank's part of ln det. The holders of the inputs call too."""
-    batch = matrices[0].local.shape[1]
-    if len(workers) > 1:
+    batch, is_worker = matrices[0].local.shape[1], mover.me in workers
+    if len(workers) > 1 and (is_worker or any(mover.me in matrix.spread.holders for matrix in matrices)):
         ops = SlabAlgebra(mover, workers, batch)
         return list(formula(ops, geometry, *matrices)), ops.log_det
-    inputs = [mover.move(matrix, workers) for matrix in matrices]
-    if mover.me not in workers:
-        shapes = program_of(formula, geometry, tuple((matrix.rows, matrix.columns) for matrix in inputs)).output_shapes
-        nothing = [mover.empty(evenly(workers, rows), batch, columns) for rows, columns in shapes]
+    inputs = [mover.move(matrix, workers) for matrix in matrices if is_worker or mover.me in matrix.spread.holders]
+    if not is_worker:
+        shapes = program_of(formula, geometry, tuple((matrix.rows, matrix.columns) for matrix in matrices))
+        nothing = [mover.empty(evenly(workers, rows), batch, columns) for rows, columns in shapes.output_shapes]
         return nothing, mover.backend.xp.zeros(batch, complex)
     outputs, log_det = mover.backend.evaluate(formula, geometry, *(matrix.local.swapaxes(0, 1) for matrix in inputs))
     return [Slabs(evenly(workers, output.shape[1]), output.swapaxes(0, 1)) for output in outputs], log_det

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -12,7 +11,7 @@ from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.join import Piece
 from flowgc_mpi.fermions.ports import OPEN, Ports
 from flowgc_mpi.fermions.sites import block_matrix, rays_of
-from flowgc_mpi.fermions.tree import Level, Region, join_to_root, levels_of, region_of
+from flowgc_mpi.fermions.tree import Leaves, Level, Region, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box, Pair
 
@@ -38,9 +37,9 @@ def leaf_inputs(backend: Backend, level: Level, links: Array, masses: Masses) ->
     places = backend.constant(site_places(level, links.shape[-2:]))
     angles = links.reshape(math.prod(fields), -1).take(places, axis=1).swapaxes(0, 1)
     phases = xp.exp(1j * angles).reshape(len(places), *fields, 1, -1, 2)
-    batch = (len(places), *fields, len(masses))
-    rays = backend.constant(rays_of(masses))
-    return xp.broadcast_to(rays, (*batch, 4, 4)), xp.broadcast_to(phases, (*batch, *phases.shape[-2:]))
+    rays = xp.empty((len(places), *fields, len(masses), 4, 4), complex)
+    rays[...] = backend.constant(rays_of(masses))
+    return rays, phases if len(masses) == 1 else phases.repeat(len(masses), -3)
 
 
 def leaf_pieces(backend: Backend, region: Region, rays: Array, phases: Array, masses: Masses) -> Piece:
@@ -53,23 +52,21 @@ def _diagonal_log_det(extents: Pair, masses: Masses) -> np.ndarray:
     return 2 * math.prod(extents) * np.log(2 + np.array(masses))
 
 
-def leaves_of(backend: Backend, links: Array, masses: Masses) -> Callable[[Level], Piece]:
+def leaves_of(backend: Backend, links: Array, masses: Masses) -> Leaves:
     """What builds the leaves of a tree from the links (..., 2, a, b) of its root."""
     return lambda level: leaf_pieces(backend, level.region, *leaf_inputs(backend, level, links, masses), masses)
 
 
 def block_pieces(
-    backend: Backend, links: Array, masses: Masses, keep: Ports | None = None, period: Pair = OPEN, few: bool = False
+    backend: Backend, links: Array, masses: Masses, keep: Ports | None = None, period: Pair = OPEN
 ) -> Piece:
     """The pieces (..., masses) of blocks with the link angles `links` (..., 2, a, b).
 
     A block carries the phases of the links that leave it towards +0 and +1. Where an extent equals the period, the
-    block is closed around the torus. If the blocks are too `few` for the vector lanes, their quarters fill them.
+    block is closed around the torus.
     """
-    root, extent = region_of(links.shape[-2:], period=period, keep=keep), backend.leaf_extent
-    if few and extent // 2 < max(root.extents) <= extent:
-        extent //= 2
-    return join_to_root(backend, leaf_levels(root, extent, period), leaves_of(backend, links, masses))
+    root = region_of(links.shape[-2:], period=period, keep=keep)
+    return join_to_root(backend, leaf_levels(root, backend.leaf_extent, period), leaves_of(backend, links, masses))
 
 
 def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:

@@ -11,14 +11,15 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
 from flowgc_mpi.fermions.determinant import reduce_patches
 from flowgc_mpi.fermions.join import Piece, closed_log_det, join, restrict
+from flowgc_mpi.fermions.known_blocks import KnownBlocks
 from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, Ports, placed
 from flowgc_mpi.fermions.tree import Level, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice, cut
-from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.lattice.transfer import Transfer
+from flowgc_mpi.lattice.transfer import Transfer, transfer_together
 
-# Four pairs of a corner and a side, in order around the centre.
-_RING = (((-1, -1), (-1, 0)), ((-1, 1), (0, 1)), ((1, 1), (1, 0)), ((1, -1), (0, -1)))
+# Each corner and then a side, in order around the centre.
+_RING = ((-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1))
+_FEW_SITES = 1024  # in the active blocks of a rank; with more, one test's blocks are a batch that is large enough
 
 
 @cache
@@ -61,35 +62,49 @@ class Neighbourhoods:
     def __init__(self, colouring: Colouring, links: Array, masses: Masses) -> None:
         self._colouring, self._lattice, self._masses = colouring, colouring.lattice, masses
         self._backend, self._block = colouring.lattice.backend, colouring.block
-        self._few = self._lattice.cells.volume <= self._backend.lanes // 2
+        self._known: KnownBlocks | None = None
         self._blocks = block_pieces(self._backend, colouring.by_colour(antiperiodic(self._lattice, links)), masses)
+        self._inner = _inner_links(self._blocks.ports, self._block)
         self.active = self._blocks.members(0)
-        # All the exchanges come first, so that no rank waits for another's joins.
-        pairs = [(self._neighbour(corner), self._neighbour(side)) for corner, side in _RING]
-        a, b, c, d = (join(self._backend, *pair) for pair in pairs)
-        self._rings = join(self._backend, join(self._backend, a, b), join(self._backend, c, d))
+        # Whether `expect` pays. A GPU would have to hand the links to the host.
+        self.has_few_blocks = self._backend.name == "cpu" and self.active.log_det.size * self._block**2 <= _FEW_SITES
+        # Neighbours are joined in pairs until one ring is left. It has a Dirichlet boundary on its outside.
+        arcs = self._neighbours()
+        while len(arcs) > 1:
+            arcs = [join(self._backend, *pair, self._inner) for pair in zip(arcs[::2], arcs[1::2], strict=True)]
+        self._rings = arcs[0]
 
-    def _neighbour(self, direction: Pair) -> Piece:
-        """One of the eight neighbours of each active block, Dirichlet on the outside of the ring."""
-        (d0, d1), grid = direction, self._lattice.cells.extents
-        blocks = self._blocks.members(d0 % 2 * 2 + d1 % 2).at((d0 * self._block, d1 * self._block))
-        piece = restrict(self._backend, blocks, _inner_links(self._blocks.ports, self._block))
-        fetch = self._colouring.fetch.get((min(d0, 0), min(d1, 0)))
-        if fetch is None:
-            return piece
+    def _neighbours(self) -> list[Piece]:
+        """The eight neighbours of each active block. Those in the direction −0 or −1 belong to the cell before."""
+        pieces, fetched = {}, {}
+        for d0, d1 in _RING:
+            pieces[d0, d1] = self._blocks.members(d0 % 2 * 2 + d1 % 2).at((d0 * self._block, d1 * self._block))
+            if fetch := self._colouring.fetch.get((min(d0, 0), min(d1, 0))):
+                fetched[d0, d1] = fetch, restrict(self._backend, pieces[d0, d1], self._inner)  # for shorter messages
 
-        def from_the_cell_before(values: Array) -> Array:
-            by_cell = values.swapaxes(0, 1)
-            return fetch(by_cell.reshape(*grid, *by_cell.shape[1:])).reshape(by_cell.shape).swapaxes(0, 1)
+        grid = self._lattice.cells.extents
+        jobs = [
+            (fetch, values.swapaxes(0, 1).reshape(*grid, len(values), *values.shape[2:]))
+            for fetch, piece in fetched.values()
+            for values in (piece.matrix, piece.log_det)
+        ]
+        arrived = (by_cell.reshape(-1, *by_cell.shape[2:]).swapaxes(0, 1) for by_cell in transfer_together(jobs))
+        for direction, (_, piece) in fetched.items():
+            pieces[direction] = Piece(piece.ports, next(arrived), next(arrived))
+        return list(pieces.values())
 
-        return Piece(piece.ports, from_the_cell_before(piece.matrix), from_the_cell_before(piece.log_det))
+    def expect(self, links: Array) -> None:
+        """Hear of blocks (..., 2, L_b, L_b) that are likely to be asked about next."""
+        self._known = KnownBlocks(self._backend, self._masses, links)
 
     def block_log_det(self, links: Array) -> Array:
         """ln det D_b of active blocks with the links (R, cells, 2, L_b, L_b). It needs no matrix."""
-        return block_pieces(self._backend, links, self._masses, NO_PORTS, few=self._few).log_det
+        if self._known:
+            return self._known.log_det(links)
+        return block_pieces(self._backend, links, self._masses, NO_PORTS).log_det
 
     def pieces(self, links: Array) -> Piece:
-        return block_pieces(self._backend, links, self._masses, few=self._few)
+        return self._known.pieces(links) if self._known else block_pieces(self._backend, links, self._masses)
 
     def extended_log_det(self, active: Piece) -> Array:
         """ln det D_3b."""
@@ -111,6 +126,8 @@ class Neighbourhoods:
 
 class NoNeighbourhoods(Neighbourhoods):
     """The same without flavours: all its arrays are empty, and nothing is computed."""
+
+    has_few_blocks = False
 
     def __init__(self, colouring: Colouring, links: Array, masses: Masses) -> None:
         nothing = colouring.lattice.backend.xp.zeros((len(links), colouring.lattice.cells.volume, 0), complex)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -73,6 +73,9 @@ class Members(NamedTuple):
     run: slice
 
 
+Leaves = Callable[[Level], Piece]  # builds the pieces of a level that has no halves
+
+
 @cache
 def levels_of(root: Region, largest_leaf: Pair) -> tuple[Level, ...]:
     """From the root down, so that each level comes before those of its halves."""
@@ -88,31 +91,41 @@ def levels_of(root: Region, largest_leaf: Pair) -> tuple[Level, ...]:
     return tuple(levels)
 
 
-def join_levels(backend: Backend, levels: tuple[Level, ...], leaves: Callable[[Level], Piece]) -> dict[Region, Piece]:
-    """The pieces of every level. Their first axis counts the members of the level."""
-    pieces: dict[Region, Piece] = {}
-    for level in reversed(levels):
-        if level.halves:
-            a, b = (pieces[shape].members(run) for shape, run in level.halves)
-            (matrix,), log_det_k = backend.evaluate(join_matrices, level.region.seam, a.matrix, b.matrix)
-            pieces[level.region] = Piece(level.region.ports, matrix, a.log_det + b.log_det + log_det_k)
-        else:
-            pieces[level.region] = leaves(level)
-    return pieces
+@cache
+def _last_uses(levels: tuple[Level, ...]) -> dict[Level, list[Region]]:
+    """For each level, the shapes that no level above it needs."""
+    users = {shape: level for level in reversed(levels) for shape, _ in level.halves}
+    return {level: [shape for shape, user in users.items() if user is level] for level in levels}
 
 
-def join_to_root(backend: Backend, levels: tuple[Level, ...], leaves: Callable[[Level], Piece]) -> Piece:
-    """The piece of the root alone. Its ln det is the sum of those of all the leaves and all the K."""
+def _climb(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> Iterator[tuple[Level, Array, Array]]:
+    """Each level from the leaves up, with its matrices and the ln det that it adds: that of its leaves, or of its K."""
     matrices: dict[Region, Array] = {}
-    log_dets = []
-    for done, level in enumerate(reversed(levels), 1):
+    for level in reversed(levels):
         if level.halves:
             halves = (matrices[shape][run] for shape, run in level.halves)
             (matrix,), log_det = backend.evaluate(join_matrices, level.region.seam, *halves)
         else:
             _, matrix, log_det = leaves(level)
-        needed = {shape for above in levels[:-done] for shape, _ in above.halves}
-        matrices = {shape: kept for shape, kept in matrices.items() if shape in needed} | {level.region: matrix}
+        matrices[level.region] = matrix
+        for shape in _last_uses(levels)[level]:
+            del matrices[shape]
+        yield level, matrix, log_det
+
+
+def join_levels(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> dict[Region, Piece]:
+    """The pieces of every level. Their first axis counts the members of the level."""
+    pieces: dict[Region, Piece] = {}
+    for level, matrix, log_det in _climb(backend, levels, leaves):
+        of_halves = sum(pieces[shape].log_det[run] for shape, run in level.halves)
+        pieces[level.region] = Piece(level.region.ports, matrix, of_halves + log_det)
+    return pieces
+
+
+def join_to_root(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> Piece:
+    """The piece of the root alone. Its ln det is the sum of those of all the leaves and all the K."""
+    log_dets = []
+    for _, matrix, log_det in _climb(backend, levels, leaves):  # noqa: B007
         log_dets.append(log_det)
     # Each field's terms are added in one order, whatever else is in the batch.
     terms = backend.xp.concatenate(log_dets)

@@ -5,14 +5,14 @@ Leading axes, such as that of the replicas, are passed through.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair, largest_divisor, partition
-from flowgc_mpi.lattice.transfer import Transfer
+from flowgc_mpi.lattice.transfer import Transfer, touch, transfer_together
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 
@@ -46,18 +46,32 @@ class Lattice:
         self.cells, self.patch = self.rank_cells[comm.rank], self.patches[comm.rank]
         numbers = np.arange(self.grid[0] * self.grid[1]).reshape(self.grid)
         self.cell_numbers: list[int] = numbers[self.cells.slices()].ravel().tolist()
+        self._partners: dict[Pair, list[int]] = {}
         self._halo = self.transfer(self.patches, [patch.grown((1, 1), (1, 1)) for patch in self.patches])
 
-    def transfer(self, held: Sequence[Box], frames: Sequence[Box]) -> Transfer:
+    def transfer(self, held: Sequence[Box], frames: Sequence[Box] | Mapping[int, Box]) -> Transfer:
         """A transfer of arrays of shape (..., sites, sites)."""
         return Transfer(self.comm, self.backend, self.size, held, frames)
+
+    def _shift(self, by: Pair) -> Transfer:
+        """Each step has a new shift. The ranks that it concerns are remembered, so that its plan is quickly made."""
+        whole_cells = (by[0] // self.cell[0], by[1] // self.cell[1])
+        if whole_cells not in self._partners:
+            reach = [cells.moved(whole_cells).grown((0, 0), (1, 1)) for cells in self.rank_cells]
+            self._partners[whole_cells] = [
+                rank
+                for rank, cells in enumerate(self.rank_cells)
+                if touch(cells, reach[self.comm.rank], self.grid) or touch(self.cells, reach[rank], self.grid)
+            ]
+        ranks = [self.comm.rank, *self._partners[whole_cells]]
+        return self.transfer(self.patches, {rank: self.patches[rank].moved(by) for rank in ranks})
 
     def shifted(self, fields: Array, shifts: np.ndarray) -> Array:
         """The fields (R, n, T0, T1) that have at x what `fields` have at x + shift, for shifts (R, 2). Collective."""
         xp = self.backend.xp
         if self.comm.size > 1:
-            frames = ([patch.moved((by0, by1)) for patch in self.patches] for by0, by1 in shifts.tolist())
-            return xp.stack([self.transfer(self.patches, frame)(fields[r]) for r, frame in enumerate(frames)])
+            jobs = [(self._shift((by0, by1)), fields[r]) for r, (by0, by1) in enumerate(shifts.tolist())]
+            return xp.stack(transfer_together(jobs))
         x0, x1 = ((np.arange(self.size[mu]) + shifts[:, mu, None]) % self.size[mu] for mu in (0, 1))
         planes = np.arange(len(fields) * fields.shape[1]).reshape(len(fields), -1, 1, 1)
         places = (planes * self.size[0] + x0[:, None, :, None]) * self.size[1] + x1[:, None, None, :]

@@ -11,6 +11,7 @@ from flowgc_mpi.algorithms.instanton import instanton_field
 from flowgc_mpi.algorithms.regression import Regression, products
 from flowgc_mpi.algorithms.winding import winding_field
 from flowgc_mpi.errors import NumericalError
+from flowgc_mpi.fermions import neighbourhood
 from flowgc_mpi.lattice.gauge import wrap
 from flowgc_mpi.parallel.streams import Purpose, Streams
 
@@ -60,6 +61,20 @@ def test_each_row_describes_the_field(backend, values):
         assert row["plaquette"] == pytest.approx(np.cos(reference.plaquettes(links)).mean(), abs=1e-13)
         assert row["charge"] == reference.charge(links)
     assert not np.array_equal(first, links)
+
+
+@pytest.mark.parametrize("values", [{"size": (16, 8), "n3": 3}, {"size": 32, "domain": 8, "block": 16}], ids=str)
+def test_blocks_that_are_built_ahead_change_no_bit(backend, monkeypatch, values):
+    """Level 1 rejects often here, so many of the guesses are wrong."""
+    values = values | {"m0": (0.1, 0.3), "flavours": (2, 1), "coefficients": (2.3, 2, 3, 2, 0, 3)}
+    monkeypatch.setattr(TreeFlow, "retarget", lambda self, beta, own=TreeFlow.retarget: own(self, 2.1))
+    rows = []
+    for few_sites in (0, 10**6):
+        monkeypatch.setattr(neighbourhood, "_FEW_SITES", few_sites)
+        chain = chain_of(backend, **values)
+        rows.append([chain.advance()[0] for _ in range(10)])
+    np.testing.assert_equal(*rows)
+    assert 0.5 < np.mean([row["acceptance_level1"] for row in rows[0]]) < 0.95
 
 
 def test_the_global_test_of_flowgc_is_the_target_less_the_third_level(backend):

@@ -59,8 +59,9 @@ def test_shift_halo_and_determinant(comm, size):
     lattice, whole = lattice_of(size, comm), reference.random_links(size, 1)
     mine = (slice(None), *lattice.patch.slices())
     patch = lattice.scatter(whole if comm.is_root else None)
+    shifts = np.array([(5, -13), (0, 0), lattice.cell, *np.random.default_rng(0).integers(-100, 100, (30, 2))])
     np.testing.assert_array_equal(
-        lattice.shifted(patch[None], np.array([(5, -13)]))[0], np.roll(whole, (-5, 13), (1, 2))[mine]
+        lattice.shifted(np.stack([patch] * len(shifts)), shifts), [np.roll(whole, -by, (1, 2))[mine] for by in shifts]
     )
     np.testing.assert_array_equal(lattice.with_halo(patch)[:, :-2, 2:], np.roll(whole, (1, -1), (1, 2))[mine])
     assert lattice.sum(patch) == lattice_of(size).sum(whole)

@@ -1,0 +1,40 @@
+"""Blocks whose pieces are built before they are needed. Nothing here is collective.
+
+A rank with few active blocks cannot fill the vector lanes with them, and pays Python's overhead for each test. But the
+proposals of several tests are drawn ahead, and nearly all pass level 1. So their pieces are built in one batch. A piece
+is looked up by its links, and built if it is missing, so a wrong guess costs time and changes nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Backend
+from flowgc_mpi.fermions.blocks import Masses, block_pieces
+from flowgc_mpi.fermions.join import Piece
+
+
+class KnownBlocks:
+    """Links are NumPy arrays (..., 2, L_b, L_b)."""
+
+    def __init__(self, backend: Backend, masses: Masses, likely_links: np.ndarray) -> None:
+        self._backend, self._masses = backend, masses
+        self._pieces: dict[bytes, Piece] = {}
+        self._look_up(likely_links)
+
+    def _look_up(self, links: np.ndarray) -> list[Piece]:
+        blocks = links.reshape(-1, *links.shape[-3:])
+        keys = [block.tobytes() for block in blocks]
+        if missing := [number for number, key in enumerate(keys) if key not in self._pieces]:
+            built = block_pieces(self._backend, blocks[missing], self._masses)
+            for member, number in enumerate(missing):
+                self._pieces[keys[number]] = built.members(member)
+        return [self._pieces[key] for key in keys]
+
+    def log_det(self, links: np.ndarray) -> np.ndarray:
+        return np.array([piece.log_det for piece in self._look_up(links)]).reshape(*links.shape[:-3], -1)
+
+    def pieces(self, links: np.ndarray) -> Piece:
+        ports, matrices, log_dets = zip(*self._look_up(links), strict=True)
+        batch = (*links.shape[:-3], len(self._masses))
+        return Piece(ports[0], np.reshape(matrices, (*batch, *matrices[0].shape[1:])), np.reshape(log_dets, batch))
