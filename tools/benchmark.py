@@ -13,7 +13,7 @@ from flowgc_mpi.backend.allocator import keep_freed_memory
 
 PARTS = (
     *(timing.speed, timing.measuring, timing.replicas, timing.training_set, timing.scaling, timing.flows),
-    *(independence.cost, independence.tiles, ranks.ranks, ranks.memory, ranks.prediction),
+    *(independence.cost, independence.tiles, ranks.two_ranks, ranks.ranks, ranks.memory, ranks.prediction),
 )
 
 

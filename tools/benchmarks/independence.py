@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from pathlib import Path
-from statistics import fmean
+from statistics import median
 from typing import Any
 
 from tabulation import table
 
 import flowgc_mpi
-from benchmarks.replay import traced
+from benchmarks.replay import spread, traced
 from benchmarks.unit import chains_of, in_lu
-from benchmarks.worker import PHYSICS, measure
+from benchmarks.worker import PHYSICS
 from flowgc_mpi.analysis.estimates import with_uncertainty
 
 RUNS = Path("runs/benchmark")
@@ -71,21 +71,14 @@ def cost(device: str) -> None:
 
 def tiles(device: str) -> None:
     """An independent charge at 512²: the tiled sweep on 16 ranks, against one tile on one (20 minutes)."""
-    tiled = summary_of(TILED | {"steps": 125})
-    one, many = (
-        fmean(measure(2, **LARGE | {"thermalize": 0})["cpu_seconds"]),
-        traced(2, 16, **TILED | {"thermalize": 1}),
-    )
+    tiled = summary_of(TILED | {"steps": 400})
+    rounds = traced(5, 1, 16, TILED | {"thermalize": 0}, lone={"tiles": 1})
+    speed_up = [one.alone / one.critical for one in rounds]
+    print(f"by the critical path, a sweep of 16 tiles is {spread(speed_up)} times as fast as one of a single tile")
+    print(f"by the busiest rank, {spread(one.alone / one.busiest for one in rounds)} times")
     # No chain has a shorter τ_int than ½, so taking that for one tile can only understate the gain.
     tau, lowest = tiled["autocorrelation_times"]["charge"], 0.5
-    print(
-        f"one tile: {one:.2f} s a sweep; 16 tiles: {many.critical:.3f} s on the critical path, "
-        f"{many.busiest:.3f} s on the busiest rank"
-    )
     print(f"τ_int(Q) of the tiled sweep is {_scaled(tau, 1)}, at an acceptance of {tiled['acceptance']['level4']:.2f}")
-    gain = one * lowest / (many.critical * tau["value"])
-    print(
-        f"the gain is at least {with_uncertainty({'value': gain, 'error': gain * tau['error'] / tau['value']})}",
-        *tiled["warnings"],
-        sep="\n",
-    )
+    gain = median(speed_up) * lowest / tau["value"]
+    with_error = with_uncertainty({"value": gain, "error": gain * tau["error"] / tau["value"]})
+    print(f"the gain for an independent charge is at least {with_error}", *tiled["warnings"], sep="\n")

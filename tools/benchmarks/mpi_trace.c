@@ -1,5 +1,6 @@
 // Preloaded into each rank, this notes the thread's CPU time outside MPI, and every message between those stretches.
-// It sees ScaLAPACK's calls as well as ours. Each line of $MPI_TRACE.RANK is: seconds, kind, peer, tag, bytes.
+// It sees ScaLAPACK's calls as well as ours. Each line of $MPI_TRACE.ROUND.RANK is:
+// seconds, kind, peer, tag, bytes.
 //
 // Kinds: S a message is sent, B one of a broadcast is sent, R one has been received, E the end.
 #include <mpi.h>
@@ -56,12 +57,13 @@ static void collective(MPI_Comm comm, int root, int gathers, int spreads, int co
     }
 }
 
-void trace_switch(int on) {
+// Rounds count from 1, and 0 ends one.
+void trace_switch(int round) {
     char name[4096];
     int rank;
     PMPI_Comm_rank(MPI_COMM_WORLD, &rank);
-    snprintf(name, sizeof name, "%s.%d", getenv("MPI_TRACE"), rank);
-    if (on) {
+    snprintf(name, sizeof name, "%s.%d.%d", getenv("MPI_TRACE"), round, rank);
+    if (round) {
         trace = fopen(name, "w"), left = cpu_time();
     } else {
         enter(), note('E', MPI_COMM_WORLD, 0, 0, 0, MPI_BYTE), fclose(trace), trace = NULL, depth = 0;

@@ -3,40 +3,35 @@
 from __future__ import annotations
 
 import math
-from statistics import fmean, median
+from statistics import median
 
 from tabulation import table
 
-from benchmarks.replay import BANDWIDTH, LATENCY, traced
-from benchmarks.worker import measure
+from benchmarks.replay import BANDWIDTH, LATENCY, spread, traced
+from benchmarks.worker import in_turn, measure
 from flowgc_mpi.fermions.reduction import Node, join_work, node_of
 from flowgc_mpi.lattice.geometry import Box, partition
 
-ROUNDS = 3
 _NO_SCALAPACK = {"FLOWGC_SCALAPACK": "none"}
 
 
+def two_ranks(device: str) -> None:
+    """The five-level step at 128² on two ranks by the wall clock, and the same by a trace (2 minutes)."""
+    rounds = in_turn(150, 3, 2, {"device": device}, {})
+    print(f"two ranks are {spread((one['alone_wall'] / one['wall'] for one in rounds), 2)} times as fast as one")
+    shares = [one.critical / one.wall for one in traced(50, 3, 2, {})]
+    print(f"their critical path is {spread(shares, 2)} of the wall clock")
+
+
 def ranks(device: str) -> None:
-    """The five-level step on 2 and 16 ranks, by each rank's CPU time and by the critical path (5 minutes)."""
-    cases = [(128, 2, {}), (128, 16, {}), (512, 16, {}), (512, 16, _NO_SCALAPACK)]
-    rows, walls = [], []
-    for size, count, env in cases:
-        steps, gains = 20 if size == 128 else 2, []
-        for _ in range(ROUNDS if count == 2 else 1):  # in turn, so that a drift of the machine cancels
-            one, many = fmean(measure(steps, size=size)["cpu_seconds"]), traced(steps, count, env, size=size)
-            gains.append((one / many.busiest, one / many.critical, many.megabytes))
-            if count == 2:
-                walls.append(many.critical / fmean(many.results["seconds"]))
-        busiest, critical, sent = map(median, zip(*gains, strict=True))
-        rows.append(
-            [f"{size}²", f"{count}" + ", no ScaLAPACK" * bool(env), f"{busiest:.1f}", f"{critical:.1f}", f"{sent:.0f}"]
-        )
-    print(
-        table(
-            ["Lattice", "Ranks", "Gain by the busiest rank", "Gain by the critical path", "MB that a rank sends"], rows
-        )
-    )
-    print(f"on two ranks the critical path is {median(walls):.2f} of the wall clock")
+    """The five-level step on 16 ranks, by each rank's CPU time and by the critical path (6 minutes)."""
+    rows = []
+    for size, count, steps, env in [(128, 24, 4, {}), (512, 9, 1, {}), (512, 5, 1, _NO_SCALAPACK)]:
+        rounds = traced(count, steps, 16, {"size": size}, env=env)
+        by_busiest = spread(one.alone / one.busiest for one in rounds)
+        by_path = spread(one.alone / one.critical for one in rounds)
+        rows.append([f"{size}²" + ", no ScaLAPACK" * bool(env), by_busiest, by_path, f"{rounds[0].megabytes:.0f}"])
+    print(table(["16 ranks", "Gain by the busiest rank", "Gain by the critical path", "MB that a rank sends"], rows))
 
 
 def memory(device: str) -> None:
@@ -85,7 +80,9 @@ def prediction(device: str) -> None:
             fixed + per_cell * cells + rate * in_patch + shared_rate * shared + network + 8 * LATENCY * math.log2(count)
         )
 
-    shared_rate = (traced(2, 16, size=512).critical - seconds(512, 16, 0.0)) / _parts(512, 16)[2]
+    shared_rate = (median(one.critical for one in traced(5, 1, 16, {"size": 512})) - seconds(512, 16, 0.0)) / _parts(
+        512, 16
+    )[2]
     print(
         f"{fixed * 1e3:.1f} ms fixed, {per_cell * 1e3:.2f} ms a cell, "
         f"{8e-9 / rate:.0f} GFlop/s in a patch's joins, and ",

@@ -5,23 +5,25 @@ from __future__ import annotations
 import subprocess
 import tempfile
 from collections import defaultdict, deque
+from collections.abc import Iterable
 from pathlib import Path
+from statistics import quantiles
 from typing import Any, NamedTuple
 
-from benchmarks.worker import measure
+from benchmarks.worker import in_turn
 
 # An assumed network, of the kind that a cluster with InfiniBand has. A rank sends one message at a time.
 LATENCY, BANDWIDTH = 2e-6, 10e9
 
 
-class Traced(NamedTuple):
+class Round(NamedTuple):
     """Seconds a step."""
 
+    alone: float  # the CPU time of the chain on one rank
     busiest: float  # the CPU time outside MPI of the rank that has most
-    mean: float
     critical: float  # until the last rank is done, if each had a core
+    wall: float
     megabytes: float  # sent by the rank that sends most
-    results: dict[str, Any]
 
 
 def critical_path(traces: list[list[list[str]]]) -> float:
@@ -34,9 +36,8 @@ def critical_path(traces: list[list[list[str]]]) -> float:
         for me, events in enumerate(waiting):
             while events:
                 seconds, kind, peer, tag, size = events[0]
-                tag = (
-                    tag if tag.startswith("-2") or kind == "B" else ""
-                )  # other messages between two ranks keep their order
+                if not tag.startswith("-2"):  # all but broadcasts keep their order between two ranks
+                    tag = ""
                 if kind == "R" and not arrivals[int(peer), me, tag]:
                     break
                 events.popleft()
@@ -54,17 +55,34 @@ def critical_path(traces: list[list[list[str]]]) -> float:
     return max(clocks)
 
 
-def traced(steps: int, ranks: int, env: dict[str, str] | None = None, **values: Any) -> Traced:
+def _replayed(times: dict[str, float], files: list[Path], steps: int) -> Round:
+    traces = [[line.split() for line in file.read_text().splitlines()] for file in files]
+    busiest = max(sum(float(event[0]) for event in trace) for trace in traces)
+    sent = max(sum(int(event[4]) for event in trace if event[1] in "SB") for trace in traces)
+    return Round(times["alone_cpu"], busiest / steps, critical_path(traces) / steps, times["wall"], sent / steps / 1e6)
+
+
+def traced(
+    rounds: int,
+    steps: int,
+    ranks: int,
+    values: dict[str, Any],
+    lone: dict[str, Any] | None = None,
+    env: dict[str, str] | None = None,
+) -> list[Round]:
+    """`in_turn`, with a trace of each round."""
     with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder, "trace.so")
-        subprocess.run(
-            ["mpicc", "-O2", "-shared", "-fPIC", Path(__file__).with_name("mpi_trace.c"), "-o", library], check=True
-        )
+        source, library = Path(__file__).with_name("mpi_trace.c"), Path(folder, "trace.so")
+        subprocess.run(["mpicc", "-O2", "-shared", "-fPIC", source, "-o", library], check=True)
         settings = {"LD_PRELOAD": str(library), "MPI_TRACE": f"{folder}/trace", "OMPI_MCA_mpi_yield_when_idle": "1"}
-        results = measure(steps, ranks, settings | (env or {}), device="cpu", **values)
-        traces = [
-            [line.split() for line in Path(f"{folder}/trace.{rank}").read_text().splitlines()] for rank in range(ranks)
+        timed = in_turn(rounds, steps, ranks, values, lone or {}, settings | (env or {}))
+        return [
+            _replayed(times, [Path(folder, f"trace.{number}.{rank}") for rank in range(ranks)], steps)
+            for number, times in enumerate(timed, 1)
         ]
-    own = [sum(float(event[0]) for event in trace) / steps for trace in traces]
-    sent = max(sum(int(event[4]) for event in trace if event[1] in "SB") for trace in traces) / steps / 1e6
-    return Traced(max(own), sum(own) / ranks, critical_path(traces) / steps, sent, results)
+
+
+def spread(values: Iterable[float], digits: int = 1) -> str:
+    """The median, and the range of the middle half."""
+    low, middle, high = (f"{value:.{digits}f}" for value in quantiles(values, method="inclusive"))
+    return f"{middle} ({low} to {high})"

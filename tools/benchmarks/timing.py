@@ -42,7 +42,7 @@ def _start_up_seconds(device: str) -> float:
 
 
 def speed(device: str) -> None:
-    """The determinant, the steps and an instanton hit at 128², and two ranks against one (2 minutes)."""
+    """The determinant, the steps and an instanton hit at 128² (1 minute)."""
     five, two_masses = chains_of(device, instantons=1), {"m0": (0.0, 0.05), "flavours": (1, 1)}
     hits = five.algorithm.parts.pop()
 
@@ -61,9 +61,6 @@ def speed(device: str) -> None:
     if pardiso := pardiso_log_det(wilson_matrix()):
         jobs["ln det D by PARDISO"] = pardiso
     _print_lu(in_lu(jobs))
-    pairs = [[median(measure(40, ranks, device=device)["seconds"]) for ranks in (1, 2)] for _ in range(5)]
-    ratios = sorted(one / two for one, two in pairs)
-    print(f"two ranks are {median(ratios):.2f} times as fast as one ({ratios[0]:.2f} to {ratios[-1]:.2f})")
     print(f"from the command to the first step: {median(_start_up_seconds(device) for _ in range(3)):.1f} s")
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import json
 import os
 import subprocess
@@ -24,16 +23,24 @@ from flowgc_mpi.simulation.parameters import Parameters
 PHYSICS = {"size": 128, "beta": 8.45, "m0": 0.0, "thermalize": 1}
 
 
-def measure(steps: int, ranks: int = 1, env: dict[str, str] | None = None, **values: Any) -> dict[str, Any]:
-    """Start a worker. With `sources` among the values, it also measures its last field."""
+def launch(script: str, argument: Any, ranks: int, env: dict[str, str] | None = None) -> Any:
+    """Run a script of this folder that takes and prints JSON."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, json.dumps([steps, PHYSICS | values])]
+    command = [*launcher, sys.executable, Path(__file__).with_name(script), json.dumps(argument)]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | (env or {})).stdout)
 
 
-def _trace(on: int) -> None:
-    if "MPI_TRACE" in os.environ:
-        ctypes.CDLL(None).trace_switch(on)
+def measure(steps: int, ranks: int = 1, env: dict[str, str] | None = None, **values: Any) -> dict[str, Any]:
+    """Start a worker. With `sources` among the values, it also measures its last field."""
+    return launch("worker.py", [steps, PHYSICS | values], ranks, env)
+
+
+def in_turn(
+    rounds: int, steps: int, ranks: int, values: dict[str, Any], lone: dict[str, Any], env: dict[str, str] | None = None
+) -> list[dict[str, float]]:
+    """The seconds of a step in each round, on the ranks and on one. `lone` has what differs for that one."""
+    values = PHYSICS | {"thermalize": 0, "device": "cpu"} | values
+    return launch("pairs.py", [rounds, steps, values, values | lone], ranks, env)
 
 
 def main() -> None:
@@ -48,14 +55,12 @@ def main() -> None:
         while chains.steps[0] < 0:
             chains.advance()
         comm.allgather(None)
-        _trace(1)
         for _ in range(steps):
             started = time.perf_counter(), time.thread_time()
             results["rows"] += chains.advance()
             results["seconds"].append(time.perf_counter() - started[0])
             results["cpu_seconds"].append(time.thread_time() - started[1])
             results["resident"].append(psutil.Process().memory_info().rss)
-        _trace(0)
     if "sources" in values:
         flowgc_mpi.measure(chains.state.links[0], parameters.m0, full=True, sources=parameters.sources, device="cpu")
     # getrusage would report the peak of the process that started this one, if that was higher.
