@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
@@ -10,6 +11,10 @@ from flowgc_mpi.backend.cpu import CpuBackend
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage would walk all of Torch's objects
 
 
 @pytest.fixture(scope="session")

@@ -11,14 +11,15 @@ def wilson_matrix(links, m0, periodic=(True, True)):
     """The sparse Wilson operator, indexed [x0][x1][spin]. An open direction has a Dirichlet boundary."""
     _, n0, n1 = links.shape
     sites = np.arange(n0 * n1).reshape(n0, n1)
-    matrix = (2 + m0) * scipy.sparse.identity(2 * n0 * n1, dtype=complex)
+    blocks = [(sites, sites, np.multiply.outer(np.full(sites.shape, 2 + m0), np.eye(2)))]
     for mu in (0, 1):
-        phases = np.exp(1j * links[mu])
+        phases, ahead = np.exp(1j * links[mu]), np.roll(sites, -1, mu)
         np.moveaxis(phases, mu, 0)[-1] *= (-1 if mu == 0 else 1) * periodic[mu]
-        hop = scipy.sparse.coo_matrix((phases.ravel(), (sites.ravel(), np.roll(sites, -1, mu).ravel())))
-        matrix = matrix - 0.5 * scipy.sparse.kron(hop, np.eye(2) - GAMMA[mu])
-        matrix = matrix - 0.5 * scipy.sparse.kron(hop.conj().T, np.eye(2) + GAMMA[mu])
-    return matrix.tocsc()
+        blocks.append((sites, ahead, np.multiply.outer(-0.5 * phases, np.eye(2) - GAMMA[mu])))
+        blocks.append((ahead, sites, np.multiply.outer(-0.5 * phases.conj(), np.eye(2) + GAMMA[mu])))
+    rows, columns, entries = map(np.array, zip(*blocks, strict=True))
+    rows, columns = (2 * x[..., None, None] + spin for x, spin in zip((rows, columns), np.indices((2, 2)), strict=True))
+    return scipy.sparse.csc_matrix((entries.ravel(), (rows.ravel(), columns.ravel())))
 
 
 def lu_log_det(links, m0, periodic=(True, True)):

@@ -19,7 +19,7 @@ from flowgc_mpi.lattice.transfer import Transfer, transfer_together
 
 # Each corner and then a side, in order around the centre.
 _RING = ((-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1))
-_FEW_SITES = 1024  # in the active blocks of a rank; with more, one test's blocks are a batch that is large enough
+_FEW_BLOCKS = 4  # of all replicas and masses on a rank; more make a good batch in each test
 
 
 @cache
@@ -66,8 +66,9 @@ class Neighbourhoods:
         self._blocks = block_pieces(self._backend, colouring.by_colour(antiperiodic(self._lattice, links)), masses)
         self._inner = _inner_links(self._blocks.ports, self._block)
         self.active = self._blocks.members(0)
-        # Whether `expect` pays. A GPU would have to hand the links to the host.
-        self.has_few_blocks = self._backend.name == "cpu" and self.active.log_det.size * self._block**2 <= _FEW_SITES
+        # Whether `expect` pays. A large block is a batch of leaves in itself, and a GPU would have to read the links.
+        is_small = self._backend.name == "cpu" and self._block <= self._backend.leaf_extent
+        self.has_few_blocks = is_small and self.active.log_det.size <= _FEW_BLOCKS
         # Neighbours are joined in pairs until one ring is left. It has a Dirichlet boundary on its outside.
         arcs = self._neighbours()
         while len(arcs) > 1:

@@ -9,6 +9,7 @@ from helpers import chains_of
 
 from flowgc_mpi import TreeFlow
 from flowgc_mpi.algorithms import flowgc, hmc, instanton, scan, tally
+from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.winding import Winding
 from flowgc_mpi.analysis.estimates import Samples, estimate, mean_of
 
@@ -28,12 +29,12 @@ POOR = {"coefficients": (2.4, 1.9, 0.5, 2.3, -1.0, 1.0), "tune": False, "n2": 2,
 BLOCKS = POOR | {"size": (24, 12), "domain": 3, "block": 6, "exact": BLOCKS_EXACT}  # two, of four domains each
 TILES = {"algorithm": "sweep", "size": 12, "m0": -0.15, "domain": 3, "tiles": 2, "margin": 3, "exact": TILES_EXACT}
 LIMIT = 3.5  # standard deviations
-WARM_UP = 100
+WARM_UP = 40
 
 
-def deviations(steps, exact=EXACT, precision=0.003, replicas=16, signed=True, rows=None, **values):
+def deviations(steps, exact=EXACT, precision=0.003, replicas=40, signed=True, rows=None, **values):
     """Of the plaquette, ⟨Q²⟩ and ⟨sign⟩, in combined standard deviations. The replicas share the steps."""
-    chains, each = chains_of(replicas, **values), steps // replicas
+    chains, each = chains_of(replicas, thermalize=WARM_UP, **values), steps // replicas
     made = [chains.advance() for _ in range(WARM_UP + each)][WARM_UP:]
     if rows is not None:
         rows += [row for step in made for row in step]
@@ -66,7 +67,6 @@ def no_global_test(monkeypatch):
 CASES = {
     "flowgc": (12000, {}),
     "flowgc, several blocks and domains": (8000, BLOCKS),
-    "flowgc, coupling flow": (6000, {"flow": "coupling", "n2": 2, "n3": 1, "replicas": 1}),
     "flowgc with hmc": (3000, {"hmc_every": 3, "md_steps": 3, "n2": 1, "n3": 1, "replicas": 4}),
     "sweep": (8000, {"algorithm": "sweep"}),
     "sweep with a frozen remainder": (8000, {"algorithm": "sweep", "domain": 3}),
@@ -84,6 +84,17 @@ def test_the_exact_small_lattice(case):
     assert max(deviations(steps, **values)) < LIMIT
 
 
+def test_the_coupling_flow(monkeypatch):
+    """A network takes the replicas in turn only so that each rounds as it would alone. Here one call serves all."""
+
+    def in_one_call(self, call, *inputs):
+        results = call(self._flows[0], *(tensor.flatten(0, 1) for tensor in inputs))
+        return [result.unflatten(0, (len(inputs[0]), -1)) for result in results]
+
+    monkeypatch.setattr(Proposer, "_through_flows", in_one_call)
+    assert max(deviations(6000, flow="coupling", n2=2, n3=1)) < LIMIT
+
+
 @pytest.mark.parametrize(
     ("steps", "values"), [(14000, {"n1": 2}), (6000, {"algorithm": "sweep", "n1": 3})], ids=["flowgc", "sweep"]
 )
@@ -93,7 +104,7 @@ def test_poor_coefficients_and_a_poor_flow_are_exact_too(poor_flow, steps, value
 
 def test_a_tiled_sweep_whose_global_test_matters():
     rows = []
-    assert max(deviations(24000, replicas=32, rows=rows, **TILES)) < LIMIT
+    assert max(deviations(24000, replicas=80, rows=rows, **TILES)) < LIMIT
     assert np.mean([row["accepted"] for row in rows]) < 0.9
 
 
@@ -114,7 +125,7 @@ def test_a_tiled_sweep_against_reweighted_exact_draws():
     ids=str,
 )
 def test_other_flavours(m0, flavours, algorithm):
-    steps, replicas = (3000, 1) if algorithm == "gc2" else (12000, 32)
+    steps, replicas = (3000, 1) if algorithm == "gc2" else (12000, 48)
     values = {"m0": m0, "flavours": flavours, "algorithm": algorithm, "instantons": int(algorithm != "sweep")}
     assert max(deviations(steps, FLAVOURS[m0, flavours], 0.004, replicas, **values)) < LIMIT
 
@@ -146,7 +157,7 @@ def test_the_quenched_theory_against_its_character_expansion(
     [
         (4000, POOR),
         (2000, BLOCKS),
-        (24000, TILES | {"replicas": 32}),
+        (24000, TILES | {"replicas": 80}),
         (1500, {"algorithm": "gc2", "coefficients": (2.4, 0, 0, 0, 0, 0), "tune": False, "replicas": 1}),
     ],
     ids=["flowgc", "several blocks", "tiled sweep", "gc2"],
@@ -174,7 +185,7 @@ def test_it_fails_without_the_density_of_the_flow(monkeypatch):
     propose = TreeFlow.propose
     monkeypatch.setattr(TreeFlow, "propose", lambda *arguments: (propose(*arguments)[0], 0 * propose(*arguments)[1]))
     monkeypatch.setattr(TreeFlow, "log_prob", lambda self, links: links.new_zeros(len(links)))
-    assert max(deviations(1000, precision=0.01)) > LIMIT
+    assert max(deviations(1000, precision=0.01, replicas=16)) > LIMIT
 
 
 def test_it_fails_for_a_sweep_with_one_flavour(monkeypatch):
@@ -186,7 +197,7 @@ def test_it_fails_for_a_sweep_with_one_flavour(monkeypatch):
 def test_it_fails_for_hmc_without_its_pseudofermion(monkeypatch):
     monkeypatch.setattr(hmc.PseudofermionAction, "value", lambda self, links: 0.0)
     monkeypatch.setattr(hmc.PseudofermionAction, "force", lambda self, links: 0 * links)
-    assert max(deviations(1500, algorithm="hmc", md_steps=3, replicas=1)) > LIMIT
+    assert max(deviations(2000, algorithm="hmc", md_steps=3, replicas=1)) > LIMIT
 
 
 def test_it_fails_for_windings_that_ignore_the_determinant(monkeypatch):

@@ -69,8 +69,8 @@ def test_blocks_that_are_built_ahead_change_no_bit(backend, monkeypatch, values)
     values = values | {"m0": (0.1, 0.3), "flavours": (2, 1), "coefficients": (2.3, 2, 3, 2, 0, 3)}
     monkeypatch.setattr(TreeFlow, "retarget", lambda self, beta, own=TreeFlow.retarget: own(self, 2.1))
     rows = []
-    for few_sites in (0, 10**6):
-        monkeypatch.setattr(neighbourhood, "_FEW_SITES", few_sites)
+    for few in (0, 10**6):
+        monkeypatch.setattr(neighbourhood, "_FEW_BLOCKS", few)
         chain = chain_of(backend, **values)
         rows.append([chain.advance()[0] for _ in range(10)])
     np.testing.assert_equal(*rows)

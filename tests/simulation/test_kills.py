@@ -30,7 +30,9 @@ def test_kills_at_random_times_change_nothing(flowgc, tmp_path, ranks, more):
     reached = max((len(history(path.parent)["step"]) for path in (tmp_path / "killed").rglob("history.h5")), default=0)
     last = values | {"steps": reached + 5, "checkpoint_every": 60}
     for name in ("killed", "whole"):
-        result = launch("run", *flags(last), "--out", tmp_path / name, ranks=ranks)
+        arguments = ("run", *flags(last), "--out", tmp_path / name)
+        # Two ranks that share a chain round ln det D otherwise than one. A replica has one rank either way.
+        result = launch(*arguments, ranks=ranks) if name == "killed" or (ranks > 1 and not more) else flowgc(*arguments)
         assert result.status == 0 and "damaged" not in result.err, result.err
     if more:  # where packs end depends on the steps that each job was to make
         np.testing.assert_array_equal(*(flowgc_mpi.load_links(tmp_path / name) for name in ("killed", "whole")))
