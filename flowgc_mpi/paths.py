@@ -19,7 +19,8 @@ def expanded(given: str | os.PathLike[str]) -> str:
         text = os.path.expanduser(text)  # noqa: PTH111
 
     def value(variable: re.Match[str]) -> str:
-        name, end = variable[1] or variable[2], text.find("/", variable.end())
+        name = variable[1] or variable[2]
+        end = text.find("/", variable.end())
         if os.environ.get(name):
             return os.environ[name]
         if os.path.lexists(text if end < 0 else text[:end]):

@@ -65,7 +65,8 @@ def merged(series: Iterable[Series]) -> list[Series]:
     result = []
     for parts in kinds.values():
         table = stacked([part.table for part in parts])
-        steps, sources = table["step"], np.nan_to_num(table.get("sources", 0 * table["step"]))
+        steps = table["step"]
+        sources = np.nan_to_num(table.get("sources", 0 * table["step"]))
         order = np.lexsort((np.arange(len(steps)), sources, steps))
         last_of_step = np.append(np.diff(steps[order]) > 0, True)
         result.append(parts[0]._replace(table=select(table, order[last_of_step])))

@@ -19,7 +19,7 @@ def parse_options(description: str, folder: str) -> argparse.Namespace:
     parser.add_argument("--out", type=Path, help=f"by default {folder}, or {folder}-quick")
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="runs at a time; by default one a core")
     options = parser.parse_args()
-    options.out = options.out or Path(folder + "-quick" * options.quick)
+    options.out = options.out or Path(f"{folder}-quick" if options.quick else folder)
     return options
 
 
@@ -34,7 +34,9 @@ def _finish(job: tuple[Path, dict[str, Any]]) -> tuple[str, bool]:
 
 def finish_all(runs: dict[str, dict[str, Any]], out: Path, workers: int) -> bool:
     """False if a run was stopped; no further one is started then. A run that is complete already costs a moment."""
-    waiting, stopped, done = [(out / name, values) for name, values in runs.items()], False, 0
+    waiting = [(out / name, values) for name, values in runs.items()]
+    stopped = False
+    done = 0
     running: set[Future[tuple[str, bool]]] = set()
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         while running or (waiting and not stopped):

@@ -58,14 +58,15 @@ def masks(figure: Figure, quick: bool) -> None:
 
 def shifts(figure: Figure, quick: bool) -> None:
     """⟨ln q⟩ of a domain in the level-1 chain on 32² at β = 8.73, against the steps between shifts."""
-    beta, steps, backend = 8.73, 20 if quick else 1500, CpuBackend()
-    lattice, proposer = (
-        Lattice((32, 32), (16, 16), Communicator(), backend),
-        Proposer(select_flow("coupling", 8, beta, print), backend),
-    )
-    found = {}
+    beta = 8.73
+    steps = 20 if quick else 1500
+    backend = CpuBackend()
+    lattice = Lattice((32, 32), (16, 16), Communicator(), backend)
+    proposer = Proposer(select_flow("coupling", 8, beta, print), backend)
+    by_interval = {}
     for interval in (1, 2, 4, 8, 16):
-        links, means = quenched_start(lattice, [interval], beta), []
+        links = quenched_start(lattice, [interval], beta)
+        means = []
         for step in range(0, steps, interval):
             streams = [Streams(interval, step)]
             random = StreamBatch.of(streams, Purpose.LOCAL_UPDATE, [0])
@@ -76,13 +77,14 @@ def shifts(figure: Figure, quick: bool) -> None:
                 old = choose(np, change >= random.log_uniform(change.size), new, old)
                 means.append(old.log_q.mean())
             links = paste(old.links[0, 0], lattice.size)[None]
-        found[interval] = estimate(observable("ln q", [np.array(means)], [np.arange(len(means))]))
-        print(f"{interval:2d} steps between shifts: ⟨ln q⟩ = {with_uncertainty(found[interval])}", flush=True)
-    axes, (values, errors) = figure.subplots(), np.array([(f["value"], f["error"]) for f in found.values()]).T
+        by_interval[interval] = estimate(observable("ln q", [np.array(means)], [np.arange(len(means))]))
+        print(f"{interval:2d} steps between shifts: ⟨ln q⟩ = {with_uncertainty(by_interval[interval])}", flush=True)
+    axes = figure.subplots()
+    values, errors = np.array([(f["value"], f["error"]) for f in by_interval.values()]).T
     axes.axhspan(values[0] - errors[0], values[0] + errors[0], color="0.85", label="a shift in every step")
-    axes.errorbar(list(found), values, errors, fmt="o")
+    axes.errorbar(list(by_interval), values, errors, fmt="o")
     axes.set(xscale="log", xlabel="steps between shifts", ylabel=r"$\langle\ln q\rangle$ of a domain")
-    axes.set_xticks(list(found), list(found))
+    axes.set_xticks(list(by_interval), list(by_interval))
     axes.minorticks_off()
     axes.legend()
 

@@ -102,12 +102,10 @@ class InTurn(Algorithm):
     """Algorithms that step one replica each. They act in the steps whose number is a multiple of `interval`."""
 
     def __init__(self, lattice: Lattice, algorithms: Sequence[Algorithm], interval: int = 1) -> None:
-        self._xp, self._algorithms, self._interval, self.tests = (
-            lattice.backend.xp,
-            algorithms,
-            interval,
-            algorithms[0].tests,
-        )
+        self._xp = lattice.backend.xp
+        self._algorithms = algorithms
+        self._interval = interval
+        self.tests = algorithms[0].tests
 
     def step(self, state: State, step: Step) -> State:
         states = [state.of(replica) for replica in range(len(self._algorithms))]
@@ -125,11 +123,12 @@ class Mixture(Algorithm):
     """Several algorithms, one after the other. Each has random numbers of its own."""
 
     def __init__(self, parts: Sequence[Algorithm]) -> None:
-        self.parts, self.tests = parts, tuple(name for part in parts for name in part.tests)
+        self.parts = parts
+        self.tests = tuple(name for part in parts for name in part.tests)
 
     def step(self, state: State, step: Step) -> State:
         for number, part in enumerate(self.parts):
-            streams = [Streams(own.seed, own.step, number) for own in step.streams]
+            streams = [Streams(stream.seed, stream.step, number) for stream in step.streams]
             state = part.step(state, step._replace(streams=streams))
         return state
 

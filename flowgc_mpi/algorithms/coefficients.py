@@ -83,7 +83,8 @@ class LevelTuner(CouplingTuner):
 
     def fitted(self) -> Coefficients:
         """From the top: each level's ΔF is the best linear prediction of the ΔF above it."""
-        prior, (second, third, fourth) = Coefficients.initial(self.theory), self.regressions
+        prior = Coefficients.initial(self.theory)
+        second, third, fourth = self.regressions
         f3 = fourth.fit((self.theory.beta, 0.0, 0.0, self.theory.flavours), prior[3:], 0.03)
         f2 = third.fit(f3, prior[1:3], 0.5)
         return Coefficients(*second.fit(f2, prior[:1], 0.3), *f2, *f3)

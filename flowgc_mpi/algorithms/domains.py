@@ -33,4 +33,4 @@ class Domains(NamedTuple):
 
 def random_shifts(streams: Sequence[Streams], period: Pair) -> np.ndarray:
     """The shift of each replica before a step, (R, 2). Beyond `period`, the pattern of what is updated repeats."""
-    return np.array([own.generator(Purpose.SHIFT).integers(period) for own in streams])
+    return np.array([stream.generator(Purpose.SHIFT).integers(period) for stream in streams])

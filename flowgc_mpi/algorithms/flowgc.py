@@ -52,7 +52,8 @@ class FlowGC(Algorithm):
     def __init__(self, setting: Setting, start: Coefficients, repeats: tuple[int, int, int]) -> None:
         assert setting.proposer is not None
         self.lattice, self.theory, self.proposer = setting.lattice, setting.theory, setting.proposer
-        self.repeats, self.colouring = repeats, Colouring(self.lattice)
+        self.repeats = repeats
+        self.colouring = Colouring(self.lattice)
         self.levels = [
             LevelTuner(self.theory, start, partial(self.proposer.retarget, r)) for r in range(setting.replicas)
         ]
@@ -137,7 +138,8 @@ class _Levels:
         for _ in range(self.n3):
             new = self.level3(new)
         log_det = self.around.whole_log_det(new.piece)
-        c, (g, b, e) = Coefficients(*self.coefficients), self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
+        c = Coefficients(*self.coefficients)
+        g, b, e = self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
         change = self.theory.log_weight(g, log_det - old_log_det) - (c.c31 * g + c.c32 * b + c.c33 * e)
         accept = self.step.tally.test_global(GLOBAL, change, self.step.generators(Purpose.GLOBAL_TEST))
         self.keep_samples(g, b, e, self.theory.per_flavour(log_det - old_log_det))
@@ -166,7 +168,8 @@ class FlowGCMethod(Method):
 
     def layouts(self, p: Options) -> Iterator[dict[str, int]]:
         yield from super().layouts(p)
-        ideal, half = max(method.PAPER_DOMAIN, method.least_domain(p.beta)), math.gcd(*p.size) // 2
+        ideal = max(method.PAPER_DOMAIN, method.least_domain(p.beta))
+        half = math.gcd(*p.size) // 2
         blocks = [block for block in range(3, min(half, 4 * method.LARGEST_DOMAIN) + 1) if half % block == 0]
         pairs = [(side, block) for block in blocks for side in range(3, method.LARGEST_DOMAIN + 1) if block % side == 0]
         pairs.sort(key=lambda pair: method.mismatch(pair[0], ideal) + method.mismatch(pair[1], 2 * ideal))

@@ -22,7 +22,9 @@ class Gc2(Algorithm):
     tests = ("level1", GLOBAL)
 
     def __init__(self, lattice: Lattice, theory: Theory, start: Coefficients, dynamics: Dynamics) -> None:
-        self.lattice, self.theory, self.coupling = lattice, theory, CouplingTuner(theory, start)
+        self.lattice = lattice
+        self.theory = theory
+        self.coupling = CouplingTuner(theory, start)
         self.trajectories = Trajectories(lattice, dynamics, OMF4, "level1")
 
     def tuners(self, replica: int) -> list[Tuner]:

@@ -27,7 +27,8 @@ class PseudofermionAction:
 
     def __init__(self, lattice: Lattice, links: Array, m0: float, streams: Streams) -> None:
         self.lattice, self.m0 = lattice, m0
-        operator, noise = EvenOddOperator(lattice, links, m0), lattice.noise(streams, Purpose.PSEUDOFERMION, 4)
+        operator = EvenOddOperator(lattice, links, m0)
+        noise = lattice.noise(streams, Purpose.PSEUDOFERMION, 4)
         eta = operator.half((noise[:2] + 1j * noise[2:]) / math.sqrt(2), EVEN)
         self.phi = operator.schur(eta)
         self._known = links, operator.dot(eta, eta)

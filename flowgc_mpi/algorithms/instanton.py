@@ -26,7 +26,8 @@ _REACH = 40  # standard deviations, beyond which the Gaussian is zero in floatin
 
 def instanton_field(lattice: Lattice) -> Array:
     """The patch (2, T0, T1) of the links with the flux 2π/V in every plaquette."""
-    (x0, x1), (extent0, extent1) = lattice.coordinates(), lattice.size
+    x0, x1 = lattice.coordinates()
+    extent0, extent1 = lattice.size
     along0 = (x0 == extent0 - 1) * (x1 * (-2 * math.pi / extent1))
     along1 = x0 * (2 * math.pi / lattice.volume) + 0 * x1
     return lattice.backend.xp.stack([along0, along1])
@@ -38,7 +39,8 @@ class ChargeWidth(Tuner):
     def __init__(self, theory: Theory, volume: int) -> None:
         flux_variance = min((1 + 0.5 / theory.beta) / theory.beta, math.pi**2 / 3)  # of a pure-gauge plaquette
         quenched = volume * flux_variance / (2 * math.pi) ** 2
-        self._largest, self._sums = max(2 * quenched, _LEAST_VARIANCE), np.zeros(3)
+        self._largest = max(2 * quenched, _LEAST_VARIANCE)
+        self._sums = np.zeros(3)
         self.variance = self._bounded(quenched / (1 + theory.flavours / 2))
 
     def _bounded(self, variance: float) -> float:
@@ -68,7 +70,8 @@ class ChargeWidth(Tuner):
         return {"instanton_sums": self._sums.tolist()}
 
     def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
-        self.variance, self._sums = settings["instanton_variance"], np.array(statistics["instanton_sums"])
+        self.variance = settings["instanton_variance"]
+        self._sums = np.array(statistics["instanton_sums"])
 
 
 def log_proposal_ratio(there: np.ndarray, back: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -82,18 +85,25 @@ class Instantons(Algorithm):
     tests = ("instanton",)
 
     def __init__(self, lattice: Lattice, theory: Theory, count: int, replicas: int) -> None:
-        self.lattice, self.theory, self.count, self.field = lattice, theory, count, instanton_field(lattice)
+        self.lattice = lattice
+        self.theory = theory
+        self.count = count
+        self.field = instanton_field(lattice)
         self.widths = [ChargeWidth(theory, lattice.volume) for _ in range(replicas)]
 
     def tuners(self, replica: int) -> list[Tuner]:
         return [self.widths[replica]]
 
     def step(self, state: State, step: Step) -> State:
-        lattice, generators = self.lattice, step.generators(Purpose.INSTANTON)
+        lattice = self.lattice
+        generators = step.generators(Purpose.INSTANTON)
         variance = np.array([width.variance for width in self.widths])
         plaquette, charge = plaquette_and_charge(lattice, state.links)
         for _ in range(self.count):
-            n = np.array([width.draw(own) for width, own in zip(self.widths, generators, strict=True)]) - charge
+            n = (
+                np.array([width.draw(generator) for width, generator in zip(self.widths, generators, strict=True)])
+                - charge
+            )
             links = wrap(state.links + lattice.backend.xp.asarray(n[:, None, None, None]) * self.field)
             new = State(links, log_dets(lattice, links, self.theory.masses))
             new_plaquette, new_charge = plaquette_and_charge(lattice, links)

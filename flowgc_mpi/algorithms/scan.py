@@ -1,16 +1,17 @@
 """The scan of one window of a sweep, for a batch of replicas. Nothing here is collective.
 
-A domain's boundary is frozen, so all its proposals are drawn at the start. Its *candidates* are its present links
-(number 0) and those proposals. The decisions are made on the host, which reads one batch of determinants a domain.
+It builds the pieces of the candidates that `Decisions` asks about. The host reads one batch of determinants a domain.
 """
 
 from __future__ import annotations
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from flowgc_mpi.algorithms.base import Step, choose
+from flowgc_mpi.algorithms.decisions import Decisions
 from flowgc_mpi.algorithms.domains import Domains
 from flowgc_mpi.algorithms.method import Setting
 from flowgc_mpi.algorithms.regression import products
@@ -21,53 +22,6 @@ from flowgc_mpi.fermions.walk import Walk, Window
 from flowgc_mpi.lattice.distributed import cut, paste_each
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
-
-Test = tuple[float, bool]  # ΔF and the decision
-
-
-class _Decisions:
-    """The Metropolis tests of one replica. Its lists are indexed [domain][candidate] or [domain][test]."""
-
-    def __init__(self, n1: int, g: list, weights: list, gauge_thresholds: list, thresholds: list) -> None:
-        self._n1, self._g, self._weights = n1, g, weights
-        self._gauge_thresholds, self._thresholds = gauge_thresholds, thresholds
-        self.chosen = [0] * len(g)
-        self.level1: list[Test] = []
-        self.level3: list[Test] = []
-        self.samples: list[tuple[float, float]] = []  # Δg and Δ ln det D of a flavour
-
-    def gauge_tests(self, domain: int, turn: int, at: int, record: list[Test]) -> int:
-        """The candidate to which the n1 gauge tests of a turn lead from the candidate `at`."""
-        weights, thresholds = self._weights[domain], self._gauge_thresholds[domain]
-        for test in range(turn * self._n1, (turn + 1) * self._n1):
-            change = weights[test + 1] - weights[at]
-            record.append((change, change >= thresholds[test]))
-            if record[-1][1]:
-                at = test + 1
-        return at
-
-    def likely(self, domain: int) -> list[int]:
-        """For each turn the candidate that level 3 will probably be asked about. With n1 = 1 that is certain."""
-        at, candidates = 0, []
-        for turn in range(len(self._thresholds[domain])):
-            before, at = at, self.gauge_tests(domain, turn, at, [])
-            candidates.append((turn + 1) * self._n1 if at == before else at)
-        return candidates
-
-    def determinant_test(self, domain: int, turn: int, to: int, d: float, gauge: float, flavours: int) -> bool:
-        """Level 3, with ΔF = gauge·Δg + flavours·d. Returns whether the domain has changed."""
-        at = self.chosen[domain]
-        if to == at:
-            self.level3.append((0.0, True))
-            return False
-        g = self._g[domain][to] - self._g[domain][at]
-        change = gauge * g + flavours * d
-        accept = change >= self._thresholds[domain][turn]
-        self.samples.append((g, d))
-        self.level3.append((change, accept))
-        if accept:
-            self.chosen[domain] = to
-        return accept
 
 
 class Scan:
@@ -86,7 +40,8 @@ class Scan:
 
     def run(self, step: Step, tile: int) -> tuple[Array, np.ndarray]:
         """The new links of the active part, and the window's ln det (2, R, masses) before and after."""
-        xp, replicas = self._backend.xp, np.arange(len(self._links))
+        xp = self._backend.xp
+        replicas = np.arange(len(self._links))
         self._draw(StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, [tile]))
         if self._theory.masses:
             backwards = scan_directions(step, tile)
@@ -117,16 +72,15 @@ class Scan:
             xp.concatenate(parts, axis=1) for parts in zip(self._proposer.present(domains), *drawn, strict=True)
         )
         g, log_q = self._backend.to_host(xp.stack([g, log_q])).swapaxes(2, 3)
-        lists = (array.tolist() for array in (g, self._c11[:, None, None] * g - log_q, *thresholds))
-        self._decisions = [_Decisions(self._n1, *own) for own in zip(*lists, strict=True)]
-        self._gauge = (self._theory.beta - self._c11).tolist()
+        weights = self._c11[:, None, None] * g - log_q
+        factors = [(self._theory.beta - c11, self._theory.flavours) for c11 in self._c11.tolist()]
+        lists = (array.tolist() for array in (g, weights, *thresholds))
+        self._decisions = [Decisions(self._n1, *of_replica) for of_replica in zip(factors, *lists, strict=True)]
 
     def _without_determinants(self) -> None:
-        for decisions, gauge in zip(self._decisions, self._gauge, strict=True):
-            for domain in range(len(decisions.chosen)):
-                for turn in range(self._n2):
-                    to = decisions.gauge_tests(domain, turn, decisions.chosen[domain], decisions.level1)
-                    decisions.determinant_test(domain, turn, to, 0.0, gauge, 0)
+        for decisions in self._decisions:
+            for domain, turn in product(range(len(decisions.chosen)), range(self._n2)):
+                decisions.determinant_test(domain, turn, decisions.propose(domain, turn), 0.0)
 
     def _pieces(self, replicas: np.ndarray, domains: np.ndarray, candidates: np.ndarray) -> Piece:
         """The pieces of some candidates. The three indices broadcast."""
@@ -137,9 +91,8 @@ class Scan:
         """The replicas that scan in one direction. One batch builds all their likely candidates, (domains, n2, R)."""
         domains = np.arange(self._candidates.shape[2])
         likely = np.array([[self._decisions[r].likely(domain) for r in replicas] for domain in domains]).swapaxes(1, 2)
-        update = partial(
-            self._update, replicas, likely.tolist(), self._pieces(replicas, domains[:, None, None], likely)
-        )
+        pieces = self._pieces(replicas, domains[:, None, None], likely)
+        update = partial(self._update, replicas, likely.tolist(), pieces)
         signed = self._links[self._backend.xp.asarray(replicas)] + self._sign
         Walk(self._backend, self._window, signed, self._theory.masses, update).run(backwards)
 
@@ -155,26 +108,31 @@ class Scan:
         self, replicas: np.ndarray, likely: list, pieces: Piece, box: Box, piece: Piece, surrounding: Piece
     ) -> Piece:
         """The n2 turns of one domain. Returns its new piece."""
-        window, theory, xp = self._window, self._theory, self._backend.xp
-        row, column = ((x - start) // window.side for x, start in zip(box.origin, window.active.origin, strict=True))
-        domain = row * (window.active.extents[1] // window.side) + column
+        domain = self._window.number_of(box)
+        period = self._window.period
         if not self._started[replicas[0]]:
-            self._ends[:, replicas], self._started[replicas] = self.window_log_det(piece, surrounding), True
-        team, now = [(self._decisions[r], self._gauge[r]) for r in replicas.tolist()], self._ends[1, replicas]
-        built = pieces.members(domain).at(box.origin, window.period)
-        for turn, log_det in enumerate(self.window_log_det(built, surrounding)):
-            new = built.members(turn)
-            wanted = [own.gauge_tests(domain, turn, own.chosen[domain], own.level1) for own, _ in team]
-            known = zip(wanted, likely[domain][turn], team, strict=True)
-            if any(to not in (guess, own.chosen[domain]) for to, guess, (own, _) in known):
-                new = self._pieces(replicas, np.array([domain]), np.array(wanted)).at(box.origin, window.period)
+            self._ends[:, replicas] = self.window_log_det(piece, surrounding)
+            self._started[replicas] = True
+        team = [self._decisions[replica] for replica in replicas.tolist()]
+        now = self._ends[1, replicas]
+        guessed = pieces.members(domain).at(box.origin, period)
+        for turn, log_det in enumerate(self.window_log_det(guessed, surrounding)):
+            new = guessed.members(turn)
+            wanted = [decisions.propose(domain, turn) for decisions in team]
+            # A replica that stays where it is needs no piece. If any other wants one that was not guessed, build anew.
+            present = [decisions.chosen[domain] for decisions in team]
+            if any(to not in known for to, *known in zip(wanted, likely[domain][turn], present, strict=True)):
+                new = self._pieces(replicas, np.array([domain]), np.array(wanted)).at(box.origin, period)
                 log_det = self.window_log_det(new, surrounding)
-            changes = zip(team, wanted, theory.per_flavour(log_det - now).tolist(), strict=True)
+            changes = self._theory.per_flavour(log_det - now).tolist()
             moved = [
-                own.determinant_test(domain, turn, to, d, gauge, theory.flavours) for (own, gauge), to, d in changes
+                decisions.determinant_test(domain, turn, to, change)
+                for decisions, to, change in zip(team, wanted, changes, strict=True)
             ]
-            if len(moved) > 1:
-                piece, now = choose(xp, xp.asarray(np.array(moved)), new, piece), np.where(np.c_[moved], log_det, now)
+            if len(team) > 1:
+                xp, accept = self._backend.xp, np.array(moved)
+                piece = choose(xp, xp.asarray(accept), new, piece)
+                now = np.where(accept[:, None], log_det, now)
             elif moved[0]:
                 piece, now = new, log_det
         self._ends[1, replicas] = now

@@ -31,7 +31,8 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
 
     Cells that are too narrow for a domain leave it cold.
     """
-    links, side = cold_start(lattice, seeds), largest_divisor(math.gcd(*lattice.cell), 16)
+    links = cold_start(lattice, seeds)
+    side = largest_divisor(math.gcd(*lattice.cell), 16)
     if side < 3:
         return links
     proposer = Proposer(TreeFlow(side, beta), lattice.backend)
@@ -40,7 +41,7 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
         cells = cut(lattice.shifted(links, random_shifts(streams, lattice.cell)), lattice.cell)
         # One flow serves all the replicas here, so their cells count as the places of one.
         domains = cut(cells, (side, side)).reshape(1, len(cells), -1, 2, side, side)
-        generators = [own.generator(Purpose.START, cell) for own in streams for cell in lattice.cell_numbers]
+        generators = [stream.generator(Purpose.START, cell) for stream in streams for cell in lattice.cell_numbers]
         # With no Metropolis test, the draws are as good as the flow, which is enough for a start.
         drawn = proposer.draw(domains, StreamBatch([generators]), 1)
         links = paste_each(paste_each(drawn.links.reshape(-1, 2, side, side), lattice.cell), lattice.patch.extents)

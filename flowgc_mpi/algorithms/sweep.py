@@ -34,16 +34,18 @@ from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
 from flowgc_mpi.parallel.streams import Purpose
 
 
+def _window_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
+    """In one direction: the window's extent and period, and where its active part starts and how long it is."""
+    if tiles == 1:  # it stays periodic, and what the domains leave over is frozen
+        return extent, extent, 0, extent // side * side
+    pitch = extent // tiles
+    return pitch + margin, OPEN[0], margin, (pitch - margin) // side * side
+
+
 def window_of(size: Pair, tiles: Pair, margin: int, side: int) -> Window:
-    """A direction with one tile stays periodic and has no margin. What its domains leave over is frozen."""
-    extents, period, margins, active = [], [], [], []
-    for extent, count in zip(size, tiles, strict=True):
-        margins.append(margin if count > 1 else 0)
-        extents.append(extent // count + margins[-1])
-        period.append(OPEN[0] if count > 1 else extent)
-        active.append((extent // count - margins[-1]) // side * side)
-    inside = Box((margins[0], margins[1]), (active[0], active[1]))
-    return Window((extents[0], extents[1]), (period[0], period[1]), inside, side)
+    along0, along1 = (_window_along(size[mu], tiles[mu], margin, side) for mu in (0, 1))
+    extents, period, start, lengths = zip(along0, along1, strict=True)
+    return Window(extents, period, Box(start, lengths), side)
 
 
 class Sweep(Algorithm):
@@ -64,9 +66,10 @@ class Sweep(Algorithm):
         return [self.couplings[replica]]
 
     def step(self, state: State, step: Step) -> State:
-        lattice, shifts = self.lattice, random_shifts(step.streams, self.pitch)
+        lattice = self.lattice
+        shifts = random_shifts(step.streams, self.pitch)
         links, before, after = self._sweep_tiles(lattice.shifted(state.links, shifts), step)
-        if len(self.corners) == 1:
+        if len(self.corners) == 1:  # its window is the whole lattice, so the global test is always passed
             step.tally.record(GLOBAL, np.zeros((len(links), 1)), np.ones((len(links), 1)))
             return State(lattice.shifted(links, -shifts), require_finite(after))
         proposal = State(lattice.shifted(links, -shifts), log_dets(lattice, links, self.theory.masses))
@@ -76,27 +79,36 @@ class Sweep(Algorithm):
 
     def _sweep_tiles(self, old: Array, step: Step) -> tuple[Array, np.ndarray, np.ndarray]:
         """The new links, and the sum of the windows' ln det before and after. The ranks take the tiles in turn."""
-        lattice, comm, window, new = self.lattice, self.lattice.comm, self.window, old.copy()
+        comm, new = self.lattice.comm, old.copy()
         ends = np.zeros((len(self.corners), 2, len(old), len(self.theory.masses)), complex)
         grams = np.zeros((len(old), 3, 3))
-        c11, (margin0, margin1) = np.array([tuner.c.c11 for tuner in self.couplings]), window.active.origin
         for first in range(0, len(self.corners), comm.size):
-            corners, tile = self.corners[first : first + comm.size], first + comm.rank
-            idle = [NOWHERE] * (comm.size - len(corners))
-            frames = [Box((x0 - margin0, x1 - margin1), window.extents) for x0, x1 in corners] + idle
-            links = lattice.transfer(lattice.patches, frames)(old)
-            if tile < len(self.corners):
-                sign = antiperiodic(lattice, lattice.backend.xp.zeros_like(links[0]), frames[comm.rank])
-                scan = Scan(self.setting, window, self.repeats, c11, links, sign)
+            windows, actives = self._boxes(self.corners[first : first + comm.size])
+            links = self.lattice.transfer(self.lattice.patches, windows)(old)
+            if (tile := first + comm.rank) < len(self.corners):
+                scan = self._scan(links, windows[comm.rank])
                 links, ends[tile] = scan.run(step, tile)
-                grams += scan.products() if any(step.tuning) else 0
-            actives = [Box(corner, window.active.extents) for corner in corners] + idle
-            lattice.transfer(actives, lattice.patches)(links, new)
+                if any(step.tuning):
+                    grams += scan.products()
+            self.lattice.transfer(actives, self.lattice.patches)(links, new)
         if any(step.tuning):
             for tuner, gram, tuning in zip(self.couplings, comm.sum(grams), step.tuning, strict=True):
                 tuner.regressions[0].gram += gram * tuning
         before, after = comm.sum(ends).sum(axis=0)
         return new, before, after
+
+    def _boxes(self, corners: list[Pair]) -> tuple[list[Box], list[Box]]:
+        """For each rank the window that it reads, and the active part that it writes. Some may have none."""
+        margin0, margin1 = self.window.active.origin
+        idle = [NOWHERE] * (self.lattice.comm.size - len(corners))
+        windows = [Box((x0 - margin0, x1 - margin1), self.window.extents) for x0, x1 in corners]
+        actives = [Box(corner, self.window.active.extents) for corner in corners]
+        return windows + idle, actives + idle
+
+    def _scan(self, links: Array, place: Box) -> Scan:
+        c11 = np.array([tuner.c.c11 for tuner in self.couplings])
+        sign = antiperiodic(self.lattice, self.lattice.backend.xp.zeros_like(links[0]), place)
+        return Scan(self.setting, self.window, self.repeats, c11, links, sign)
 
 
 class SweepMethod(Method):

@@ -49,9 +49,9 @@ class Tally:
         backend, xp = self._lattice.backend, self._lattice.backend.xp
         for name, batches in self._on_device.items():
             change, accept = (xp.concatenate(parts, axis=1) for parts in zip(*batches, strict=True))
-            own = self._sums[:, self._names.index(name)]
-            own[:, 0] += change.shape[1]
-            own[:, 1:] += backend.to_host(xp.stack([1.0 * accept, change, change * change], axis=1).sum(axis=2))
+            totals = self._sums[:, self._names.index(name)]
+            totals[:, 0] += change.shape[1]
+            totals[:, 1:] += backend.to_host(xp.stack([1.0 * accept, change, change * change], axis=1).sum(axis=2))
         self._on_device.clear()
         sums, columns = self._lattice.comm.sum(self._sums), {}
         means = sums[..., 1:] / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)

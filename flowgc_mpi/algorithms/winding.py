@@ -21,7 +21,8 @@ from flowgc_mpi.theory import Theory
 
 def winding_field(lattice: Lattice, corners: np.ndarray, side: int) -> Array:
     """The change of the patches' links (R, 2, T0, T1) for squares of `side` links with the corners (R, 2)."""
-    xp, starts = lattice.backend.xp, lattice.backend.xp.asarray(corners.T[:, :, None, None])
+    xp = lattice.backend.xp
+    starts = lattice.backend.xp.asarray(corners.T[:, :, None, None])
     a, b = ((x - start) % extent for x, start, extent in zip(lattice.coordinates(), starts, lattice.size, strict=True))
 
     def phase(a: Array, b: Array) -> Array:
@@ -42,14 +43,17 @@ class Winding(Algorithm):
         self.lattice, self.theory, self.side, self.count = lattice, theory, side, count
 
     def step(self, state: State, step: Step) -> State:
-        lattice, generators = self.lattice, step.generators(Purpose.WINDING)
+        lattice = self.lattice
+        generators = step.generators(Purpose.WINDING)
         g = plaquette_sum(lattice, state.links)
         for _ in range(self.count):
             draws = np.array([generator.integers((*lattice.size, 2)) for generator in generators])
             signs = lattice.backend.xp.asarray(1 - 2 * draws[:, 2, None, None, None])
             links = wrap(state.links + signs * winding_field(lattice, draws[:, :2], self.side))
-            new, new_g = State(links, log_dets(lattice, links, self.theory.masses)), plaquette_sum(lattice, links)
+            new = State(links, log_dets(lattice, links, self.theory.masses))
+            new_g = plaquette_sum(lattice, links)
             change = self.theory.log_weight(new_g - g, new.log_det - state.log_det)
             accept = step.tally.test_global("winding", change, generators)
-            state, g = state.after_test(lattice, accept, new), np.where(accept, new_g, g)
+            state = state.after_test(lattice, accept, new)
+            g = np.where(accept, new_g, g)
         return state

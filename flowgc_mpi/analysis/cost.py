@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from flowgc_mpi.analysis.ensemble import Data, Ensemble
+from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Estimate, estimate
 
 

@@ -21,7 +21,7 @@ _WORST_WEIGHT_ERROR = 0.1
 
 
 def frozen_charge(ensemble: Ensemble) -> Iterator[str]:
-    changes = sum(np.count_nonzero(np.diff(own.steps["charge"])) for own in ensemble.replicas)
+    changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in ensemble.replicas)
     if changes == 0:
         yield "the charge is frozen: it never changes, so no error of Q or Q² can be estimated"
     elif changes < _ENOUGH_CHANGES:
@@ -30,7 +30,7 @@ def frozen_charge(ensemble: Ensemble) -> Iterator[str]:
 
 def short_run(ensemble: Ensemble, slowest: float, measurements: int) -> Iterator[str]:
     """`slowest` is the largest τ_int."""
-    lengths = [len(own.steps["step"]) for own in ensemble.replicas]
+    lengths = [len(replica.steps["step"]) for replica in ensemble.replicas]
     if min(lengths) < FEWEST_SAMPLES:
         yield f"a run with fewer than {FEWEST_SAMPLES} steps is too short for errors"
     if FEWEST_SAMPLES <= max(lengths) < (wanted := max(math.ceil(ENOUGH_TIMES * slowest), _ENOUGH_STEPS)):
@@ -40,7 +40,7 @@ def short_run(ensemble: Ensemble, slowest: float, measurements: int) -> Iterator
 
 
 def disagreeing_replicas(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[str]:
-    paths = {f"r{own.parameters['seed']}": own.path for own in ensemble.replicas}
+    paths = {f"r{replica.parameters['seed']}": replica.path for replica in ensemble.replicas}
     for key in keys:
         obs = ensemble.observables[key].obs if key in ensemble.observables else None
         if obs is not None and scatter_of(obs).chance < UNLIKELY:
@@ -77,12 +77,12 @@ def _drifts(series: np.ndarray) -> bool:
 
 def drift(ensemble: Ensemble) -> Iterator[str]:
     """A few replicas are tested one by one. The mean of all at each step shows a common drift sooner."""
-    long = [own for own in ensemble.replicas if len(own.steps["step"]) >= _ENOUGH_STEPS]
+    long = [replica for replica in ensemble.replicas if len(replica.steps["step"]) >= _ENOUGH_STEPS]
     for key in ("plaquette", "log_det"):
-        series: dict[Any, np.ndarray] = {own.path: own.steps[key] for own in long} if len(long) <= 8 else {}
+        series: dict[Any, np.ndarray] = {replica.path: replica.steps[key] for replica in long} if len(long) <= 8 else {}
         if len(long) > 1:
-            common = min(len(own.steps["step"]) for own in long)
-            series["the replicas' mean"] = np.mean([own.steps[key][:common] for own in long], axis=0)
+            common = min(len(replica.steps["step"]) for replica in long)
+            series["the replicas' mean"] = np.mean([replica.steps[key][:common] for replica in long], axis=0)
         for where, values in series.items():
             if np.isfinite(values).all() and _drifts(values):
                 early, late = values[: len(values) // 10].mean(), values[len(values) // 2 :].mean()

@@ -44,37 +44,40 @@ def _on_a_grid(steps: Sequence[np.ndarray], terms: Sequence[np.ndarray]) -> tupl
     Where the spacing varies, the terms within each stretch of the usual spacing are added up, and empty stretches
     are left out. The variance of the total is the same, however densely a part of the chain was measured.
     """
-    gaps = np.concatenate([np.diff(own) for own in steps])
+    gaps = np.concatenate([np.diff(at) for at in steps])
     usual = int(np.quantile(gaps, 0.5, method="higher"))
     if (gaps == usual).all():
-        return list(terms), [range(own[0], own[-1] + 1, usual) for own in steps]
+        return list(terms), [range(at[0], at[-1] + 1, usual) for at in steps]
     sums = []
-    for own, values in zip(steps, terms, strict=True):
-        _, stretch = np.unique((own - 1) // usual, return_inverse=True)
+    for at, values in zip(steps, terms, strict=True):
+        _, stretch = np.unique((at - 1) // usual, return_inverse=True)
         sums.append(np.bincount(stretch, values) if stretch[-1] + 1 >= FEWEST_SAMPLES else values)
     return sums, [range(usual, usual * len(values) + 1, usual) for values in sums]
 
 
 def mean_of(name: str, replicas: Sequence[Samples]) -> Mean:
     """Replicas that are too short for the Γ method are left out, unless there are many, or no others."""
-    replicas = [own for own in replicas if len(own.steps)]
-    long = [own for own in replicas if len(own.steps) >= FEWEST_SAMPLES]
+    replicas = [replica for replica in replicas if len(replica.steps)]
+    long = [replica for replica in replicas if len(replica.steps) >= FEWEST_SAMPLES]
     by_scatter = len(long) < len(replicas) / 2 and len(replicas) >= _MANY_REPLICAS
     used = replicas if by_scatter or not long else long
-    weight = sum(float(own.weights.sum()) for own in used)
+    weight = sum(float(replica.weights.sum()) for replica in used)
     if weight == 0:
         return Mean(math.nan)
-    value = sum(float(own.values.sum()) for own in used) / weight
+    value = sum(float(replica.values.sum()) for replica in used) / weight
     # To first order, the error of the ratio is the sum of these terms.
-    terms = [(own.values - value * own.weights) / weight for own in used]
+    terms = [(replica.values - value * replica.weights) / weight for replica in used]
     if by_scatter:
-        sums, names, places = [np.array([own.sum() for own in terms])], [f"{name}|replicas"], [range(1, len(used) + 1)]
+        sums = [np.array([part.sum() for part in terms])]
+        names = [f"{name}|replicas"]
+        places = [range(1, len(used) + 1)]
     elif long:
-        (sums, places), names = _on_a_grid([own.steps for own in used], terms), [f"{name}|{own.label}" for own in used]
+        sums, places = _on_a_grid([replica.steps for replica in used], terms)
+        names = [f"{name}|{replica.label}" for replica in used]
     else:
         return Mean(value)
     count = sum(map(len, sums))
-    return Mean(value, Obs([value + count * own for own in sums], names, idl=places))
+    return Mean(value, Obs([value + count * part for part in sums], names, idl=places))
 
 
 def observable(name: str, samples: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> Obs | None:
@@ -102,7 +105,7 @@ def with_error(obs: Obs) -> Obs:
 
 
 def _varies(obs: Obs) -> bool:
-    return with_error(obs).dvalue > 1e-14 * abs(obs.value) and any(np.ptp(own) for own in obs.deltas.values())
+    return with_error(obs).dvalue > 1e-14 * abs(obs.value) and any(np.ptp(deltas) for deltas in obs.deltas.values())
 
 
 class Scatter(NamedTuple):
@@ -135,7 +138,9 @@ def estimate(mean: Mean | Obs | None) -> Estimate:
     result: Estimate = {"value": float(value) if math.isfinite(value) else None}
     if obs is None or not _varies(obs):
         return result | {"error": None, "tau_int": None, "tau_int_error": None}
-    (name,), scatter, error = obs.e_names, scatter_of(obs), float(obs.dvalue)
+    (name,) = obs.e_names
+    scatter = scatter_of(obs)
+    error = float(obs.dvalue)
     if scatter.chance < UNLIKELY or len(obs.names) >= _MANY_REPLICAS:
         error = max(error, scatter.error)
     growth = (error / obs.dvalue) ** 2

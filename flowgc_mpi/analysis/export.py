@@ -21,7 +21,8 @@ def _require_estimates(ensembles: list[Ensemble]) -> None:
 
 
 def _parameter_columns(ensemble: Ensemble) -> dict[str, Any]:
-    masses, theory = measured_masses(ensemble.parameters), ensemble.theory
+    masses = measured_masses(ensemble.parameters)
+    theory = ensemble.theory
     return {
         "algorithm": ensemble.parameters["algorithm"],
         "size0": ensemble.extent,

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.analysis.ensemble import Data, Ensemble
+from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.mesons import Mesons, Ranges, Source
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.tables import Series
@@ -77,7 +78,8 @@ def own_observables(ensemble: Ensemble, source: Source, kinds: dict[str, Series]
 def _gauge_loops(ensemble: Ensemble, kinds: dict[str, Series]) -> dict[str, Any]:
     results = {}
     if "wilson_loops" in kinds:
-        data, side = ensemble.data(kinds["wilson_loops"]), kinds["wilson_loops"].table["wilson_loops"].shape[1]
+        data = ensemble.data(kinds["wilson_loops"])
+        side = kinds["wilson_loops"].table["wilson_loops"].shape[1]
         results["wilson_loops"] = {
             f"{t + 1}x{r + 1}": _entries(ensemble, f"wilson_loop_{t + 1}x{r + 1}", data, "wilson_loops", (t, r))
             for t, r in np.ndindex(side, side)
@@ -101,7 +103,8 @@ def _quark_results(ensemble: Ensemble, kinds: Kinds, ranges: Ranges, prefix: str
 
 
 def valence_prefix(quarks: dict[str, Any]) -> str:
-    return f"valence_{'_'.join(map(repr, quarks['m0']))}{'_periodic' * (quarks['boundary'] == 'periodic')}."
+    boundary = "_periodic" if quarks["boundary"] == "periodic" else ""
+    return f"valence_{'_'.join(map(repr, quarks['m0']))}{boundary}."
 
 
 def measured_results(ensemble: Ensemble, sea: Kinds, valence: list[Kinds], ranges: Ranges) -> dict[str, Any]:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowgc_mpi.analysis import spectrum
-from flowgc_mpi.analysis.ensemble import Column, Data, Ensemble
+from flowgc_mpi.analysis.data import Column, Data
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Mean
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.tables import Series, Table

@@ -79,15 +79,14 @@ def _effective_masses(axes: Any, summary: dict[str, Any], masses: dict[str, tupl
         every = enumerate(summary.get(effective, ()))
         points = [(t + 0.5 + 0.12 * number, m["value"], m["error"]) for t, m in every if t and m["error"]]
         if points := [point for point in points if point[2] < point[1] / 2]:
-            mass, style = summary[key], {"fmt": marker, "ms": 4, "lw": 1, "mfc": "white" if number else colour}
+            mass = summary[key]
+            style = {"fmt": marker, "ms": 4, "lw": 1, "mfc": "white" if number else colour}
             axes.errorbar(
                 *zip(*points, strict=True), color=colour, label=f"$a{symbol}$ = {with_uncertainty(mass)}", **style
             )
             if mass["error"]:
-                times, band = (
-                    summary["fits"][key]["times"],
-                    (mass["value"] - mass["error"], mass["value"] + mass["error"]),
-                )
+                times = summary["fits"][key]["times"]
+                band = (mass["value"] - mass["error"], mass["value"] + mass["error"])
                 axes.fill_between([times[0], times[-1] + 1], *band, color=colour, alpha=0.25, lw=0)
 
 

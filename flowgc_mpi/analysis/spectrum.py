@@ -72,7 +72,8 @@ def pcac_masses(pseudoscalar: Sequence[Mean], axial: Sequence[Mean]) -> Callable
     def at(time: int) -> Point:
         if time < 2:
             return "the derivative would reach the contact term at t = 0"
-        slope, density = Mean(slopes[time].value, slopes[time]), pseudoscalar[time]
+        slope = Mean(slopes[time].value, slopes[time])
+        density = pseudoscalar[time]
         if density.value <= 0:
             return "the correlator is not positive"
         mass = -slope.value / (2 * density.value)
@@ -88,11 +89,13 @@ class Plateau(NamedTuple):
 
 def _goodness(points: Sequence[Mean], errors: np.ndarray, tau: float) -> dict[str, Any]:
     """The χ² of a constant, with the correlations between the times if there are enough samples to know them."""
-    values, dof = np.array([point.value for point in points]), len(points) - 1
+    values = np.array([point.value for point in points])
+    dof = len(points) - 1
     if dof == 0:
         return {"chi_squared": 0.0, "dof": 0, "correlated": False, "p_value": None}
     deltas = np.array([np.concatenate(list(point.obs.deltas.values())) for point in points])  # type: ignore[union-attr]
-    samples, correlation = deltas.shape[1] / (2 * tau), np.corrcoef(deltas)
+    samples = deltas.shape[1] / (2 * tau)
+    correlation = np.corrcoef(deltas)
     correlated = bool(samples > 2 * len(points) and np.linalg.cond(correlation) < 1e10)
     metric = np.linalg.inv(correlation if correlated else np.eye(len(points))) / np.outer(errors, errors)
     residuals = values - metric.sum(axis=0) @ values / metric.sum()
@@ -116,7 +119,8 @@ def plateau(at: Callable[[int], Point], times: tuple[int, int], empty: str = "th
     if not used:
         nothing = {"chi_squared": None, "dof": None, "correlated": False, "p_value": None}
         return Plateau(Mean(math.nan), fit | nothing | {"reason": "; ".join(dict.fromkeys(left_out.values())) or empty})
-    points, errors = list(used.values()), np.array([result["error"] for result in estimates])
+    points = list(used.values())
+    errors = np.array([result["error"] for result in estimates])
     weights = errors**-2 / (errors**-2).sum()
     mean = derived(float(weights @ [point.value for point in points]), weights.tolist(), points)
     return Plateau(mean, fit | _goodness(points, errors, max(0.5, *(result["tau_int"] for result in estimates))))

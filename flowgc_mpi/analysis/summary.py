@@ -12,10 +12,11 @@ import numpy as np
 
 from flowgc_mpi.analysis import diagnostics, topology
 from flowgc_mpi.analysis.cost import cost_results
-from flowgc_mpi.analysis.ensemble import Ensemble, read_ensembles
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import UNLIKELY, derived
 from flowgc_mpi.analysis.measured import measured_results, sea_and_valence, valence_prefix
 from flowgc_mpi.analysis.mesons import Ranges
+from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.analysis.spectrum import TOO_FEW, plateau_range
 from flowgc_mpi.errors import InputError
 
@@ -85,7 +86,7 @@ def _fit_warnings(fits: dict[str, Any], prefix: str) -> Iterator[str]:
             yield (
                 f"{prefix}{key} has no plateau from t = {fit['times'][0]} to {fit['times'][-1]}: χ² is "
                 f"{fit['chi_squared']:.1f} for {fit['dof']} degrees of freedom. Look at the plot, and see "
-                f"--{'eta-' * ('eta' in key)}fit-range"
+                + ("--eta-fit-range" if "eta" in key else "--fit-range")
             )
 
 
@@ -99,10 +100,10 @@ def _warnings(ensemble: Ensemble, summary: dict[str, Any]) -> Iterator[str]:
     sections = {"": summary} | {valence_prefix(v | {"m0": [v["m0"]]}): v for v in summary["valence"]}
     scalars, tails = ["plaquette", "log_det", "charge_squared"], []
     for prefix, section in sections.items():
-        own = [f"{prefix}observables.{name}" for name in section["observables"]]
+        users = [f"{prefix}observables.{name}" for name in section["observables"]]
         masses = [prefix + key for key in ("m_ps", "m_pcac", "condensate", "m_eta")]
-        scalars += masses[:3] + own
-        tails += masses + own + [f"{prefix}pseudoscalar_{t}" for t in section.get("fit_range", ())[:1]]
+        scalars += masses[:3] + users
+        tails += masses + users + [f"{prefix}pseudoscalar_{t}" for t in section.get("fit_range", ())[:1]]
         yield from _fit_warnings(section["fits"], prefix)
     yield from diagnostics.disagreeing_replicas(ensemble, scalars)
     yield from diagnostics.drift(ensemble)
@@ -119,9 +120,9 @@ def summarise(
     )
     ranges = Ranges(pion, _checked_range("fit range of the η", eta_fit_range, ensemble.extent))
     sea, valence = sea_and_valence(ensemble)
-    measured = ([series.table["step"] for series in own.series] for own in ensemble.replicas)
+    measured = ([series.table["step"] for series in replica.series] for replica in ensemble.replicas)
     summary: dict[str, Any] = {
-        "runs": [str(own.path) for own in ensemble.replicas],
+        "runs": [str(replica.path) for replica in ensemble.replicas],
         "parameters": ensemble.parameters,
         "settings": ensemble.replicas[0].settings,
         "steps": ensemble.data().rows,

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.analysis import diagnostics
-from flowgc_mpi.analysis.ensemble import Column, Data, Ensemble
+from flowgc_mpi.analysis.data import Column, Data
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import FEWEST_SAMPLES, Mean, derived, estimate
 from flowgc_mpi.analysis.measured import Kinds, own_observables
 from flowgc_mpi.analysis.mesons import Mesons, Ranges, Source, first_mass
@@ -76,7 +77,9 @@ def theta_results(ensemble: Ensemble, kinds: Kinds, ranges: Ranges, theta: float
     def cosine(table: dict[str, np.ndarray]) -> np.ndarray:
         return np.cos(theta * table["charge"])
 
-    source, plain, volume = _reweighted(ensemble, cosine), ensemble.data(), ensemble.extent * ensemble.width
+    source = _reweighted(ensemble, cosine)
+    plain = ensemble.data()
+    volume = ensemble.extent * ensemble.width
     phase = plain.mean(cosine)
     energy = Mean(math.nan)
     if phase.value > 0:

@@ -4,7 +4,7 @@ A *formula* is a function `formula(ops, geometry, *matrices)` that returns a tup
 only through `ops`. Three kinds of `ops` exist:
 
 - `ArrayAlgebra` carries each operation out at once, on batches of NumPy or CuPy arrays;
-- `Recorder` writes them down as a program, which a compiled kernel runs for a whole batch in one call;
+- `ProgramAlgebra` writes them down as a program, which a compiled kernel runs for a whole batch in one call;
 - `SlabAlgebra` carries them out on matrices whose rows are spread over ranks.
 
 Only the lower triangle of a *Hermitian* matrix is defined, so rounding cannot spoil its symmetry. That matters: at a

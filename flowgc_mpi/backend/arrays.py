@@ -14,7 +14,8 @@ from flowgc_mpi.backend.base import Array, Backend
 @cache
 def _lower_places(size: int, rows: bytes, columns: bytes) -> tuple[np.ndarray, np.ndarray]:
     """Where the entries lie in a flattened lower triangle, and the factors of their imaginary parts."""
-    down, across = np.frombuffer(rows, np.intp)[:, None], np.frombuffer(columns, np.intp)
+    down = np.frombuffer(rows, np.intp)[:, None]
+    across = np.frombuffer(columns, np.intp)
     places = np.maximum(down, across) * size + np.minimum(down, across)
     return places.astype(np.int32), np.sign(down - across).astype(np.int8)
 
@@ -45,7 +46,8 @@ class ArrayAlgebra(Algebra):
     def assemble(self, blocks: Sequence[Sequence[Array | None]]) -> Array:
         lines = [[block for block in line if block is not None] for line in blocks]
         shape = sum(line[0].shape[-2] for line in lines), sum(block.shape[-1] for block in lines[-1])
-        whole, row = self._xp.empty((*self._batch, *shape), complex), 0
+        whole = self._xp.empty((*self._batch, *shape), complex)
+        row = 0
         for line in lines:
             column, height = 0, line[0].shape[-2]
             for block in line:

@@ -61,7 +61,8 @@ class CpuBackend(Backend):
     def evaluate(
         self, formula: Formula, geometry: Hashable, *matrices: np.ndarray, sites: bool = False
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        inputs, batch = [np.ascontiguousarray(matrix, complex) for matrix in matrices], matrices[0].shape[:-2]
+        inputs = [np.ascontiguousarray(matrix, complex) for matrix in matrices]
+        batch = matrices[0].shape[:-2]
         program = program_of(formula, geometry, tuple([matrix.shape[-2:] for matrix in matrices]), sites)
         outputs = [np.empty(batch + shape, complex) for shape in program.output_shapes]
         log_dets = np.empty(batch, complex)
@@ -71,7 +72,9 @@ class CpuBackend(Backend):
     # LAPACK sees the transpose of a row-major matrix. Its factors serve as well, and nothing has to be reordered.
     def lu(self, matrices: np.ndarray) -> tuple[Any, np.ndarray]:
         batch, n = matrices.shape[:-2], matrices.shape[-1]
-        factors, pivots, log_dets = matrices.copy(), np.empty((*batch, n), int), np.empty(batch, complex)
+        factors = matrices.copy()
+        pivots = np.empty((*batch, n), int)
+        log_dets = np.empty(batch, complex)
         for member in np.ndindex(batch):
             _, pivots[member], _ = lapack.zgetrf(factors[member].T, overwrite_a=True)
             log_dets[member] = log_det_of_lu(

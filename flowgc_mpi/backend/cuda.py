@@ -104,7 +104,9 @@ class CudaBackend(Backend):
             ops = ArrayAlgebra(self, batch)
             return list(formula(ops, geometry, *matrices)), ops.log_det
         outputs = [xp.empty(batch + shape, complex) for shape in program.output_shapes]
-        count, log_dets, arrays = math.prod(batch), xp.empty(batch, complex), [*matrices, *outputs]
+        count = math.prod(batch)
+        log_dets = xp.empty(batch, complex)
+        arrays = [*matrices, *outputs]
         workspace = xp.empty(count * program.workspace + 1, complex)
         sizes = np.array([program.workspace, *(array.shape[-2] * array.shape[-1] for array in arrays)], np.int32)
         team = 8 if sites or program.work < 1e4 else 32 if program.work < 1e5 else _THREADS

@@ -47,7 +47,7 @@ class _Instruction(NamedTuple):
     lists: tuple[np.ndarray, ...] = ()
 
 
-class Recorder(Algebra):
+class ProgramAlgebra(Algebra):
     """Notes the operations, and carries none out."""
 
     def __init__(self) -> None:
@@ -130,14 +130,15 @@ class Program:
     """Buffer 0 is the workspace, and the inputs and outputs follow. With `one_buffer`, they lie in the workspace."""
 
     def __init__(self, formula: Formula, geometry: Hashable, shapes: tuple[Shape, ...], one_buffer: bool) -> None:
-        recorder, inputs = Recorder(), [_Slot(*shape, fixed=True) for shape in shapes]
+        ops = ProgramAlgebra()
+        inputs = [_Slot(*shape, fixed=True) for shape in shapes]
         outputs = []
-        for result in formula(recorder, geometry, *inputs):
-            outputs.append(recorder.copy(result) if result.inside or result.fixed else result)
+        for result in formula(ops, geometry, *inputs):
+            outputs.append(ops.copy(result) if result.inside or result.fixed else result)
             outputs[-1].fixed = True
         self.output_shapes = [(slot.rows, slot.columns) for slot in outputs]
         self.hermitian = [slot.hermitian for slot in outputs]
-        instructions = _needed(recorder.instructions, outputs)
+        instructions = _needed(ops.instructions, outputs)
 
         self.workspace = 0  # complex numbers
         self._places: dict[_Slot, tuple[int, int]] = {}
@@ -191,7 +192,8 @@ class Program:
             row[: len(words)] = words
         self.lists = np.array([*lists, 0], np.int32)
 
-        kinds, (rows, columns, depth) = self.table[:, KIND], self.table[:, ROWS:ROW_LIST].T.astype(float)
+        kinds = self.table[:, KIND]
+        rows, columns, depth = self.table[:, ROWS:ROW_LIST].T.astype(float)
         share = np.where(self.table[:, FLAGS] & LOWER, 0.5, 1.0)
         cubes = (rows**3)[kinds == INVERT].sum() + (rows**3)[kinds == FACTORISE].sum() / 3
         self.work = float((share * rows * columns * depth)[kinds == MULTIPLY].sum() + cubes)  # complex multiply-adds

@@ -43,7 +43,9 @@ class Scalapack:
         count, batch, n = rows.shape
         descriptor = np.array([1, self._grid(comm, workers), n, n, cycle, cycle, 0, 0, n], np.int32)
         own = np.flatnonzero(np.arange(n) // cycle % len(workers) == workers.index(comm.rank))
-        pivots, status, log_dets = np.zeros(n + cycle, np.int32), np.zeros(1, np.int32), np.empty(batch, complex)
+        pivots = np.zeros(n + cycle, np.int32)
+        status = np.zeros(1, np.int32)
+        log_dets = np.empty(batch, complex)
         for member in range(batch):
             matrix = np.ascontiguousarray(rows[:, member])
             common = (matrix, 1, 1, descriptor, pivots)

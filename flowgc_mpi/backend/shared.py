@@ -43,7 +43,8 @@ class SlabAlgebra(Algebra):
 
     def _mirror(self, matrix: Slabs) -> None:
         """Fill in the upper triangle. What a rank holds left of its diagonal block goes to the ranks above it."""
-        shares, local = dict(matrix.spread.shares()), matrix.local
+        shares = dict(matrix.spread.shares())
+        local = matrix.local
         if self._me in shares and not matrix.mirrored:
             parcels = {rank: local[:, :, share] for rank, share in shares.items() if rank < self._me}
             below = {rank: share for rank, share in shares.items() if rank > self._me}
@@ -97,7 +98,8 @@ class SlabAlgebra(Algebra):
     ) -> Slabs:
         left, right = self._plain(a), self._plain(b)
         total = None if onto is None else self._plain(onto).local
-        shares, receivers = right.spread.shares(), [rank for rank, _ in left.spread.shares()]
+        shares = right.spread.shares()
+        receivers = [rank for rank, _ in left.spread.shares()]
         rounds = 1 + 16 * right.rows * self._batch * right.columns // _PANEL_BYTES
         at_once = max(len(shares) // rounds, 1)
         for first in range(0, len(shares), at_once):
@@ -116,7 +118,8 @@ class SlabAlgebra(Algebra):
         return Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
 
     def _eliminate(self, product: Slabs, invert: bool) -> Slabs:
-        k, workers, mover = self._one_minus(product), self._workers, self._mover
+        k = self._one_minus(product)
+        workers, mover = self._workers, self._mover
         scalapack = self._backend.scalapack
         if scalapack is not None and k.rows >= _SMALLEST_DISTRIBUTED_LU:
             order, spread = _dealt(workers, k.rows)

@@ -58,11 +58,11 @@ class Slabs:
         return self.local.shape[2]
 
 
-Selection = slice | np.ndarray
-Route = list[tuple[int, Selection]]
+RowIndex = slice | np.ndarray
+Route = list[tuple[int, RowIndex]]
 
 
-def _selection(rows: np.ndarray) -> Selection:
+def _row_index(rows: np.ndarray) -> RowIndex:
     """A slice where that is possible, since it needs no copy."""
     return slice(int(rows[0]), int(rows[-1]) + 1) if (np.diff(rows) == 1).all() else rows
 
@@ -70,17 +70,19 @@ def _selection(rows: np.ndarray) -> Selection:
 @cache
 def _routes(source: Spread, target: Spread, picked: bytes, me: int) -> tuple[Route, Route]:
     """For each other rank, and for this one: which of its rows this rank sends, and where those that it gets go."""
-    rows, held, wanted = np.frombuffer(picked, np.intp), source.rows_of(me), target.rows_of(me)
+    rows = np.frombuffer(picked, np.intp)
+    held = source.rows_of(me)
+    wanted = target.rows_of(me)
     sends, receives = [], []
     for rank, share in target.shares():
         mine = rows[share][(rows[share] >= held.start) & (rows[share] < held.stop)]
         if len(mine):
-            sends.append((rank, _selection(mine - held.start)))
+            sends.append((rank, _row_index(mine - held.start)))
     needed = rows[wanted.start : wanted.stop]
     for rank, share in source.shares():
         places = np.flatnonzero((needed >= share.start) & (needed < share.stop))
         if len(places):
-            receives.append((rank, _selection(places)))
+            receives.append((rank, _row_index(places)))
     return sends, receives
 
 
@@ -93,8 +95,8 @@ class Mover:
     def empty(self, spread: Spread, batch: int, columns: int) -> Slabs:
         return Slabs(spread, self.backend.xp.empty((len(spread.rows_of(self.me)), batch, columns), complex))
 
-    def _index(self, selection: Selection) -> slice | Array:
-        return selection if isinstance(selection, slice) else self.backend.constant(selection)
+    def _index(self, index: RowIndex) -> slice | Array:
+        return index if isinstance(index, slice) else self.backend.constant(index)
 
     def deliver(self, parcels: dict[int, Array], shapes: Mapping[int, tuple[int, ...]]) -> dict[int, Array]:
         """Send each parcel to its rank, and return those that arrive, whose shapes are known. One may be our own."""
@@ -107,7 +109,7 @@ class Mover:
     def fill(self, target: Slabs, source: Slabs, rows: np.ndarray, columns: np.ndarray | None = None) -> Slabs:
         """Put the given rows of `source` into `target`, with all their columns or with the given ones."""
         sends, receives = _routes(source.spread, target.spread, rows.tobytes(), self.me)
-        parcels = {rank: source.local[self._index(selection)] for rank, selection in sends}
+        parcels = {rank: source.local[self._index(index)] for rank, index in sends}
         if columns is not None and parcels:
             across = self.backend.constant(columns)
             parcels = {rank: parcel.take(across, axis=2) for rank, parcel in parcels.items()}

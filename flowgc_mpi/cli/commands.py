@@ -128,10 +128,8 @@ def export(options: Namespace, comm: Communicator) -> None:
     from flowgc_mpi.storage.export import export as export_fields
 
     def work() -> None:
-        hints, thin = (
-            make_hints(options.size, options.index, options.time_axis),
-            converted("thin", integer(1), options.thin),
-        )
+        hints = make_hints(options.size, options.index, options.time_axis)
+        thin = converted("thin", integer(1), options.thin)
         target = path_of(options.target)
         print(f"wrote {target}, of shape {export_fields(path_of(options.source), target, hints, thin)}")
 

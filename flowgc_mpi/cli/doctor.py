@@ -31,7 +31,8 @@ def _mpi(comm: Communicator) -> Iterator[Finding]:
     except (ImportError, RuntimeError, OSError):
         advice = "one rank runs without it; for more, load an MPI module or install the openmpi extra"
         yield Finding("MPI", "no library found", advice)
-    launch, hosts = detect_launch(), ", ".join(f"{count} on {host}" for host, count in Counter(comm.hosts).items())
+    launch = detect_launch()
+    hosts = ", ".join(f"{count} on {host}" for host, count in Counter(comm.hosts).items())
     advice = "" if launch else "to check a launcher too, run mpiexec -n 2 flowgc doctor"
     yield Finding("ranks", f"{comm.size} ({hosts}), started by {launch.launcher if launch else 'no launcher'}", advice)
 
@@ -91,6 +92,10 @@ def doctor(options: Namespace, comm: Communicator) -> int:
     version = Finding("flowgc_mpi", f"{VERSION} on Python {platform.python_version()}")
     findings = [version, *_mpi(comm), _hdf5(), _scalapack(comm), _threads(comm), *_gpus(comm)]
     if comm.is_root:
-        lines = ([[one.topic, one.text]] + [["", f"→ {one.advice}"]] * bool(one.advice) for one in findings)
-        print(report.table([row for rows in lines for row in rows]))
+        rows = []
+        for finding in findings:
+            rows.append([finding.topic, finding.text])
+            if finding.advice:
+                rows.append(["", f"→ {finding.advice}"])
+        print(report.table(rows))
     return int(any(one.failed for one in findings))

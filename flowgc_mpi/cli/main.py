@@ -10,7 +10,7 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext
 
-from flowgc_mpi.cli.streams import Streams
+from flowgc_mpi.cli.output import Output
 from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.parallel.launcher import detect_launch, is_first_process
 from flowgc_mpi.parallel.signals import listening
@@ -45,7 +45,8 @@ def _dispatch(arguments: Sequence[str]) -> int:
 
 def execute(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
-    log, handler = logging.getLogger("flowgc"), _Messages()
+    log = logging.getLogger("flowgc")
+    handler = _Messages()
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
@@ -65,7 +66,7 @@ def main() -> None:
     # BLAS would start a thread for each core of the node on every rank. --threads raises the count later.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    streams = Streams()
+    output = Output()
     if detect_launch() is None:
         # h5py may load MPI, which must not take the variables of an srun's shell for a launch and wait for the others.
         os.environ["MPI4PY_RC_INITIALIZE"] = "0"
@@ -77,7 +78,7 @@ def main() -> None:
     with listening() if stoppable else nullcontext():
         status = execute(sys.argv[1:])
     # What a run makes is in its folder. What any other command makes is its output.
-    if (cause := streams.lost_output()) and not stoppable:
+    if (cause := output.lost()) and not stoppable:
         print(f"flowgc: error: cannot write the output: {cause}", file=sys.stderr)
         status = status or 1
     sys.exit(status)

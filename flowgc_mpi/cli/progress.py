@@ -35,7 +35,9 @@ class Progress:
     """Plain lines come `every` seconds at first, and more rarely as a job gets older."""
 
     def __init__(self, unit: str, every: float = 5.0) -> None:
-        self._unit, self._every, self._files = unit, every, ExitStack()
+        self._unit = unit
+        self._every = every
+        self._files = ExitStack()
         self._terminal = _terminal(self._files)
         self._bar: tqdm[Any] | None = None
         self._first: tuple[float, int] | None = None
@@ -51,7 +53,8 @@ class Progress:
             self._files.close()
 
     def show(self, done: int, total: int, detail: str = "", label: str | None = None) -> None:
-        now, label = time.monotonic(), label or f"{self._unit} {done}/{total}"
+        now = time.monotonic()
+        label = label or f"{self._unit} {done}/{total}"
         self._first = since, start = self._first or (now, done)
         left = f"{tqdm.format_interval((now - since) / (done - start) * (total - done))} left" if done > start else ""
         text = "  ".join(filter(None, (label, detail, left)))
@@ -80,7 +83,8 @@ class RunProgress(Progress):
 
     def show_row(self, row: dict[str, Any]) -> None:
         """Replicas share one line, with their mean step."""
-        step, before = math.floor(row.get("mean_step", row["step"])), self._thermalize
+        step = math.floor(row.get("mean_step", row["step"]))
+        before = self._thermalize
         if step > 0 and not self._producing:
             self._producing = True
             self._sums.clear()

@@ -51,7 +51,8 @@ def _fit_note(fit: dict[str, Any]) -> str:
         return fit["reason"]
     note = f"t = {fit['times'][0]}…{fit['times'][-1]}"
     if fit["dof"]:
-        note += f", χ²/dof = {fit['chi_squared']:.1f}/{fit['dof']}" + " uncorrelated" * (not fit["correlated"])
+        note += f", χ²/dof = {fit['chi_squared']:.1f}/{fit['dof']}"
+        note += "" if fit["correlated"] else " uncorrelated"
     return note + "".join(f"; without t = {time}: {why}" for time, why in list(fit["left_out"].items())[:2])
 
 
@@ -119,18 +120,23 @@ def _cost(summary: dict[str, Any]) -> str:
 
 def analysis(result: Analysis, sectors: bool = False) -> str:
     ensemble, summary = result
-    counts = f"{summary['steps']} steps" + (
-        f" in {len(ensemble.replicas)} replicas" if len(ensemble.replicas) > 1 else ""
-    )
-    counts += f", {summary['measurements']} measurements" if summary["measurements"] else ""
-    counts += ", reweighted by the sign" * ensemble.theory.has_sign
+    counts = f"{summary['steps']} steps"
+    if len(ensemble.replicas) > 1:
+        counts += f" in {len(ensemble.replicas)} replicas"
+    if summary["measurements"]:
+        counts += f", {summary['measurements']} measurements"
+    if ensemble.theory.has_sign:
+        counts += ", reweighted by the sign"
     parts = [f"{ensemble.label}: {counts}\n{_estimates(summary)}"]
     parts += [
-        f"  valence quarks with m0 = {own['m0']}, {own['boundary']}:\n{_estimates(own)}" for own in summary["valence"]
+        f"  valence quarks with m0 = {section['m0']}, {section['boundary']}:\n{_estimates(section)}"
+        for section in summary["valence"]
     ]
     if "theta" in summary:
         parts.append(f"  at θ = {summary['theta']['theta']:g}:\n{_estimates(summary['theta'])}")
-    parts += [_sectors(summary)] * sectors + [_tests(summary)]
+    if sectors:
+        parts.append(_sectors(summary))
+    parts.append(_tests(summary))
     settings = "  settings: " + ", ".join(f"{name} = {value:g}" for name, value in summary["settings"].items())
     warnings = (f"warning: {warning}" for warning in summary["warnings"])
     return "\n\n".join([*parts, "\n".join([settings, _cost(summary), *warnings])])
@@ -168,7 +174,8 @@ def plan(results: dict[str, Any]) -> str:
             [one["flags"], f"{one['acceptance']:.2f}", f"{one['gain']:.2g}", f"{one['memory_gb']:.1f} GB"]
             for one in results["choices"]
         ]
-        header = [f"one chain on {ranks} rank{'s' * (ranks > 1)}", "acceptance", "expected gain", "memory a rank"]
+        where = f"{ranks} ranks" if ranks > 1 else "1 rank"
+        header = [f"one chain on {where}", "acceptance", "expected gain", "memory a rank"]
         lines += [
             "",
             table([header, *rows]),

@@ -53,7 +53,9 @@ class Dirac:
     """
 
     def __init__(self, links: Any, m0: float, *, boundary: str = "antiperiodic") -> None:
-        self.m0, self.boundary, self._guest = checked_mass(m0, boundary), boundary, Guest(links)
+        self.m0 = checked_mass(m0, boundary)
+        self.boundary = boundary
+        self._guest = Guest(links)
         lattice, angles = _angles(self._guest, links, batched=False)
         self._factorisation = Factorisation(lattice, angles[None], self.m0, boundary)
 
@@ -77,7 +79,8 @@ class Dirac:
 
     def solve(self, b: Any) -> Any:
         """ψ with D ψ = b, for sources (..., 2, L0, L1) that are indexed [spin, x0, x1]. The residual is checked."""
-        sources, shape = self._guest.take("b", b), (2, *self._factorisation.lattice.size)
+        sources = self._guest.take("b", b)
+        shape = (2, *self._factorisation.lattice.size)
         if sources.shape[-3:] != shape:
             raise InputError(f"b must have the shape (..., {', '.join(map(str, shape))}), not {tuple(sources.shape)}")
         solutions = sources.astype(complex)
@@ -103,8 +106,10 @@ class Dirac:
 def log_det_and_slopes(links: Any, m0: float, boundary: str, slopes: bool) -> list[Any]:
     """ln|det D| of a batch, and with `slopes` its derivatives by the links and by the mass."""
     guest = Guest(links)
-    xp, (lattice, angles) = guest.backend.xp, _angles(guest, links, batched=True)
-    fields, step = angles.reshape(-1, 2, *lattice.size), max(_SITES_AT_ONCE // lattice.volume, 1)
+    xp = guest.backend.xp
+    lattice, angles = _angles(guest, links, batched=True)
+    fields = angles.reshape(-1, 2, *lattice.size)
+    step = max(_SITES_AT_ONCE // lattice.volume, 1)
     values, traces, forces = xp.empty(len(fields)), xp.empty(len(fields)), xp.empty(fields.shape if slopes else 0)
     for first in range(0, len(fields), step):
         part = slice(first, first + step)

@@ -34,7 +34,9 @@ class EvenOddOperator:
 
     def __init__(self, lattice: Lattice, links: Array, m0: float) -> None:
         self.lattice, self.kappa = lattice, 1 / (2 * m0 + 4)
-        self._backend, self._xp, self._halo = lattice.backend, lattice.backend.xp, _half_halo(lattice)
+        self._backend = lattice.backend
+        self._xp = lattice.backend.xp
+        self._halo = _half_halo(lattice)
         self._phases = self._xp.exp(1j * antiperiodic(lattice, links))
         self.half_links = [self._with_halo(self.half(self._phases, parity)) for parity in (EVEN, ODD)]
         self._odd = self.zeros()

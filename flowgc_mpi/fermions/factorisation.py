@@ -90,13 +90,13 @@ class Factorisation:
         handed: dict[Region, list[Array]] = {self._levels[0].region: [patch]}
         for level in self._levels:
             parts = handed.pop(level.region)
-            own = xp.concatenate(parts) if len(parts) > 1 else parts[0]
+            entering = xp.concatenate(parts) if len(parts) > 1 else parts[0]
             if level.halves:
-                both, _ = self._backend.evaluate(formula, level.region.seam, own, *given[level.region])
+                both, _ = self._backend.evaluate(formula, level.region.seam, entering, *given[level.region])
                 for (shape, _), matrices in zip(level.halves, both, strict=True):
                     handed.setdefault(shape, []).append(matrices)
                 continue
-            values = leaf(level, own)[:, :, 0]
+            values = leaf(level, entering)[:, :, 0]
             if field is None:
                 field = xp.empty((self._batch[1], 2 * math.prod(extents), values.shape[-1]), complex)
             field[:, self._backend.constant(site_places(level, extents))] = values.swapaxes(0, 1)
@@ -119,7 +119,8 @@ class Factorisation:
         )
 
     def _solve_once(self, sources: Array) -> Array:
-        flat, extents = sources.reshape(len(sources), -1, sources.shape[-1]), self.lattice.patch.extents
+        flat = sources.reshape(len(sources), -1, sources.shape[-1])
+        extents = self.lattice.patch.extents
         places = {level: self._backend.constant(site_places(level, extents)) for level in self._leaves}
         inside = {level: flat.take(places[level], axis=1).swapaxes(0, 1)[:, :, None] for level in self._leaves}
 

@@ -73,7 +73,9 @@ def pass_down(ops: Algebra, seam: Seam, w: Matrix, *factors: Matrix) -> tuple[Ma
 
     On the inner ports W_A = Y W Y† + B_ii K⁻¹ and W_B = X W X† + K⁻¹ A_ii.
     """
-    f, of_a, of_b = Factors(*factors), slice(len(seam.outer_a)), slice(len(seam.outer_a), None)
+    f = Factors(*factors)
+    of_a = slice(len(seam.outer_a))
+    of_b = slice(len(seam.outer_a), None)
     y_b = ops.multiply(f.b_ii, f.x_b, onto=ops.copy(f.b_io))
     x, y = ops.assemble([[f.x_a, f.x_b]]), ops.assemble([[f.y_a, y_b]])
     xw = ops.multiply(x, w)
@@ -91,7 +93,8 @@ def emit(ops: Algebra, seam: Seam, e_a: Matrix, e_b: Matrix, *factors: Matrix) -
 
     Returns what their union emits, the x that then enters B, and what B itself emits towards A.
     """
-    f, from_b = Factors(*factors), ops.rows(e_b, seam.inner_b)
+    f = Factors(*factors)
+    from_b = ops.rows(e_b, seam.inner_b)
     x = ops.multiply(f.p_b, from_b, onto=ops.multiply(f.inverse, ops.rows(e_a, seam.inner_a)))
     y = ops.multiply(f.b_ii, x, onto=ops.copy(from_b))
     out_a = ops.multiply(Dagger(f.a_io), y, onto=ops.rows(e_a, seam.outer_a))

@@ -57,7 +57,8 @@ class Reduction:
     """This rank's way from its patch to the root. Matrices of the patch are (..., rows, columns)."""
 
     def __init__(self, lattice: Lattice, unit: Pair = SITE) -> None:
-        self._comm, self._mover = lattice.comm, Mover(lattice.comm, lattice.backend)
+        self._comm = lattice.comm
+        self._mover = Mover(lattice.comm, lattice.backend)
         node = node_of(lattice.partition, lattice.cell, unit, lattice.size)
         self.path: list[Node] = []
         while node.halves:

@@ -14,7 +14,10 @@ MAX_ITERATIONS = 50_000
 def _iterate(operator: EvenOddOperator, source: Array, tolerance: float, iterations: int) -> tuple[Array, float, int]:
     """x, the squared residual relative to the source's, and the iterations that it took. NaN is a breakdown."""
     combine = operator.lattice.backend.combine
-    x, residual, direction, image = operator.zeros(), source.copy(), source.copy(), operator.zeros()
+    x = operator.zeros()
+    residual = source.copy()
+    direction = source.copy()
+    image = operator.zeros()
     start = norm = operator.dot(residual, residual)
     for done in range(iterations):
         if norm <= tolerance**2 * start:

@@ -28,6 +28,11 @@ class Window(NamedTuple):
     active: Box
     side: int
 
+    def number_of(self, domain: Box) -> int:
+        """Domains are counted row by row."""
+        row, column = ((x - start) // self.side for x, start in zip(domain.origin, self.active.origin, strict=True))
+        return row * (self.active.extents[1] // self.side) + column
+
 
 class Walk:
     """`update(box, piece, surrounding)` is called for each active domain, and returns the domain's new piece.
@@ -54,7 +59,8 @@ class Walk:
 
     def _build(self, box: Box) -> None:
         """The piece of a box, and those of all the boxes inside it."""
-        period, extent = self._window.period, min(self._window.side, self._backend.leaf_extent)
+        period = self._window.period
+        extent = min(self._window.side, self._backend.leaf_extent)
         levels = leaf_levels(region_of(box.extents, self._unit, period), extent, period)
         pieces = join_levels(
             self._backend, levels, leaves_of(self._backend, self._links[(..., *box.slices())], self._masses)

@@ -46,7 +46,9 @@ class _Geometry(nn.Module):
 
     def __init__(self, mask: Mask, periodic: bool) -> None:
         super().__init__()
-        self.sign, self.periodic, self.side = mask.sign, periodic, math.isqrt(len(mask.pending))
+        self.sign = mask.sign
+        self.periodic = periodic
+        self.side = math.isqrt(len(mask.pending))
         is_active, is_passive = (np.isin(np.arange(self.side**2), which) for which in (mask.active, mask.passive))
         # The pool takes in whole pairs, so that the layer conserves its flux.
         pool = mask.pending.copy()

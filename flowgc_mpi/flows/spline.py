@@ -47,7 +47,9 @@ class Splines(NamedTuple):
         It lies between knot number `knot` and the next. `index` is that knot's place in the flattened table.
         """
         width = TURN / self.knots
-        left, right, rest = self.density.take(index), self.density.take(index + 1), mass - self.mass.take(index)
+        left = self.density.take(index)
+        right = self.density.take(index + 1)
+        rest = mass - self.mass.take(index)
         squared = left * left + (2 / width) * (right - left) * rest
         density = squared.clamp(min=FLOOR**2 / 4).sqrt()
         return knot.to(mass.dtype) * width + 2 * rest / (left + density), density.log()

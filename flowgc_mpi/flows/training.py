@@ -61,7 +61,10 @@ class Trainer:
     """The state of a training. All methods are collective. `epoch` counts the gradient steps that are done."""
 
     def __init__(self, flow: CouplingFlow, schedule: Schedule, comm: Communicator, device: torch.device) -> None:
-        self.flow, self.schedule, self.comm, self.device = flow.float().to(device), schedule, comm, device
+        self.flow = flow.float().to(device)
+        self.schedule = schedule
+        self.comm = comm
+        self.device = device
         self.source = copy.deepcopy(self.flow).requires_grad_(False)  # the periodic flow that draws the boundaries
         self.optimiser = torch.optim.Adam(self.flow.parameters(), betas=(0.9, 0.99), fused=True)
         self.epoch = 0
@@ -88,7 +91,8 @@ class Trainer:
 
     def step(self) -> float:
         """One gradient step. Returns the loss."""
-        schedule, share = self.schedule, slice(self.comm.rank, None, self.comm.size)
+        schedule = self.schedule
+        share = slice(self.comm.rank, None, self.comm.size)
         boundaries = None
         if not self.periodic:
             if self.epoch == schedule.periodic_eras * schedule.epochs:

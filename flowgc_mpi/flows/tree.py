@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -79,15 +80,15 @@ def _total(terms: Tensor) -> Tensor:
 class TreeFlow(Flow):
     """The flow for coupling `beta`. The spline error grows as β·l/knots², and the default holds it constant."""
 
-    plaquettes: Tensor
-    crossed: Tensor
-    signs: Tensor
-    cuts: Tensor
-    first_rows: Tensor
-    shares: Tensor
-    density: Tensor
+    plaquettes: Tensor  # along the snake
+    crossed: Tensor  # the link after each of them
+    signs: Tensor  # of that link in the plaquette
+    cuts: Tensor  # (3, cuts): the start, middle and end of each stretch that is halved, layer by layer
+    first_rows: Tensor  # where the splines for each cut's (a, b) begin in the tables
+    shares: Tensor  # a / (a + b) of each cut
+    density: Tensor  # the tables of the splines
     mass: Tensor
-    search: Tensor
+    search: Tensor  # all the masses in one ascending list
 
     def __init__(self, domain: int, beta: float, knots: int | None = None) -> None:
         super().__init__(domain)
@@ -98,7 +99,8 @@ class TreeFlow(Flow):
         layers = _layers(len(plaquettes))
         cuts = [cut for layer in layers for cut in layer]
         sizes = [(middle - low, high - middle) for low, middle, high in cuts]
-        self._kinds, self._widths = sorted(set(sizes)), [len(layer) for layer in layers]
+        self._kinds = sorted(set(sizes))
+        self._widths = [len(layer) for layer in layers]
         for name, values in {
             "plaquettes": torch.tensor(plaquettes),
             "crossed": torch.tensor(links),
@@ -178,21 +180,22 @@ class TreeFlow(Flow):
         remainder = (flux - nearest) * (shares * (TURN / _FLUXES))
         return rows, start + remainder - math.pi
 
+    def _quantile(self, rows: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """The position in each spline that has `mass` below it, and ln density there."""
+        below = self._knots_below(rows, mass.detach()) - rows * self.knots
+        knot = (below - 1).clamp(0, self.knots - 1)
+        in_table = self._rows(rows) * (self.knots + 1) + knot
+        return Splines(self.density, self.mass).quantile(knot, in_table, mass)
+
     def forward(self, links: Tensor) -> tuple[Tensor, Tensor]:
         before = self._fluxes(links)
         masses = before.remainder(TURN)  # each C_k of the prior is uniform, and serves as the random number of its cut
-        fluxes, splines, log_densities = before.clone(), Splines(self.density, self.mass), []
-        layers = (
-            self.cuts.split(self._widths, 1),
-            self.first_rows.split(self._widths),
-            self.shares.split(self._widths),
-        )
-        for cuts, first_rows, shares in zip(*layers, strict=True):
-            rows, start = self._condition(fluxes, cuts, first_rows, shares)
-            mass = masses.index_select(0, cuts[1])
-            knot = (self._knots_below(rows, mass.detach()) - 1 - rows * self.knots).clamp(0, self.knots - 1)
-            position, log_density = splines.quantile(knot, self._rows(rows) * (self.knots + 1) + knot, mass)
-            fluxes.index_copy_(0, cuts[1], start + position)
+        fluxes, log_densities = before.clone(), []
+        for first, last in pairwise(accumulate(self._widths, initial=0)):  # the cuts of each layer
+            cuts, middles = self.cuts[:, first:last], self.cuts[1, first:last]
+            rows, start = self._condition(fluxes, cuts, self.first_rows[first:last], self.shares[first:last])
+            position, log_density = self._quantile(rows, masses.index_select(0, middles))
+            fluxes.index_copy_(0, middles, start + position)
             log_densities.append(log_density)
         return self._moved(links, fluxes - before), -_total(torch.cat(log_densities))
 

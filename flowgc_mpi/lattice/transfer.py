@@ -29,7 +29,9 @@ def _overlaps(held: Box, wanted: Box, frame: Box, period: Pair) -> Iterator[tupl
         low, high = wanted.origin[axis], wanted.origin[axis] + wanted.extents[axis]
         runs = []
         for image in range(low - (low - start) % period[axis], high, period[axis]):
-            first, last, offset = max(image, low), min(image + length, high), frame.origin[axis]
+            first = max(image, low)
+            last = min(image + length, high)
+            offset = frame.origin[axis]
             if first < last:
                 runs.append((slice(first - image, last - image), slice(first - offset, last - offset)))
         if not runs:

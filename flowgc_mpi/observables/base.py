@@ -54,7 +54,7 @@ class Fields:
         """Σ_x D⁻¹(x,x)[s, s] on each time slice, as real numbers (fields, masses, s, L0)."""
         diagonals = [local_quantities(operator).diagonal for operator in self.operators]
         sums = [self.lattice.backend.xp.stack([d[:, 0, 0], d[:, 1, 1]], axis=1).real.sum(axis=3) for d in diagonals]
-        return np.stack([self.lattice.time_slices(own) for own in sums], axis=1)
+        return np.stack([self.lattice.time_slices(part) for part in sums], axis=1)
 
     def by_mass(self, column: np.ndarray, axes: int = 1) -> np.ndarray:
         """A column (fields, masses, …) as it is stored: with a single mass, the axes of the masses are left out."""

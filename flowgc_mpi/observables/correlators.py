@@ -24,10 +24,12 @@ class Correlators(WallObservable):
     name = "correlators"
 
     def measure(self, fields: Fields) -> Table:
-        xp, masses = fields.lattice.backend.xp, len(self.quarks.masses)
+        xp = fields.lattice.backend.xp
+        masses = len(self.quarks.masses)
         totals = np.zeros((len(_CHANNELS), len(fields.links), masses, masses, fields.lattice.size[0]))
         for walls in self.batches(fields):
-            sources, count = walls.sources(fields), walls.times.shape[1]
+            sources = walls.sources(fields)
+            count = walls.times.shape[1]
             solutions = [operator.solve(sources) for operator in fields.operators]
             for (a, left), (b, right) in product(enumerate(solutions), repeat=2):
                 # γ0 exchanges the two spins: on the left of S those of the sink, on its right those of the source.

@@ -28,7 +28,8 @@ class Momenta(WallObservable):
 
     def measure(self, fields: Fields) -> Table:
         lattice, xp, operator = fields.lattice, fields.lattice.backend.xp, fields.operators[0]
-        total, x1 = np.zeros((len(fields.links), self.count, lattice.size[0])), lattice.coordinates()[1]
+        total = np.zeros((len(fields.links), self.count, lattice.size[0]))
+        x1 = lattice.coordinates()[1]
         for walls in self.batches(fields):
             at_rest = operator.solve(walls.sources(fields))
             for k in range(self.count):

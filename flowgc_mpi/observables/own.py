@@ -22,7 +22,10 @@ class Field:
     """What a user's function gets: the angles `links` (2, L0, L1) as a NumPy array, their `dirac` and their `step`."""
 
     def __init__(self, links: np.ndarray, step: int, quarks: Quarks) -> None:
-        self.links, self.step, self._original, self._quarks = links.copy(), step, links, quarks
+        self.links = links.copy()
+        self.step = step
+        self._original = links
+        self._quarks = quarks
 
     @cached_property
     def dirac(self) -> Dirac:
@@ -67,8 +70,8 @@ class OwnObservable(QuarkObservable):
             result = self._function(field)
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
-            own = [frame for frame in frames if frame.filename == frames[0].filename]
-            place = f", in line {own[-1].lineno} of {own[-1].filename}" if own else ""
+            in_file = [frame for frame in frames if frame.filename == frames[0].filename]
+            place = f", in line {in_file[-1].lineno} of {in_file[-1].filename}" if in_file else ""
             raise ObservableError(f"{where}{place}: {type(error).__name__}: {error}") from error
         try:
             value = on_host("its result", result)

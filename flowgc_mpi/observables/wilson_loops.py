@@ -19,7 +19,8 @@ class WilsonLoops(Observable):
         extent = min(_LARGEST, min(lattice.size) // 2)
         reach = [patch.grown((0, 0), (extent, extent)) for patch in lattice.patches]
         plaquettes = xp.exp(1j * inner_plaquettes(lattice.transfer(lattice.patches, reach)(fields.links)))
-        sums, strips = [], xp.ones((len(plaquettes), n0, n1 + extent - 1), complex)
+        sums = []
+        strips = xp.ones((len(plaquettes), n0, n1 + extent - 1), complex)
         for t in range(extent):
             strips = strips * plaquettes[:, t : t + n0]
             loops = xp.ones((len(plaquettes), n0, n1), complex)

@@ -37,7 +37,8 @@ def _in_a_shell_of_slurm() -> bool:
     """Whether this was typed into the shell of `srun --pty`, or stands in a batch script, and so runs once."""
     if "SLURM_STEP_NUM_TASKS" not in os.environ or _number("SLURM_PROCID"):
         return False
-    interactive, task = "SLURM_PTY_PORT" in os.environ, _number("SLURM_TASK_PID")
+    interactive = "SLURM_PTY_PORT" in os.environ
+    task = _number("SLURM_TASK_PID")
     with suppress(OSError):
         if task is not None:
             if b"/slurm_script" in Path(f"/proc/{task}/cmdline").read_bytes():

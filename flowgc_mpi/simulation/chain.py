@@ -42,7 +42,8 @@ class Blueprint:
         p = parameters
         self.flow: Flow | None = None
         if p.uses_flow:
-            c11, note = Coefficients.initial(p.theory, p.coefficients).c11, _log.warning if comm.is_root else _log.debug
+            c11 = Coefficients.initial(p.theory, p.coefficients).c11
+            note = _log.warning if comm.is_root else _log.debug
             flow = self.flow = comm.on_all(lambda: select_flow(p.flow, p.domain, c11, note))
             p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or p.method.default_n2)
         self.parameters = p
@@ -57,12 +58,14 @@ class Blueprint:
 
     def compile_flow(self) -> None:
         """Fill the cache of the tree flow's kernels, before the other ranks need them. Not collective."""
-        flow, links = TreeFlow(3, 1.0), torch.zeros(1, 2, 3, 3, dtype=torch.float64)
+        flow = TreeFlow(3, 1.0)
+        links = torch.zeros(1, 2, 3, 3, dtype=torch.float64)
         flow.log_prob(flow.propose(links, links)[0])
 
     def start_links(self) -> np.ndarray | None:
         """The whole field to start from, if one was given. It is read once. Not collective."""
-        p, hints = self.parameters, Hints(self.parameters.size, self.parameters.index, self.parameters.time_axis)
+        p = self.parameters
+        hints = Hints(self.parameters.size, self.parameters.index, self.parameters.time_axis)
         if self._start_links is None and isinstance(p.start, StartField):
             self._start_links = links_from_array("start", p.start.array, hints)
         elif self._start_links is None and p.start not in _MADE_STARTS:
@@ -105,18 +108,19 @@ class Chains:
 
     def __init__(self, blueprint: Blueprint, lattice: Lattice, snapshots: Sequence[Snapshot]) -> None:
         self.parameters, self.lattice, self.theory = blueprint.parameters, lattice, blueprint.parameters.theory
-        self.seeds, self.steps = [own.seed for own in snapshots], [own.step for own in snapshots]
-        links = lattice.backend.xp.stack([own.links for own in snapshots])
-        self.state = State(links, np.array([own.log_det for own in snapshots]))
+        self.seeds, self.steps = [snapshot.seed for snapshot in snapshots], [snapshot.step for snapshot in snapshots]
+        links = lattice.backend.xp.stack([snapshot.links for snapshot in snapshots])
+        self.state = State(links, np.array([snapshot.log_det for snapshot in snapshots]))
         proposer = Proposer(blueprint.flow, lattice.backend, len(snapshots)) if blueprint.flow else None
         self.algorithm = build_algorithm(self.parameters, Setting(lattice, self.theory, len(snapshots), proposer))
-        for replica, own in enumerate(snapshots):
-            for tuner in self.algorithm.tuners(replica) if own.tuning else ():
-                tuner.restore(*own.tuning)  # type: ignore[misc]
+        for replica, snapshot in enumerate(snapshots):
+            for tuner in self.algorithm.tuners(replica) if snapshot.tuning else ():
+                tuner.restore(*snapshot.tuning)  # type: ignore[misc]
 
     @classmethod
     def begin(cls, parameters: Parameters, comm: Communicator, backend: Backend, seeds: Sequence[int]) -> Chains:
-        blueprint, lattice = Blueprint(parameters, comm), lattice_for(parameters, comm, backend)
+        blueprint = Blueprint(parameters, comm)
+        lattice = lattice_for(parameters, comm, backend)
         return cls(blueprint, lattice, first_snapshots(blueprint, lattice, seeds))
 
     def settings(self, replica: int) -> dict[str, Any]:
@@ -127,7 +131,8 @@ class Chains:
 
     def advance(self) -> list[dict[str, Any]]:
         """Make one step of each replica, and return their rows of the history."""
-        steps, thermalize = [step + 1 for step in self.steps], self.parameters.thermalize
+        steps = [step + 1 for step in self.steps]
+        thermalize = self.parameters.thermalize
         tuning = [step <= 0 and self.parameters.tune for step in steps]
         tally = Tally(self.lattice, self.algorithm.tests, len(steps))
         state = self.algorithm.step(self.state, Step(list(map(Streams, self.seeds, steps)), tuning, tally))
@@ -143,7 +148,8 @@ class Chains:
         ]
 
     def _determinant_columns(self) -> dict[str, np.ndarray]:
-        values, masses = self.state.log_det, len(self.theory.masses)
+        values = self.state.log_det
+        masses = len(self.theory.masses)
         log_det = self.theory.per_flavour(values) if masses else np.full(len(values), np.nan)
         each = {"log_dets": values.real, "signs": sign_of(values)} if masses > 1 else {}
         return {"log_det": log_det, "sign": self.theory.sign(values), **each}

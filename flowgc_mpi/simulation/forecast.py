@@ -61,7 +61,8 @@ def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ra
 
 
 def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin: int, ranks: int) -> Forecast:
-    window, count = window_of(size, tiles, margin, domain), math.prod(tiles)
+    window = window_of(size, tiles, margin, domain)
+    count = math.prod(tiles)
     joins = _SWEEP_JOINS * math.prod(window.extents) * min(window.extents) * (_OPEN_WINDOW if count > 1 else 1.0)
     time = _FIXED + math.ceil(count / ranks) * (_SWEEP_SITE * window.active.volume + joins)
     settings: dict[str, Any] = {"algorithm": "sweep", "domain": domain}

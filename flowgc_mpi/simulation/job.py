@@ -21,7 +21,7 @@ from flowgc_mpi.simulation.parameters import Parameters
 from flowgc_mpi.simulation.resources import check_disk
 from flowgc_mpi.simulation.stopping import Outcome, Watch, describe_step
 from flowgc_mpi.simulation.survey import survey
-from flowgc_mpi.simulation.worker import Measurement, Replica, Worker
+from flowgc_mpi.simulation.worker import Measurement, ReplicaEntry, Worker
 from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import run_of
 from flowgc_mpi.theory import measured_masses
@@ -52,12 +52,14 @@ class Job:
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
         quarks = Quarks(measured_masses(self._blueprint.definition(None)))
-        own = ranks.on_all(lambda: users_own(quarks, p.observe))
-        self._measurement = Measurement(quarks, built_in(quarks, p.sources, p.momenta) + own)
+        users = ranks.on_all(lambda: users_own(quarks, p.observe))
+        self._measurement = Measurement(quarks, built_in(quarks, p.sources, p.momenta) + users)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:
-        p, ranks, out = self._p, self._ranks, Path(self._p.out)
+        p = self._p
+        ranks = self._ranks
+        out = Path(self._p.out)
         # A starting field that cannot be used must be refused before the folder is made.
         ranks.on_root(lambda: out.is_dir() or self._blueprint.start_links() is None)
         prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
@@ -66,8 +68,11 @@ class Job:
             replicas, self._steps = survey(self._blueprint, ranks)
             if ranks.is_root:
                 self._announce(replicas, note)
-            todo = [own for own in replicas if self._steps[own.number] < p.steps or not own.is_stored or own.owes]
-            lattice, cores = lattice_for(p, self._group, self._backend), self._group.size * self._threads
+            todo = [
+                entry for entry in replicas if self._steps[entry.number] < p.steps or not entry.is_stored or entry.owes
+            ]
+            lattice = lattice_for(p, self._group, self._backend)
+            cores = self._group.size * self._threads
             worker = Worker(
                 self._blueprint, lattice, self._measurement, todo[self._number :: self._groups], batch_limit, cores
             )
@@ -85,9 +90,9 @@ class Job:
             checkpoint()
         return Outcome(out, ranks.broadcast(min(self._steps)), reason)
 
-    def _announce(self, replicas: list[Replica], note: str) -> None:
+    def _announce(self, replicas: list[ReplicaEntry], note: str) -> None:
         p, identity = self._p, self._blueprint.flow_identity
-        if any(own.is_stored for own in replicas):
+        if any(entry.is_stored for entry in replicas):
             _log.info("resuming %s at %s", p.out, describe_step(min(self._steps), p.thermalize))
         details = f", flow {identity.split(':')[0]}, n1 = {p.n1}" if identity else ""
         details += f", {p.replicas} replicas" if p.replicas else ""

@@ -28,7 +28,8 @@ def _nearest(extent: int, unit: int, least: int) -> int:
 
 def _objection(values: Values) -> Objection | None:
     """To complete values."""
-    p, method = SimpleNamespace(**values), METHODS[values["algorithm"]]
+    p = SimpleNamespace(**values)
+    method = METHODS[values["algorithm"]]
     for name, default in (("tiles", (1, 1)), ("hmc_every", 0)):
         if values[name] != default and name not in method.options:
             owners = [other.name for other in METHODS.values() if name in other.options]
@@ -104,7 +105,7 @@ def _refusal(given: Values) -> InputError:
     reason, ideas = objection
     remedies = [next(filter(None, (_remedy(given, idea) for idea in ideas)), None)]
     if free := _complete(given | {"domain": None, "block": None}):
-        names = ["algorithm"] * (free["algorithm"] != (given["algorithm"] or _UNASKED[0]))
+        names = [] if free["algorithm"] == (given["algorithm"] or _UNASKED[0]) else ["algorithm"]
         names += [name for name in ("block", "domain") if name in METHODS[free["algorithm"]].options]
         remedies.append({name: free[name] for name in names})
     elif _complete(given | {"algorithm": "sweep"}):
@@ -124,5 +125,6 @@ def choose_layout(given: Values) -> tuple[Values, str]:
     note = ""
     if any(value != usual[name] for name, value in chosen.items()):
         note = f"chosen to suit this size and β: {as_flags(chosen)}"
-        note += ", since flowgc has no good blocks here" * (chosen.get("algorithm") == "sweep")
+        if chosen.get("algorithm") == "sweep":
+            note += ", since flowgc has no good blocks here"
     return {name: values[name] for name in usual}, note

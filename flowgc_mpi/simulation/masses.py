@@ -36,8 +36,11 @@ def bare_mass(beta: float, m_ps: float) -> float:
 
 def roughness(beta: float, m_ps: float, extent: int) -> str:
     """How far to trust the conversion."""
-    doubts = ["β is outside the range of known critical masses"] * (not min(_CRITICAL) <= beta <= max(_CRITICAL))
-    doubts += ["the quarks are too heavy for the formula"] * (m_ps > 1.2)
-    doubts += ["the pion is so light that the error of the critical mass matters"] * (m_ps * math.sqrt(beta) < 0.25)
-    doubts += [f"m_PS·L is {m_ps * extent:.1f}, so the pion will be heavier"] * (m_ps * extent < 4)
+    troubles = {
+        "β is outside the range of known critical masses": not min(_CRITICAL) <= beta <= max(_CRITICAL),
+        "the quarks are too heavy for the formula": m_ps > 1.2,
+        "the pion is so light that the error of the critical mass matters": m_ps * math.sqrt(beta) < 0.25,
+        f"m_PS·L is {m_ps * extent:.1f}, so the pion will be heavier": m_ps * extent < 4,
+    }
+    doubts = [text for text, applies in troubles.items() if applies]
     return "very rough, since " + ", and ".join(doubts) if doubts else "good to about 10 % in m_PS"

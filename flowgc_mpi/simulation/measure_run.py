@@ -19,8 +19,8 @@ from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.simulation.measure import Request, fewest_groups, measuring_lattice
 from flowgc_mpi.simulation.measuring import fields_at_once, measure_fields
+from flowgc_mpi.simulation.request import Request, fewest_groups, measuring_lattice
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.history import write_history
 from flowgc_mpi.storage.lock import locked
@@ -55,7 +55,8 @@ def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -
         missing = tuple(place for place, steps in enumerate(done) if field.step not in steps)
         if missing and field.step <= chain.history.last_step:  # one beyond the checkpoint may yet be made anew
             lacking.setdefault(missing, []).append(field)
-    seed, count = chain.history.parameters["seed"], fields_at_once(math.prod(chain.history.parameters["size"]))
+    seed = chain.history.parameters["seed"]
+    count = fields_at_once(math.prod(chain.history.parameters["size"]))
     return [
         _Task(number, seed, waiting[first : first + count], missing)
         for missing, waiting in lacking.items()
@@ -67,7 +68,8 @@ class _Ledger:
     """The chains of a run on rank 0, with what has been measured and is not yet written."""
 
     def __init__(self, out: Path, check_lock: Callable[[], None]) -> None:
-        self.chains, self._check_lock = stored_chains(out), check_lock
+        self.chains = stored_chains(out)
+        self._check_lock = check_lock
         if not any(chain.folder.configs() or chain.folder.packs() for chain in self.chains):
             raise InputError(f"{out} has no saved fields; see --save-every")
         self._new: dict[int, list[Series]] = {}
@@ -157,7 +159,8 @@ def measure_run(
             "momenta": momenta,
             "observe": observe,
         }
-        request, path = Request("measure_run", ranks, out=out, device=device, **given), path_of(out)
+        request = Request("measure_run", ranks, out=out, device=device, **given)
+        path = path_of(out)
         parameters = ranks.on_root(lambda: _common_parameters(path))
         quarks = Quarks(measured_masses(parameters) if request.m0 is None else (request.m0,), request.boundary)
         observables = built_in(quarks, request.sources, request.momenta) + ranks.on_all(
@@ -172,10 +175,12 @@ def measure_run(
                 ledger = _Ledger(path, check_lock)
                 return [task for k, chain in enumerate(ledger.chains) for task in _tasks(k, chain, observables)]
 
-            tasks, size = ranks.on_root(plan), (parameters["size"][0], parameters["size"][1])
+            tasks = ranks.on_root(plan)
+            size = (parameters["size"][0], parameters["size"][1])
             groups = min(ranks.size // math.ceil(math.prod(size) / _SITES_A_RANK), len(tasks))
             number, group = ranks.split(groups := max(groups, fewest_groups(ranks.size, size)))
-            done, total = 0, sum(len(task.fields) for task in tasks)
+            done = 0
+            total = sum(len(task.fields) for task in tasks)
             with measuring_lattice(ranks, group, size, request.device) as lattice:
                 try:
                     for first in range(0, len(tasks), groups):

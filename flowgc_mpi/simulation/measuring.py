@@ -28,7 +28,7 @@ def measure_fields(
     count = fields_at_once(lattice.volume)
     for first in range(0, len(streams), count):
         fields = Fields(lattice, links[first : first + count], streams[first : first + count], quarks)
-        known = {"step": np.array([own.step for own in fields.streams])}
+        known = {"step": np.array([stream.step for stream in fields.streams])}
         known["plaquette"] = plaquette_and_charge(lattice, fields.links)[0]
         for observable in observables:
             table = known | observable.measure(fields)

@@ -63,13 +63,14 @@ def plain(value: Any) -> Any:
 
 def comparable(options: Any) -> dict[str, Any]:
     """The fields that must be the same on all ranks. Each may have its own threads and its own clock."""
-    own = ("threads", "max_time", "checkpoint_every")
-    return {item.name: plain(getattr(options, item.name)) for item in fields(options) if item.name not in own}
+    free = ("threads", "max_time", "checkpoint_every")
+    return {item.name: plain(getattr(options, item.name)) for item in fields(options) if item.name not in free}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The known key or flag that is probably meant."""
-    bare, names = word.lstrip("-").lower().replace("-", "_"), list(known)
+    bare = word.lstrip("-").lower().replace("-", "_")
+    names = list(known)
     meant = next((name for name, others in _OTHER_NAMES.items() if bare in others.split()), None)
     matching = [name for name in names if name.lstrip("-").replace("-", "_") == meant]
     return (matching or difflib.get_close_matches(word.lower(), names, 1, 0.0))[0]
@@ -171,7 +172,8 @@ def text(value: Any) -> str:
 
 def duration(value: Any) -> float:
     """Seconds, from 90, 90s, 30m, 12h, 2d, or SLURM's [D-]HH:MM:SS."""
-    units, given = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}, str(value).strip()
+    units = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+    given = str(value).strip()
     try:
         if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", given):
             value = sum(int(part or 0) * unit for part, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))

@@ -14,6 +14,7 @@ from flowgc_mpi.algorithms.method import DYNAMICS_OPTIONS, LARGEST_DOMAIN, Metho
 from flowgc_mpi.algorithms.methods import METHODS
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.simulation import options as o
 from flowgc_mpi.simulation.layout import choose_layout
@@ -21,7 +22,10 @@ from flowgc_mpi.simulation.options import option
 from flowgc_mpi.theory import Theory, run_name
 
 DEVICES = o.choice("auto", "cpu", "cuda")
-SIZE, BETA, MASS, DOMAIN = o.pair(2, "128 or 128x64"), o.real(0), o.real(-2), o.integer(3, LARGEST_DOMAIN)
+SIZE = o.pair(2, "128 or 128x64")
+BETA = o.real(0)
+MASS = o.real(-2)
+DOMAIN = o.integer(3, LARGEST_DOMAIN)
 MASSES = o.one_or_more(MASS, "a finite number above -2, or several such as 0.1,0.2")
 KAPPAS = o.one_or_more(o.real(0), "a finite number above 0, or several such as 0.24,0.25")
 FLAVOURS = o.one_or_more(o.integer(0, 1000), "a whole number from 0 to 1000, or one for each mass such as 2,1")
@@ -171,6 +175,11 @@ class Parameters:
     @property
     def method(self) -> Method:
         return METHODS[self.algorithm]
+
+    @property
+    def cells(self) -> int:
+        """Each rank of a chain needs one."""
+        return most_ranks(self.size, self.method.cell(self))
 
     @property
     def winding_side(self) -> int:

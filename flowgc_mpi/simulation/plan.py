@@ -13,13 +13,14 @@ from flowgc_mpi.simulation.forecast import acceptance_of, global_variance
 from flowgc_mpi.simulation.layout import as_flags
 from flowgc_mpi.simulation.options import converted, integer, real
 from flowgc_mpi.simulation.parameters import BETA, DOMAIN, SIZE, Parameters, mass_from
-from flowgc_mpi.simulation.resources import memory_per_rank, most_ranks
+from flowgc_mpi.simulation.resources import memory_per_rank
 
 _GOOD_ACCEPTANCE = 0.9
 
 
 def _masses(beta: float, extent: int, m_ps: Any, m0: float | None) -> dict[str, Any]:
-    critical, estimated = masses.critical_mass(beta), "m0" if m0 is None else "m_ps" if m_ps is None else None
+    critical = masses.critical_mass(beta)
+    estimated = "m0" if m0 is None else "m_ps" if m_ps is None else None
     if m0 is None and m_ps is None:
         raise InputError("plan needs a mass: give --m-ps or --m0")
     if m_ps is not None:
@@ -47,7 +48,7 @@ def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[dict[str, Any]]
             parameters = replace(sweep, algorithm="flowgc", domain=domain, block=block)
             variance = global_variance(math.prod(sweep.size), sweep.beta, m_ps, block)
             row = {"block": block, "variance": variance, "acceptance": acceptance_of(variance)}
-            rows.append(row | {"memory_gb": memory_per_rank(parameters, 1) / 1e9, "most_ranks": most_ranks(parameters)})
+            rows.append(row | {"memory_gb": memory_per_rank(parameters, 1) / 1e9, "most_ranks": parameters.cells})
     return rows
 
 
@@ -75,7 +76,8 @@ def plan(
 ) -> dict[str, Any]:
     """For two flavours. A `gain` compares the time for an independent charge with that of the sweep on one rank."""
     size, beta = converted("size", SIZE, size), converted("beta", BETA, beta)
-    ranks, given = converted("ranks", integer(1, 10**6), ranks), domain and converted("domain", DOMAIN, domain)
+    ranks = converted("ranks", integer(1, 10**6), ranks)
+    given = domain and converted("domain", DOMAIN, domain)
     results = _masses(beta, min(size), m_ps, mass_from(m0, kappa))
     domain = given or (next((side for side in (8, 16) if side >= least_domain(beta)), 32) if min(size) > 8 else 4)
     physics = {"size": size, "beta": beta, "m0": 0.0}

@@ -33,7 +33,8 @@ class Recorder:
         self.series: list[Series] = []
         self.unmeasured = False  # the measurement of the present step has failed
         self.mended: list[Series] = []  # those that an edited function continues
-        self._comm, self._definition = chains.lattice.comm, blueprint.definition(chains.seeds[replica])
+        self._comm = chains.lattice.comm
+        self._definition = blueprint.definition(chains.seeds[replica])
         self._pack: Pack | None = None
         self._comm.on_root(self._prepare)
 
@@ -70,12 +71,14 @@ class Recorder:
                 atomic.sync(self._pack.path)
 
     def _put_in_pack(self, links: np.ndarray) -> None:
-        p, place = self.chains.parameters, self._pack.place_of(self.step) if self._pack else None
+        p = self.chains.parameters
+        place = self._pack.place_of(self.step) if self._pack else None
         if self._pack is None or place is None:
             self._sync_pack()
             last = min(p.steps, self.step + (p.fields_per_file - 1) * p.save_every)
             steps = np.arange(self.step, last + 1, p.save_every)
-            self._pack, place = Pack.create(self.folder.pack(self.step), self._attributes(), p.size, steps), 0
+            self._pack = Pack.create(self.folder.pack(self.step), self._attributes(), p.size, steps)
+            place = 0
         self._pack.put(place, links)
 
     def save_field(self) -> None:
@@ -87,7 +90,8 @@ class Recorder:
 
     def _write_history(self) -> None:
         self._sync_pack()
-        path, attributes = self.folder.history, self._attributes()
+        path = self.folder.history
+        attributes = self._attributes()
         old = (
             read_history(path).until(self.saved_step or 0)
             if path.exists() and self.saved_step is not None
@@ -103,7 +107,8 @@ class Recorder:
         if self.saved_step == self.step and not self.series:
             return
         self._comm.on_root(self._write_history)
-        log_det, statistics = self.chains.state.log_det[self.replica].copy(), self.chains.statistics(self.replica)
+        log_det = self.chains.state.log_det[self.replica].copy()
+        statistics = self.chains.statistics(self.replica)
         state = checkpoint_state(log_det, statistics, self.unmeasured)
         self._write_field(self.folder.checkpoint, {"state": state}, keep_previous=True)
         self.rows, self.series, self.mended, self.saved_step = [], [], [], self.step

@@ -11,7 +11,6 @@ from pathlib import Path
 import psutil
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.lattice import distributed
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.simulation.parameters import Parameters
 from flowgc_mpi.theory import measured_masses
@@ -21,11 +20,6 @@ _FLOW_TABLES = 1.5e7  # of one replica's tree flow
 _MEASURING = 9000  # bytes a site for each mass: the kept factors, and the sources that are solved together
 _LARGEST_BATCH = 256  # replicas; more are no faster
 _FILE_BYTES, _ROW_BYTES = 4096, 2 * 220  # beside a field's links; of a step in the history and its previous version
-
-
-def most_ranks(parameters: Parameters) -> int:
-    """Of one chain."""
-    return distributed.most_ranks(parameters.size, parameters.method.cell(parameters))
 
 
 def memory_per_rank(parameters: Parameters, ranks: int) -> float:
@@ -51,13 +45,16 @@ def node_memory() -> float:
 
 def batch_limit(parameters: Parameters, comm: Communicator, chains: int) -> int:
     """How many of its chains a rank steps at once. Refuses a run that does not fit at all. Collective."""
-    size, most, ranks = "x".join(map(str, parameters.size)), most_ranks(parameters), -(-comm.size // chains)
+    size = "x".join(map(str, parameters.size))
+    most = parameters.cells
+    ranks = -(-comm.size // chains)
     if ranks > most:
         raise InputError(
             f"{comm.size} ranks are too many: {size} has {most} cells, and each rank of a chain needs one. "
             f"Use at most {most * chains}, or --replicas {-(-comm.size // most)}."
         )
-    local, there = max(comm.allgather(len(comm.node_ranks))), min(comm.allgather(node_memory()))
+    local = max(comm.allgather(len(comm.node_ranks)))
+    there = min(comm.allgather(node_memory()))
     needed = local * memory_per_rank(parameters, max(comm.size // chains, 1))
     if needed > there:
         share = max(there - local * _LIBRARIES, 0) / (needed - local * _LIBRARIES)

@@ -68,7 +68,8 @@ def find_restart(folder: RunFolder, definition: Callable[[int], dict[str, Any]])
     """
     damaged: dict[Path, str] = {}
     history_path, history = _best_history(folder, damaged)
-    checkpoints, reach = atomic.versions_of(folder.checkpoint), history.last_step if history else 0
+    checkpoints = atomic.versions_of(folder.checkpoint)
+    reach = history.last_step if history else 0
     for path in checkpoints:
         try:
             _, attributes = read_field(Communicator(), path)
@@ -77,7 +78,8 @@ def find_restart(folder: RunFolder, definition: Callable[[int], dict[str, Any]])
         except DamagedFileError as error:
             damaged[path] = str(error)
             continue
-        stored, step = json.loads(attributes["parameters"]), attributes["step"]
+        stored = json.loads(attributes["parameters"])
+        step = attributes["step"]
         if history:
             require_own(history, path, attributes, step, attributes["plaquette"])
         if difference := differences(stored, definition(stored["seed"])):
@@ -90,7 +92,7 @@ def find_restart(folder: RunFolder, definition: Callable[[int], dict[str, Any]])
         missing = (
             f"{folder.history} does not reach the checkpoint" if checkpoints else f"{folder.checkpoint} is missing"
         )
-        left = f", and {folder.measurements} is there" * folder.measurements.exists()
+        left = f", and {folder.measurements} is there" if folder.measurements.exists() else ""
         raise InputError(
             f"the run in {folder.path} cannot continue: {'; '.join(damaged.values()) or missing}{left}. "
             "Nothing was changed. Restore the files, or give one of its saved fields to --start, with a new --out."
@@ -118,9 +120,7 @@ def read_checkpoint(folder: RunFolder, lattice: Lattice) -> tuple[Snapshot, bool
     """The chain, and whether its step is still to be measured. Collective."""
     links, attributes = read_field(lattice.comm, folder.checkpoint, lattice.patch)
     state = json.loads(attributes["state"])
-    log_det, tuning = (
-        np.array(state["log_det"], float).view(complex),
-        (json.loads(attributes["settings"]), state["statistics"]),
-    )
+    log_det = np.array(state["log_det"], float).view(complex)
+    tuning = (json.loads(attributes["settings"]), state["statistics"])
     snapshot = Snapshot(attributes["seed"], attributes["step"], lattice.backend.xp.asarray(links), log_det, tuning)
     return snapshot, state.get("unmeasured", False)

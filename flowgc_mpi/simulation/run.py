@@ -28,7 +28,9 @@ def run(
     Collective over `comm`, an mpi4py communicator, or by default over all the processes that were launched.
     `on_step` is called on rank 0 with the row of each step, those of the thermalisation (step ≤ 0) included.
     """
-    ranks, out, note = world(comm), Path(parameters.out), parameters.layout_note
+    ranks = world(comm)
+    out = Path(parameters.out)
+    note = parameters.layout_note
     with listening(), ranks.abort_on_failure():
         ranks.require_alike("run", comparable(parameters))
         watch = Watch(ranks, RunFolder(out).stop_file, parameters.max_time, parameters.checkpoint_every)

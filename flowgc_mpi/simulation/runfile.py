@@ -32,7 +32,8 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def read_parameters(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Parameters:
     """The parameters in a run file. Keywords override the file, and either of m0 and kappa overrides both."""
-    known, values = [item.name for item in fields(Parameters)], {}
+    known = [item.name for item in fields(Parameters)]
+    values = {}
     for key, value in (_parse(path_of(path)) if path is not None else {}).items():
         name = key.replace("-", "_")
         if isinstance(value, dict):

@@ -47,7 +47,9 @@ def load_links(
 
     For the folder of a run, all its saved fields as (N, 2, L0, L1), replica by replica, or every `thin`-th of each.
     """
-    source, hints, thin = path_of(path), make_hints(size, index, time_axis), converted("thin", integer(1), thin)
+    source = path_of(path)
+    hints = make_hints(size, index, time_axis)
+    thin = converted("thin", integer(1), thin)
     if source.is_dir():
         return Selection(source, hints, thin).array()
     if thin > 1:

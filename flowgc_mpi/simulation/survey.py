@@ -11,7 +11,7 @@ from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import replica_seed
 from flowgc_mpi.simulation.chain import Blueprint
 from flowgc_mpi.simulation.resume import clear_the_way, find_restart
-from flowgc_mpi.simulation.worker import Replica
+from flowgc_mpi.simulation.worker import ReplicaEntry
 from flowgc_mpi.storage.belonging import differences
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, write_replicas
@@ -33,9 +33,10 @@ def _seed(blueprint: Blueprint, out: Path) -> int:
     return secrets.randbits(48) if given is None else given
 
 
-def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[Replica], list[int]]:
+def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[ReplicaEntry], list[int]]:
     """The replicas, and the step of each. Nothing is changed until all their folders have been found in order."""
-    p, out = blueprint.parameters, Path(blueprint.parameters.out)
+    p = blueprint.parameters
+    out = Path(blueprint.parameters.out)
     seed = comm.on_root(lambda: _seed(blueprint, out))
     seeds = [replica_seed(seed, number) for number in range(p.replicas or 1)]
     folders = comm.on_root(
@@ -60,5 +61,7 @@ def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[Replica], lis
 
     comm.on_root(prepare)
     in_order = [restarts[number] for number in range(len(seeds))]
-    replicas = [Replica(k, seeds[k], folders[k], bool(at), bool(at and at.unmeasured)) for k, at in enumerate(in_order)]
+    replicas = [
+        ReplicaEntry(k, seeds[k], folders[k], bool(at), bool(at and at.unmeasured)) for k, at in enumerate(in_order)
+    ]
     return replicas, [at.step if at else -p.thermalize for at in in_order]

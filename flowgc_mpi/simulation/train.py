@@ -188,7 +188,8 @@ def _advance(
             watch.checkpointed()
         if reason:
             return reason
-        started, periodic = time.perf_counter(), trainer.periodic
+        started = time.perf_counter()
+        periodic = trainer.periodic
         notes["losses"].append(trainer.step())
         notes["core_seconds"] += (time.perf_counter() - started) * comm.size
         if trainer.epoch % p.epochs == 0:

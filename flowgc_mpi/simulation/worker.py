@@ -19,7 +19,9 @@ from flowgc_mpi.simulation.resume import read_checkpoint
 from flowgc_mpi.storage.folder import RunFolder
 
 
-class Replica(NamedTuple):
+class ReplicaEntry(NamedTuple):
+    """A replica as a job finds it."""
+
     number: int
     seed: int
     folder: RunFolder
@@ -40,13 +42,13 @@ class Worker:
         blueprint: Blueprint,
         lattice: Lattice,
         measurement: Measurement,
-        replicas: list[Replica],
+        replicas: list[ReplicaEntry],
         limit: int,
         cores: int,
     ) -> None:
         self._blueprint, self._p, self._lattice = blueprint, blueprint.parameters, lattice
         self._measurement, self._waiting, self._limit, self._cores = measurement, replicas, limit, cores
-        self._batch: list[Replica] = []
+        self._batch: list[ReplicaEntry] = []
         self._recorders: list[Recorder] = []
         self._chains: Chains | None = None
 
@@ -55,7 +57,9 @@ class Worker:
         while self._chains is None or max(self._chains.steps) >= self._p.steps:
             self.checkpoint()
             unfinished = zip(self._batch, self._recorders, strict=True)
-            self._waiting[:0] = [own._replace(is_stored=True) for own, kept in unfinished if kept.step < self._p.steps]
+            self._waiting[:0] = [
+                entry._replace(is_stored=True) for entry, kept in unfinished if kept.step < self._p.steps
+            ]
             self._batch, self._waiting = self._waiting[: self._limit], self._waiting[self._limit :]
             self._chains, self._recorders = None, []
             if not self._batch:
@@ -64,15 +68,16 @@ class Worker:
         return True
 
     def _open(self) -> None:
-        new = [own.seed for own in self._batch if not own.is_stored]
+        new = [entry.seed for entry in self._batch if not entry.is_stored]
         fresh = iter(first_snapshots(self._blueprint, self._lattice, new) if new else ())
         starts = [
-            read_checkpoint(own.folder, self._lattice) if own.is_stored else (next(fresh), False) for own in self._batch
+            read_checkpoint(entry.folder, self._lattice) if entry.is_stored else (next(fresh), False)
+            for entry in self._batch
         ]
         self._chains = chains = Chains(self._blueprint, self._lattice, [snapshot for snapshot, _ in starts])
         self._recorders = [
-            Recorder(self._blueprint, chains, place, own.folder, chains.steps[place] if own.is_stored else None)
-            for place, own in enumerate(self._batch)
+            Recorder(self._blueprint, chains, place, entry.folder, chains.steps[place] if entry.is_stored else None)
+            for place, entry in enumerate(self._batch)
         ]
         self.checkpoint()
         owed = [recorder for recorder, (_, unmeasured) in zip(self._recorders, starts, strict=True) if unmeasured]
@@ -117,5 +122,5 @@ class Worker:
             raise
         if due := [recorder for recorder in producing if p.measure_every and recorder.step % p.measure_every == 0]:
             self._measure(due)
-        labels = [{"replica": own.number} if p.replicas else {} for own in self._batch]
+        labels = [{"replica": entry.number} if p.replicas else {} for entry in self._batch]
         return [row | cost | label for row, label in zip(rows, labels, strict=True)]

@@ -66,7 +66,8 @@ def commit(path: Path, partial: Path, keep_previous: bool = False) -> None:
     with writing(path, partial):
         sync(partial)
         if keep_previous and path.exists():
-            previous, link = previous_of(path), new_partial(previous_of(path))
+            previous = previous_of(path)
+            link = new_partial(previous)
             try:
                 link.hardlink_to(path)
             except OSError:  # no hard links here, so for a moment there is only the previous file

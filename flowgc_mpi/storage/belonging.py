@@ -38,12 +38,12 @@ def require_own(
     """
     theirs = json.loads(attributes.get("parameters", "{}"))
     refuse_foreign(path, differences(history.parameters, theirs, ("in it,", "in the history it is")))
-    steps, plaquettes = np.atleast_1d(steps).astype(int), np.atleast_1d(plaquettes)
+    steps = np.atleast_1d(steps).astype(int)
+    plaquettes = np.atleast_1d(plaquettes)
     known = (steps >= 1) & (steps <= history.last_step)
     if known.any():
         expected = history.steps["plaquette"][steps[known] - 1]
-        for place in np.flatnonzero(~(np.abs(plaquettes[known] - expected) < 1e-11))[:1]:
-            step, stored = steps[known][place], plaquettes[known][place]
-            refuse_foreign(
-                path, f"at step {step} it has the plaquette {stored:.12f}, and the history {expected[place]:.12f}"
-            )
+        agree = np.abs(plaquettes[known] - expected) < 1e-11
+        if not agree.all():
+            step, stored, ours = (values[~agree][0] for values in (steps[known], plaquettes[known], expected))
+            refuse_foreign(path, f"at step {step} it has the plaquette {stored:.12f}, and the history {ours:.12f}")

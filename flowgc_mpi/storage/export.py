@@ -19,7 +19,9 @@ class Selection:
     """Every `thin`-th saved field of each replica, replica by replica. `hints.index` picks one of those."""
 
     def __init__(self, out: Path, hints: Hints, thin: int = 1) -> None:
-        self._out, self._hints, self._chains = out, hints, stored_chains(out)
+        self._out = out
+        self._hints = hints
+        self._chains = stored_chains(out)
         each = (chain.fields()[thin - 1 :: thin] for chain in self._chains)
         self._fields = [(number, field) for number, fields in enumerate(each) for field in fields]
         if not self._fields:
@@ -42,7 +44,8 @@ class Selection:
                 yield batch if plain else np.array([links_of_run(self._out, links, self._hints) for links in batch])
 
     def array(self) -> np.ndarray:
-        whole, at = np.empty((len(self._fields), *self.shape[-3:])), 0
+        whole = np.empty((len(self._fields), *self.shape[-3:]))
+        at = 0
         for batch in self.batches():
             whole[at : at + len(batch)] = batch
             at += len(batch)
@@ -76,12 +79,16 @@ def export(source: Path, target: Path, hints: Hints, thin: int = 1) -> tuple[int
         raise InputError(f"{target} exists already. Remove it, or choose another name.")
     if source.is_dir():
         selection = Selection(source, hints, thin)
-        shape, batches, columns = selection.shape, selection.batches(), selection.columns()
+        shape = selection.shape
+        batches = selection.batches()
+        columns = selection.columns()
     elif thin > 1:
         raise InputError(f"thin is for the folder of a run, and {source} is none")
     else:
         links = read_links(source, hints)[0]
-        shape, batches, columns = links.shape, iter([links]), {}
+        shape = links.shape
+        batches = iter([links])
+        columns = {}
     with atomic.replacing(target) as partial, partial.open("wb") as file:
         if target.suffix.lower() == ".npy":
             _write_npy(file, shape, batches)

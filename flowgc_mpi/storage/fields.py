@@ -58,7 +58,8 @@ def _write_collectively(comm: Communicator, partial: Path, links: np.ndarray, pa
     with h5py.File(partial, "r+", driver="mpio", comm=comm.mpi, libver=hdf5.LAYOUT) as file:
         dataset = file["links"].id
         # h5py's own slicing skips an empty write, and the other ranks would wait for it forever.
-        source, target = h5py.h5s.create_simple((max(links.size, 1),)), dataset.get_space()
+        source = h5py.h5s.create_simple((max(links.size, 1),))
+        target = dataset.get_space()
         if links.size:
             target.select_hyperslab((0, *patch.origin), links.shape)
         else:
@@ -96,7 +97,9 @@ def write_field(
 ) -> None:
     """Write the field of which each rank has the patch `patches[rank]`, possibly an empty one. Collective."""
     first, second = (max(patch.origin[axis] + patch.extents[axis] for patch in patches) for axis in (0, 1))
-    size, patch, links = (first, second), patches[comm.rank], np.ascontiguousarray(links)
+    size = (first, second)
+    patch = patches[comm.rank]
+    links = np.ascontiguousarray(links)
     attributes = hdf5.stamped(attributes, FIELD_FORMAT)
     attributes["checksum"] = _checksum(comm, links, patch, size, attributes)
     partial = comm.on_root(lambda: _lay_out(path, size, attributes))

@@ -129,7 +129,8 @@ def write_history(path: Path, history: History, keep_previous: bool = False) -> 
         for number, series in enumerate(history.series):
             taken.append(re.sub(r"\W", "_", series.name))
             repeat = taken.count(taken[-1])
-            groups.append(file.create_group(f"{_SERIES}/{taken[-1]}" + f".{repeat}" * (repeat > 1)))
+            suffix = f".{repeat}" if repeat > 1 else ""
+            groups.append(file.create_group(f"{_SERIES}/{taken[-1]}{suffix}"))
             about = {"name": series.name, "settings": json.dumps(series.settings), "number": number}
             hdf5.write_attributes(groups[-1], about)
             _write_table(groups[-1], series.table)

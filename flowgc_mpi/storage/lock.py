@@ -38,7 +38,8 @@ class _Lock:
         self._path, self._descriptor = path, -1
         self._claim = path.with_name(f"{path.name}.{secrets.token_hex(8)}.claim")
         self._holder = f"process {os.getpid()} on {socket.gethostname()}"
-        self._released, self._claimed = threading.Event(), False
+        self._released = threading.Event()
+        self._claimed = False
 
     def _refuse(self, holder: str) -> NoReturn:
         raise InputError(

@@ -64,8 +64,10 @@ class Pack:
             strides = np.unique(np.diff(places))
             even = slice(places[0], places[-1] + 1, int(strides.max(initial=1))) if len(strides) <= 1 else places
             links = file["links"][even]
-        for place in places[_checksums(links, self.steps[places]) != self.checksums[places]][:1]:
-            raise DamagedFileError(f"{self.path} is damaged: the field of step {self.steps[place]} fails its checksum")
+        steps = self.steps[places]
+        damaged = steps[_checksums(links, steps) != self.checksums[places]]
+        if len(damaged):
+            raise DamagedFileError(f"{self.path} is damaged: the field of step {damaged[0]} fails its checksum")
         return links
 
     def _write(self, *parts: tuple[int, np.ndarray]) -> None:

@@ -41,7 +41,8 @@ class StoredChain:
     """Nothing here is collective. A running job is seen up to its last checkpoint."""
 
     def __init__(self, folder: RunFolder, history: History | None = None) -> None:
-        self.folder, self.history = folder, history or folder.read_history()
+        self.folder = folder
+        self.history = history or folder.read_history()
         self._packs: dict[Path, Pack] = {}
 
     @cached_property

@@ -27,7 +27,10 @@ class _Numbers(NamedTuple):
 
 def _parse(path: Path) -> tuple[np.ndarray, int, set[int]]:
     """All the numbers, how many of them the first line has, and how many the other lines have."""
-    text, numbers, first, widths = read_text(path, LARGEST_TEXT), array("d"), 0, set()
+    text = read_text(path, LARGEST_TEXT)
+    numbers = array("d")
+    first = 0
+    widths = set()
     for line in re.finditer(r"[^\n]+", text):
         # Fortran writes exponents with a D, and word processors have a minus sign of their own.
         words = line[0].partition("#")[0].lower().replace("d", "e").replace("−", "-").split()
@@ -72,7 +75,8 @@ def read_text_field(path: Path, size: Pair | None, time_axis: int) -> np.ndarray
     def as_size(extents: Pair) -> str:
         return "x".join(map(str, extents[::-1] if time_axis else extents))
 
-    sites, given = len(values) // 2, size and ((size[1], size[0]) if time_axis else size)
+    sites = len(values) // 2
+    given = size and ((size[1], size[0]) if time_axis else size)
     if len(values) % 2 or not rectangles(sites):
         raise InputError(f"{path} holds {len(values)} numbers, which are not the angles of a lattice. Is it whole?")
     extents = stated or given or (math.isqrt(sites),) * 2

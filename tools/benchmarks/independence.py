@@ -57,7 +57,7 @@ def cost(device: str) -> None:
             rows.append([*row, "frozen", "", "", ""])
             continue
         charge, slowest = times["charge"], times[summary["slowest"]]
-        bound = "at least " * any("too short" in warning for warning in summary["warnings"])
+        bound = "at least " if any("too short" in warning for warning in summary["warnings"]) else ""
         row += [_scaled(charge, 1), f"{bound}{_scaled(slowest, 1)}, {summary['slowest']}"]
         rows.append([*row, _scaled(charge, 2 * steps[label]), bound + _scaled(slowest, 2 * steps[label])])
         for warning in summary["warnings"]:

@@ -30,7 +30,9 @@ def ranks(device: str) -> None:
         rounds = traced(count, steps, 16, {"size": size}, env=env)
         by_busiest = spread(one.alone / one.busiest for one in rounds)
         by_path = spread(one.alone / one.critical for one in rounds)
-        rows.append([f"{size}²" + ", no ScaLAPACK" * bool(env), by_busiest, by_path, f"{rounds[0].megabytes:.0f}"])
+        rows.append(
+            [f"{size}², no ScaLAPACK" if env else f"{size}²", by_busiest, by_path, f"{rounds[0].megabytes:.0f}"]
+        )
     print(table(["16 ranks", "Gain by the busiest rank", "Gain by the critical path", "MB that a rank sends"], rows))
 
 

@@ -72,7 +72,8 @@ def traced(
 ) -> list[Round]:
     """`in_turn`, with a trace of each round."""
     with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("mpi_trace.c"), Path(folder, "trace.so")
+        source = Path(__file__).with_name("mpi_trace.c")
+        library = Path(folder, "trace.so")
         subprocess.run(["mpicc", "-O2", "-shared", "-fPIC", source, "-o", library], check=True)
         settings = {"LD_PRELOAD": str(library), "MPI_TRACE": f"{folder}/trace", "OMPI_MCA_mpi_yield_when_idle": "1"}
         timed = in_turn(rounds, steps, ranks, values, lone or {}, settings | (env or {}))

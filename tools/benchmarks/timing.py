@@ -43,7 +43,8 @@ def _start_up_seconds(device: str) -> float:
 
 def speed(device: str) -> None:
     """The determinant, the steps and an instanton hit at 128² (1 minute)."""
-    five, two_masses = chains_of(device, instantons=1), {"m0": (0.0, 0.05), "flavours": (1, 1)}
+    five = chains_of(device, instantons=1)
+    two_masses = {"m0": (0.0, 0.05), "flavours": (1, 1)}
     hits = five.algorithm.parts.pop()
 
     def hit() -> None:
@@ -125,7 +126,8 @@ def replicas(device: str) -> None:
 
     iterations, solve = [], hmc_module.solve_squared
     hmc_module.solve_squared = lambda *arguments: (result := solve(*arguments), iterations.append(result[1]))[0]
-    chains, costs = {size: chains_of(device, size=size, algorithm="hmc", tune=False) for size in (16, 128)}, []
+    chains = {size: chains_of(device, size=size, algorithm="hmc", tune=False) for size in (16, 128)}
+    costs = []
     for _ in range(3):
         for size, repeats in ((16, 100), (128, 1)):
             iterations.clear()
@@ -151,7 +153,8 @@ def training_set(device: str) -> None:
 
 def scaling(device: str) -> None:
     """Time and memory from 64² to 512², and memory against the number of steps (3 minutes)."""
-    rows, lu = [], median(lu_seconds() for _ in range(3))
+    rows = []
+    lu = median(lu_seconds() for _ in range(3))
     for algorithm in ("flowgc", "sweep"):
         for size in (64, 128, 256, 512):
             results = measure(max(2, 1024 // size), size=size, algorithm=algorithm, thermalize=1, device=device)
@@ -176,6 +179,7 @@ def flows(device: str) -> None:
     for beta, m0 in ((3.0, -0.082626), (6.0, -0.034249), (8.45, 0.0)):
         for flow in ("tree", "coupling"):
             results = measure(20, beta=beta, m0=m0, flow=flow, thermalize=10, tune=False, device=device)
-            acceptance, each = fmean(row["acceptance_level1"] for row in results["rows"]), median(results["seconds"])
+            acceptance = fmean(row["acceptance_level1"] for row in results["rows"])
+            each = median(results["seconds"])
             rows.append([beta, f"`{flow}`", f"{acceptance:.3f}", results["n1"], f"{each:.3f}", f"{each / lu:.2f}"])
     print(table(["β", "Flow", "Level-1 acceptance", "n1", "Seconds a step", "LU a step"], rows))

@@ -37,7 +37,8 @@ def wilson_matrix() -> sparse.csc_matrix:
 
 def lu_seconds() -> float:
     """One LU: SuperLU on the 128² Wilson matrix, with its best ordering, on one thread."""
-    matrix, settings = wilson_matrix(), {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
+    matrix = wilson_matrix()
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
     return timeit.timeit(lambda: splu(matrix, **settings, options={"SymmetricMode": True}), number=1)
 
 

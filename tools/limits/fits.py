@@ -45,7 +45,8 @@ def fit(points: list[Point], terms: Callable[[Any, Any], list]) -> Limit | None:
     values, errors = np.array([(point.value, point.error) for point in points]).T
     covariance = np.linalg.inv(design.T @ (design / errors[:, None] ** 2))
     coefficients = covariance @ design.T @ (values / errors**2)
-    chi_squared, dof = float((((design @ coefficients - values) / errors) ** 2).sum()), len(points) - design.shape[1]
+    chi_squared = float((((design @ coefficients - values) / errors) ** 2).sum())
+    dof = len(points) - design.shape[1]
     return Limit(points, terms, coefficients, covariance * max(chi_squared / dof, 1), chi_squared, dof)
 
 

@@ -84,11 +84,9 @@ def _row(name: str, limit: Limit | None, exact: float) -> list[str]:
 
 def write_page(runs: list[Run], out: Path) -> Path:
     results = Results(runs, out)
-    etas, pion, susceptibility = (
-        {count: results.eta(count) for count in (1, 2)},
-        results.pion(),
-        results.susceptibility(),
-    )
+    etas = {count: results.eta(count) for count in (1, 2)}
+    pion = results.pion()
+    susceptibility = results.susceptibility()
     figure = Figure(figsize=(12, 4), layout="constrained")
     known = {count: limit for count, limit in etas.items() if limit}
     for axes, draw, limit in zip(

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import curve_fit
 
-from flowgc_mpi.analysis.ensemble import read_ensembles
 from flowgc_mpi.analysis.estimates import estimate
+from flowgc_mpi.analysis.reading import read_ensembles
 
 MOMENTA = 6  # from 0 to 2.6 g, for a time extent of 12/g
 
@@ -30,7 +30,8 @@ def flux_pole(folder: Path) -> tuple[float, float] | None:
     def propagator(squares: np.ndarray, z: float, a: float, mass: float) -> np.ndarray:
         return z - a / (squares + (2 * np.sinh(mass / 2)) ** 2)
 
-    squares, beta = (2 * np.sin(math.pi * np.arange(MOMENTA) / ensemble.extent)) ** 2, ensemble.theory.beta
+    squares = (2 * np.sin(math.pi * np.arange(MOMENTA) / ensemble.extent)) ** 2
+    beta = ensemble.theory.beta
     values, errors = ([mode[key] for mode in modes] for key in ("value", "error"))
     try:
         best, covariance = curve_fit(propagator, squares, values, (1 / beta, beta**-2, beta**-0.5), errors, True)

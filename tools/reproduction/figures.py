@@ -49,10 +49,10 @@ def variance_volume(results: Results, figure: Figure) -> None:
     figure.set_size_inches(9, 4)
     for axes, beta in zip(figure.subplots(1, 2, sharey=True), (3.0, 8.45), strict=True):
         for number, kind in enumerate(("gc2", 8, 16, 32)):
-            found = [
+            variances = [
                 (size**2, results.variance(name)) for size, name in sorted(results.volume_scan(kind, beta).items())
             ]
-            if points := [(volume, v["value"], v["error"]) for volume, v in found if v["error"]]:
+            if points := [(volume, v["value"], v["error"]) for volume, v in variances if v["error"]]:
                 label = "gc2" if kind == "gc2" else f"flowGC, $L_b$ = {kind}"
                 axes.errorbar(*np.array(points).T, fmt="Do^s"[number] + "-", lw=0.8, color=f"C{number}", label=label)
         axes.set(xscale="log", yscale="log", title=f"β = {beta:g}", xlabel="volume")
@@ -63,14 +63,15 @@ def variance_volume(results: Results, figure: Figure) -> None:
 
 
 def variance_model(results: Results, figure: Figure) -> None:
-    axes, found = figure.subplots(), fit([p for p in results.points if p.separate])
-    groups = {f"β = {beta:g}": [p for p in found.points if p.beta == beta] for beta in MASSES}
+    axes = figure.subplots()
+    model = fit([p for p in results.points if p.separate])
+    groups = {f"β = {beta:g}": [p for p in model.points if p.beta == beta] for beta in MASSES}
     groups["one active block, not fitted"] = [p for p in results.points if not p.separate]
     for (label, group), marker in zip(groups.items(), "os^x", strict=True):
         if points := [(p.distance, np.exp(p.log_scaled), np.exp(p.log_scaled) * p.error) for p in group]:
             axes.errorbar(*np.array(points).T, fmt=marker, ms=5, mfc="none", label=label)
-    x = np.array([min(p.distance for p in found.points), max(p.distance for p in found.points)])
-    axes.plot(x, found.a["value"] * np.exp(-found.b["value"] * x), "k", lw=1, label="our fit")
+    x = np.array([min(p.distance for p in model.points), max(p.distance for p in model.points)])
+    axes.plot(x, model.a["value"] * np.exp(-model.b["value"] * x), "k", lw=1, label="our fit")
     axes.plot(x, PAPER_A * np.exp(-PAPER_B * x), "k--", lw=1, label="the paper's fit")
     axes.set(yscale="log", xlabel=r"$d\,m_\mathrm{PS}$", ylabel=r"$\sigma^2\,m_\mathrm{PS}\,\beta^{3/2} / V$")
     axes.legend()

@@ -76,9 +76,12 @@ class Results:
         points = []
         for name in self.ensembles:
             parameters = self[name]["parameters"]
-            size, beta, block = parameters["size"][0], parameters["beta"], parameters.get("block")
+            size = parameters["size"][0]
+            beta = parameters["beta"]
+            block = parameters.get("block")
             if block and name.startswith(("flowgc", "volume", "mass")) and size >= self.campaign.scan_size:
-                mass, variance = self[name].get("m_ps") or self[f"flowgc_{beta:g}"]["m_ps"], self.variance(name)
+                mass = self[name].get("m_ps") or self[f"flowgc_{beta:g}"]["m_ps"]
+                variance = self.variance(name)
                 if mass["error"] and variance["error"]:
                     scaled = variance["value"] / global_variance(size**2, beta, mass["value"], 0, a=1.0)
                     error = math.hypot(variance["error"] / variance["value"], 2 * block * mass["error"])

@@ -59,14 +59,14 @@ def partial_renewal(results: Results) -> str:
     """β = 8.45 with a flow that leaves many domains as they were. σ² of level 4 is scaled to the paper's volume."""
     names, rows = ("level2", "level3", "level4"), []
     for label, run in (("ours, tree flow", "flowgc_8.45"), ("ours, poor flow", "partial")):
-        found = results[run]
-        scales = (1, 1, (results.campaign.size / found["parameters"]["size"][0]) ** 2)
-        variances = (found["levels"][name]["variance"] for name in names)
+        summary = results[run]
+        scales = (1, 1, (results.campaign.size / summary["parameters"]["size"][0]) ** 2)
+        variances = (summary["levels"][name]["variance"] for name in names)
         cells = [
             show({"value": s * v["value"], "error": s * (v["error"] or 0)})
             for s, v in zip(scales, variances, strict=True)
         ]
-        rows.append([label, f"{found['acceptance']['level2']:.3f}", *cells])
+        rows.append([label, f"{summary['acceptance']['level2']:.3f}", *cells])
     paper = ["paper", LEVELS["level2"][0][2], *(LEVELS[name][1][2] for name in names)]
     return table(["β = 8.45", "Acceptance, level 2", "σ², level 2", "σ², level 3", "σ², level 4"], [paper, *rows])
 
@@ -82,7 +82,7 @@ def coefficients(results: Results) -> str:
     rows = [
         [
             f"δβ_{level}^({term})",
-            *(f"{x:.4f}" for value, own in zip(values, ours, strict=True) for x in (value, own[row])),
+            *(f"{x:.4f}" for value, column in zip(values, ours, strict=True) for x in (value, column[row])),
         ]
         for row, ((level, term), values) in enumerate(SHIFTS.items())
     ]
@@ -122,20 +122,20 @@ def variance_fit(results: Results) -> str:
 def near_critical(results: Results) -> str:
     rows = []
     for algorithm in ("flowgc", "sweep", "hmc"):
-        found, steps = results[f"critical_{algorithm}"], results.ensembles[f"critical_{algorithm}"].replicas[0].steps
+        summary, steps = results[f"critical_{algorithm}"], results.ensembles[f"critical_{algorithm}"].replicas[0].steps
         positive, squared = (
             observable("run", [x], [steps["step"]])
             for x in (steps["sign"] > 0, (steps["sign"] > 0) * steps["charge"] ** 2)
         )
         cells = [
-            found["steps"],
-            show(found["charge_squared"]),
+            summary["steps"],
+            show(summary["charge_squared"]),
             _apart(
-                found["charge_squared"], dict(zip(("value", "error"), NEAR_CRITICAL["charge_squared"], strict=True))
+                summary["charge_squared"], dict(zip(("value", "error"), NEAR_CRITICAL["charge_squared"], strict=True))
             ),
         ]
         rows.append(
-            [f"`{algorithm}`", *cells, _tau(found), show(estimate(1 - positive)), show(estimate(squared / positive))]
+            [f"`{algorithm}`", *cells, _tau(summary), show(estimate(1 - positive)), show(estimate(squared / positive))]
         )
     return table(
         ["Algorithm", "Steps", "⟨Q²⟩", "From 0.992(1)", "τ_int(Q)", "Share with det D < 0", "⟨Q²⟩ where det D > 0"],
@@ -165,18 +165,18 @@ def two_routes_to_the_eta(results: Results) -> str:
 def sweeps(results: Results) -> str:
     rows = []
     for name in [f"{kind}_{beta:g}" for beta in MASSES for kind in ("flowgc", "sweep", "tiled")] + ["large", "fine"]:
-        found = results[name]
-        p, acceptance = found["parameters"], found["acceptance"]
+        summary = results[name]
+        p, acceptance = summary["parameters"], summary["acceptance"]
         label = f"`{p['algorithm']}`" + {"tiled": ", two tiles", "fine": ", l = 16"}.get(name.split("_")[0], "")
         rows.append(
             [
                 f"{p['beta']:g}",
                 p["size"][0],
                 label,
-                found["steps"],
-                show(found["plaquette"]),
-                show(found["charge_squared"]),
-                _tau(found),
+                summary["steps"],
+                show(summary["plaquette"]),
+                show(summary["charge_squared"]),
+                _tau(summary),
                 f"{acceptance['level3']:.2f}",
                 f"{acceptance['level4']:.3f}",
             ]
@@ -198,6 +198,6 @@ def all_tables(results: Results) -> str:
         two_routes_to_the_eta,
         sweeps,
     )
-    hours = sum(np.sum(own.steps["seconds"]) for e in results.ensembles.values() for own in e.replicas) / 3600
+    hours = sum(np.sum(replica.steps["seconds"]) for e in results.ensembles.values() for replica in e.replicas) / 3600
     sections = [f"## {part.__name__.replace('_', ' ')}\n\n{part(results)}" for part in parts]
     return "\n".join(sections) + f"\nThe production steps took {hours:.1f} core-hours.\n"

@@ -90,7 +90,8 @@ class Cluster:
             _shell(f"hostname {host}; {own}", *self.on(host))
 
     def _configure(self) -> None:
-        folder, (first, address) = self._folder, next(iter(self.hosts.items()))
+        folder = self._folder
+        first, address = next(iter(self.hosts.items()))
         settings = {
             "ClusterName": "check",
             "SlurmctldHost": f"{_LOGIN}({_LOGIN_ADDRESS})" if self.several else f"{first}({address})",

@@ -27,7 +27,8 @@ class Layer(torch.nn.Module):
     def __init__(self, mu, offset):
         super().__init__()
         line = (torch.arange(size) - offset) % 4
-        self.mu, line = mu, line[None, :] if mu == 0 else line[:, None]
+        self.mu = mu
+        line = line[None, :] if mu == 0 else line[:, None]
         self.active, self.frozen = line == 0, (line == 1) | (line == 2)  # the link also moves the line before
         self.network = torch.nn.Sequential(
             torch.nn.Conv2d(2, 8, 3, padding=1, padding_mode="circular"), torch.nn.SiLU(), torch.nn.Conv2d(8, 1, 1)
@@ -46,7 +47,8 @@ class Layer(torch.nn.Module):
 layers = torch.nn.ModuleList(Layer(mu, offset) for mu in (0, 1) for offset in range(4)).double()
 optimiser = torch.optim.Adam(layers.parameters(), 0.01)
 for step in range(steps + 1):
-    links, log_q = 2 * math.pi * torch.rand(batch, 2, size, size, dtype=torch.float64), 0
+    links = 2 * math.pi * torch.rand(batch, 2, size, size, dtype=torch.float64)
+    log_q = 0
     for layer in layers:
         links, log_jacobian = layer(links)
         log_q = log_q - log_jacobian

@@ -19,7 +19,8 @@ class MoebiusFlow(Flow):
         links, log_jacobian = links.clone(), links.new_zeros(len(links))
         for x1 in columns:
             angle = links[:, 0, :-1, x1] + links[:, 1, 1:, x1] - links[:, 0, :-1, x1 + 1] - links[:, 1, :-1, x1]
-            cos, sin = (angle / 2).cos(), width * (angle / 2).sin()
+            cos = (angle / 2).cos()
+            sin = width * (angle / 2).sin()
             links[:, 0, :-1, x1 + 1] -= 2 * torch.atan2(sin, cos) - angle
             log_jacobian = log_jacobian + (width / (cos**2 + sin**2)).log().sum(1)
         return links, log_jacobian

@@ -54,7 +54,7 @@ class _Sink(io.RawIOBase):
             return len(data)
 
 
-class Streams:
+class Output:
     """Replaces `sys.stdout` and `sys.stderr` for the rest of the process."""
 
     def __init__(self) -> None:
@@ -76,7 +76,7 @@ class Streams:
         setattr(sys, name, io.TextIOWrapper(io.BufferedWriter(sink), encoding, "flowgc", line_buffering=True))
         return sink
 
-    def lost_output(self) -> str:
+    def lost(self) -> str:
         """Why the results were not written, unless that is only a reader who had seen enough."""
         sys.stdout.flush()
         failure = self._output.failure

@@ -1,0 +1,53 @@
+"""Read run folders, and group their replicas into ensembles."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from flowgc_mpi.analysis.ensemble import Ensemble, Replica, ensemble_key
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.paths import path_of
+from flowgc_mpi.storage.replicas import chain_folders, stored_chains
+from flowgc_mpi.tables import length, select
+
+
+def _read_replicas(path: Path, discard: int) -> tuple[list[Replica], int]:
+    """Those that have steps left, and how many have none."""
+    replicas = []
+    for chain in stored_chains(path):
+        history, series = chain.history, chain.series
+        if history.last_step > discard:
+            kept = [one._replace(table=select(one.table, one.table["step"] > discard)) for one in series]
+            steps = select(history.steps, slice(discard, None))
+            measured = [one for one in kept if length(one.table)]
+            replicas.append(Replica(chain.folder.path, history.parameters, history.settings, steps, measured))
+    if not replicas:
+        raise InputError(f"{path} has no production steps " + (f"after step {discard}" if discard else "yet"))
+    return replicas, len(chain_folders(path)) - len(replicas)
+
+
+def read_ensembles(runs: Sequence[str | os.PathLike[str]], discard: int = 0) -> list[Ensemble]:
+    """The first `discard` steps of each replica are left out."""
+    if not runs or discard < 0:
+        raise InputError("discard must not be negative" if runs else "give at least one run folder")
+    groups: dict[str, tuple[dict[int, Replica], list[str]]] = {}
+    for path in map(path_of, runs):
+        replicas, empty = _read_replicas(path, discard)
+        for replica in replicas:
+            by_seed, notes = groups.setdefault(ensemble_key(replica.parameters), ({}, []))
+            if other := by_seed.get(replica.parameters["seed"]):
+                raise InputError(
+                    f"{other.path} and {replica.path} have the same seed, so they are not independent replicas"
+                )
+            by_seed[replica.parameters["seed"]] = replica
+        if empty:
+            notes.append(f"{empty} replicas of {path} have no steps to analyse, and are left out")
+    ensembles = [Ensemble(list(by_seed.values()), notes) for by_seed, notes in groups.values()]
+    names = [ensemble.name for ensemble in ensembles]
+    for number, ensemble in enumerate(ensembles, 1):
+        if names.count(ensemble.name) > 1:
+            ensemble.name += f"_{number}"
+            ensemble.label += f" ({ensemble.replicas[0].path.name})"
+    return ensembles
