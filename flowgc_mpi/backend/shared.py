@@ -13,8 +13,8 @@ from flowgc_mpi.backend.program import program_of
 from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, evenly
 
 _PANEL_BYTES = 1 << 23  # of the second factor of a product that a rank holds at a time
-_SMALLEST_DISTRIBUTED_LU = 512  # below this, ScaLAPACK is no faster than LAPACK on one rank
-_CYCLE = 32  # ScaLAPACK deals the rows out in blocks of this many
+SMALLEST_DISTRIBUTED_LU = 512  # below this, ScaLAPACK is no faster than LAPACK on one rank
+CYCLE = 32  # ScaLAPACK deals the rows out in blocks of this many
 
 
 def _taken(ops: Algebra, lists: tuple[bytes, bytes], hermitian: Matrix) -> tuple[Matrix]:
@@ -24,7 +24,7 @@ def _taken(ops: Algebra, lists: tuple[bytes, bytes], hermitian: Matrix) -> tuple
 @cache
 def _dealt(workers: range, rows: int) -> tuple[np.ndarray, Spread]:
     """The order of the rows, and their spread, when blocks of them go to the workers in turn."""
-    owners = np.arange(rows) // _CYCLE % len(workers)
+    owners = np.arange(rows) // CYCLE % len(workers)
     starts = np.bincount(owners, minlength=len(workers)).cumsum()
     return np.argsort(owners, kind="stable"), Spread(workers, (0, *starts.tolist()))
 
@@ -121,11 +121,11 @@ class SlabAlgebra(Algebra):
         k = self._one_minus(product)
         workers, mover = self._workers, self._mover
         scalapack = self._backend.scalapack
-        if scalapack is not None and k.rows >= _SMALLEST_DISTRIBUTED_LU:
+        if scalapack is not None and k.rows >= SMALLEST_DISTRIBUTED_LU:
             order, spread = _dealt(workers, k.rows)
             dealt = mover.pick(k, order, spread)
             if self._me in workers:
-                self.log_det = self.log_det + scalapack.eliminate(mover.comm, workers, dealt.local, _CYCLE, invert)
+                self.log_det = self.log_det + scalapack.eliminate(mover.comm, workers, dealt.local, CYCLE, invert)
             return self.rows(dealt, np.argsort(order)) if invert else k
 
         # One worker factorises. For an inverse it hands the factors round, and each solves for its own rows.

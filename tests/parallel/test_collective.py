@@ -79,8 +79,8 @@ def sharing(request, comm, monkeypatch):
         monkeypatch.setattr(shared_algebra, "_PANEL_BYTES", 20000)
     if request.param == "ScaLAPACK":
         require(select_backend("cpu", comm).scalapack, "ScaLAPACK")
-        monkeypatch.setattr(shared_algebra, "_SMALLEST_DISTRIBUTED_LU", 1)
-        monkeypatch.setattr(shared_algebra, "_CYCLE", 5)
+        monkeypatch.setattr(shared_algebra, "SMALLEST_DISTRIBUTED_LU", 1)
+        monkeypatch.setattr(shared_algebra, "CYCLE", 5)
     reduction.node_of.cache_clear()
     yield
     reduction.node_of.cache_clear()
