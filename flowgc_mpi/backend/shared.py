@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula, Matrix
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.program import program_of
-from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, evenly
+from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, by_triangle, evenly
 
 _PANEL_BYTES = 1 << 23  # of the second factor of a product that a rank holds at a time
 SMALLEST_DISTRIBUTED_LU = 512  # below this, ScaLAPACK is no faster than LAPACK on one rank
@@ -30,7 +30,7 @@ def _dealt(workers: range, rows: int) -> tuple[np.ndarray, Spread]:
 
 
 class SlabAlgebra(Algebra):
-    """Results are spread evenly over the workers. `log_det` is this rank's part of the formula's ln det."""
+    """Results are spread over the workers. `log_det` is this rank's part of the formula's ln det."""
 
     def __init__(self, mover: Mover, workers: range, batch: int) -> None:
         self._mover, self._workers, self._batch = mover, workers, batch
@@ -88,57 +88,62 @@ class SlabAlgebra(Algebra):
             row, filled = row + line[0].rows, own.stop
         return whole
 
-    def _plain(self, factor: Slabs | Dagger) -> Slabs:
+    def _plain(self, factor: Slabs | Dagger, divide: Callable[[range, int], Spread] = evenly) -> Slabs:
         if isinstance(factor, Dagger):
-            return self._mover.adjoint(factor.matrix, self._workers)
-        return self._mover.move(factor, self._workers)
+            return self._mover.adjoint(factor.matrix, divide(self._workers, factor.matrix.columns))
+        return self._mover.respread(factor, divide(self._workers, factor.rows))
 
     def multiply(
         self, a: Slabs | Dagger, b: Slabs | Dagger, onto: Slabs | None = None, hermitian: bool = False
     ) -> Slabs:
-        left, right = self._plain(a), self._plain(b)
-        total = None if onto is None else self._plain(onto).local
+        """The second factor goes round in panels. Of a Hermitian result, a worker makes its rows up to the diagonal."""
+        divide = by_triangle if hermitian else evenly
+        left, right = self._plain(a, divide), self._plain(b)
+        if onto is None:
+            total = self._xp.zeros((len(left.local), self._batch, right.columns), complex)
+        else:
+            total = self._plain(onto, divide).local.copy()
+        width = left.spread.rows_of(self._me).stop if hermitian else right.columns
+        wanted = total[:, :, :width]
         shares = right.spread.shares()
         receivers = [rank for rank, _ in left.spread.shares()]
         rounds = 1 + 16 * right.rows * self._batch * right.columns // _PANEL_BYTES
         at_once = max(len(shares) // rounds, 1)
         for first in range(0, len(shares), at_once):
             group = shares[first : first + at_once]
-            panel = self._mover.gathered(right, group, receivers)
+            panel = self._mover.gathered(right, group, receivers)[:, :, :width]
             if len(left.local):
                 factor = left.local[:, :, group[0][1].start : group[-1][1].stop]
-                product = (factor.swapaxes(0, 1) @ panel.swapaxes(0, 1)).swapaxes(0, 1)
-                total = product if total is None else total + product
-        if total is None:
-            total = self._xp.zeros((len(left.local), self._batch, right.columns), complex)
+                wanted += (factor.swapaxes(0, 1) @ panel.swapaxes(0, 1)).swapaxes(0, 1)
         return Slabs(left.spread, total)
 
-    def _one_minus(self, product: Slabs) -> Slabs:
-        own = product.spread.rows_of(self._me)
-        return Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
-
     def _eliminate(self, product: Slabs, invert: bool) -> Slabs:
-        k = self._one_minus(product)
-        workers, mover = self._workers, self._mover
-        scalapack = self._backend.scalapack
-        if scalapack is not None and k.rows >= SMALLEST_DISTRIBUTED_LU:
-            order, spread = _dealt(workers, k.rows)
-            dealt = mover.pick(k, order, spread)
-            if self._me in workers:
-                self.log_det = self.log_det + scalapack.eliminate(mover.comm, workers, dealt.local, CYCLE, invert)
-            return self.rows(dealt, np.argsort(order)) if invert else k
+        own = product.spread.rows_of(self._me)
+        k = Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
+        if self._backend.scalapack is not None and k.rows >= SMALLEST_DISTRIBUTED_LU:
+            return self._by_scalapack(k, invert)
+        return self._by_one_worker(k, invert)
 
-        # One worker factorises. For an inverse it hands the factors round, and each solves for its own rows.
-        chief, n = workers[-1], k.rows
+    def _by_scalapack(self, k: Slabs, invert: bool) -> Slabs:
+        order, spread = _dealt(self._workers, k.rows)
+        dealt = self._mover.pick(k, order, spread)
+        if self._me in self._workers:
+            part = self._backend.scalapack.eliminate(self._mover.comm, self._workers, dealt.local, CYCLE, invert)
+            self.log_det = self.log_det + part
+        return self.rows(dealt, np.argsort(order)) if invert else k
+
+    def _by_one_worker(self, k: Slabs, invert: bool) -> Slabs:
+        """The last worker factorises. For an inverse it hands the factors round, and each solves for its own rows."""
+        mover, chief, n = self._mover, self._workers[-1], k.rows
         whole = mover.gathered(k, k.spread.shares(), [chief])
-        packed = self._xp.empty((0, self._batch, n), complex)
+        packed = self._xp.empty((0, self._batch, n), complex)  # the factors, with the pivots as one more row
         if self._me == chief:
             (factors, pivots), log_det = self._backend.lu(whole.swapaxes(0, 1))
             self.log_det = self.log_det + log_det
             if invert:
                 packed = self._xp.concatenate([factors, pivots[:, None] + 0j], axis=1).swapaxes(0, 1)
         if invert:
-            held = Slabs(evenly(workers[-1:], n + 1), packed)
+            held = Slabs(evenly(self._workers[-1:], n + 1), packed)
             packed = mover.gathered(held, held.spread.shares(), [rank for rank, _ in k.spread.shares()]).swapaxes(0, 1)
             if own := k.spread.rows_of(self._me):
                 inverse = self._backend.inverse_rows((packed[:, :n], packed[:, n].real.astype(int)), own)

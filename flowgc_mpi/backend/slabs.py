@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -39,6 +40,15 @@ class Spread:
 @cache
 def evenly(holders: range, rows: int) -> Spread:
     return Spread(holders, tuple(rows * place // len(holders) for place in range(len(holders) + 1)))
+
+
+@cache
+def by_triangle(holders: range, rows: int) -> Spread:
+    """Each holder has equally many entries up to the end of its diagonal block: (end − start)·end is the same."""
+    ends = [0.0]
+    for _ in holders:
+        ends.append((ends[-1] + math.sqrt(ends[-1] ** 2 + 4)) / 2)
+    return Spread(holders, tuple(round(rows * end / ends[-1]) for end in ends))
 
 
 @dataclass(eq=False)
@@ -123,14 +133,16 @@ class Mover:
         target = self.empty(spread, source.local.shape[1], source.columns if columns is None else len(columns))
         return self.fill(target, source, rows, columns)
 
-    def move(self, source: Slabs, holders: range) -> Slabs:
-        """The same matrix, spread evenly over other ranks."""
-        spread = evenly(holders, source.rows)
+    def respread(self, source: Slabs, spread: Spread) -> Slabs:
         return source if spread == source.spread else self.pick(source, np.arange(source.rows), spread)
 
-    def adjoint(self, source: Slabs, holders: range) -> Slabs:
+    def move(self, source: Slabs, holders: range) -> Slabs:
+        """The same matrix, spread evenly over other ranks."""
+        return self.respread(source, evenly(holders, source.rows))
+
+    def adjoint(self, source: Slabs, spread: Spread) -> Slabs:
         batch = source.local.shape[1]
-        target = self.empty(evenly(holders, source.columns), batch, source.rows)
+        target = self.empty(spread, batch, source.rows)
         parcels = {rank: source.local[:, :, share] for rank, share in target.spread.shares() if len(source.local)}
         senders = source.spread.shares() if len(target.local) else []
         shapes = {rank: (share.stop - share.start, batch, len(target.local)) for rank, share in senders}

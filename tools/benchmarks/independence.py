@@ -9,7 +9,7 @@ from typing import Any
 from tabulation import table
 
 import flowgc_mpi
-from benchmarks.replay import spread, traced
+from benchmarks.replay import gain_by_busiest, spread, traced
 from benchmarks.unit import chains_of, in_lu
 from benchmarks.worker import PHYSICS
 from flowgc_mpi.analysis.estimates import with_uncertainty
@@ -75,7 +75,7 @@ def tiles(device: str) -> None:
     rounds = traced(5, 1, 16, TILED | {"thermalize": 0}, lone={"tiles": 1})
     speed_up = [one.alone / one.critical for one in rounds]
     print(f"by the critical path, a sweep of 16 tiles is {spread(speed_up)} times as fast as one of a single tile")
-    print(f"by the busiest rank, {spread(one.alone / one.busiest for one in rounds)} times")
+    print(f"by the busiest rank, {gain_by_busiest(rounds):.1f} times")
     # No chain has a shorter τ_int than ½, so taking that for one tile can only understate the gain.
     tau, lowest = tiled["autocorrelation_times"]["charge"], 0.5
     print(f"τ_int(Q) of the tiled sweep is {_scaled(tau, 1)}, at an acceptance of {tiled['acceptance']['level4']:.2f}")

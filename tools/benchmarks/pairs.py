@@ -28,7 +28,6 @@ def _rest(comm: Communicator) -> None:
     barrier = comm.mpi.Ibarrier()
     while not barrier.Test():
         time.sleep(0.001 * comm.size)
-    comm.mpi.Barrier()
 
 
 def _seconds(chains: Chains, steps: int) -> tuple[float, float]:
@@ -47,16 +46,20 @@ def main() -> None:
     with limited_threads(comm):
         prepare_kernels(backend, comm, dirac=False)
         shared = Chains.begin(Parameters(**shared_values), comm, backend, [1])
-        lone = Chains.begin(Parameters(**lone_values), Communicator(), backend, [1]) if comm.is_root else None
-        for number in range(rounds + 1):  # round 0 records the programs, and is not counted
-            alone_wall, alone_cpu = _seconds(lone, steps) if lone else (0, 0)
+        # Cores can differ in speed, so two ranks take turns with the lone chain.
+        lone = Chains.begin(Parameters(**lone_values), Communicator(), backend, [1]) if comm.rank < 2 else None
+        if lone:
+            lone.advance()  # the first step records the programs
+        for number in range(1, rounds + 1):
+            alone = _seconds(lone, steps) if comm.rank == number % 2 else None
             _rest(comm)
-            if number:
-                _trace(number)
+            alone_wall, alone_cpu = comm.allgather(alone)[number % 2]
+            if number == 1 or steps > 1:  # short steps would feel that the ranks have slept
+                shared.advance()
+            _trace(number)
             wall, _ = _seconds(shared, steps)
-            if number:
-                _trace(0)
-                results.append({"alone_wall": alone_wall, "alone_cpu": alone_cpu, "wall": wall})
+            _trace(0)
+            results.append({"alone_wall": alone_wall, "alone_cpu": alone_cpu, "wall": wall})
     if comm.is_root:
         print(json.dumps(results))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from tabulation import table
 
-from benchmarks.replay import spread, traced
+from benchmarks.replay import gain_by_busiest, spread, traced
 from benchmarks.worker import in_turn, measure
 
 _NO_SCALAPACK = {"FLOWGC_SCALAPACK": "none"}
@@ -23,7 +23,7 @@ def ranks(device: str) -> None:
     rows = []
     for size, count, steps, env in [(128, 24, 4, {}), (512, 9, 1, {}), (512, 5, 1, _NO_SCALAPACK)]:
         rounds = traced(count, steps, 16, {"size": size}, env=env)
-        by_busiest = spread(one.alone / one.busiest for one in rounds)
+        by_busiest = f"{gain_by_busiest(rounds):.1f}"
         by_path = spread(one.alone / one.critical for one in rounds)
         rows.append(
             [f"{size}², no ScaLAPACK" if env else f"{size}²", by_busiest, by_path, f"{rounds[0].megabytes:.0f}"]

@@ -20,7 +20,7 @@ class Round(NamedTuple):
     """Seconds a step."""
 
     alone: float  # the CPU time of the chain on one rank
-    busiest: float  # the CPU time outside MPI of the rank that has most
+    outside: list[float]  # each rank's CPU time outside MPI
     critical: float  # until the last rank is done, if each had a core
     wall: float
     megabytes: float  # sent by the rank that sends most
@@ -57,9 +57,9 @@ def critical_path(traces: list[list[list[str]]]) -> float:
 
 def _replayed(times: dict[str, float], files: list[Path], steps: int) -> Round:
     traces = [[line.split() for line in file.read_text().splitlines()] for file in files]
-    busiest = max(sum(float(event[0]) for event in trace) for trace in traces)
+    outside = [sum(float(event[0]) for event in trace) / steps for trace in traces]
     sent = max(sum(int(event[4]) for event in trace if event[1] in "SB") for trace in traces)
-    return Round(times["alone_cpu"], busiest / steps, critical_path(traces) / steps, times["wall"], sent / steps / 1e6)
+    return Round(times["alone_cpu"], outside, critical_path(traces) / steps, times["wall"], sent / steps / 1e6)
 
 
 def traced(
@@ -81,6 +81,12 @@ def traced(
             _replayed(times, [Path(folder, f"trace.{number}.{rank}") for rank in range(ranks)], steps)
             for number, times in enumerate(timed, 1)
         ]
+
+
+def gain_by_busiest(rounds: list[Round]) -> float:
+    """Over all the rounds. The busiest rank of a single one is often just that which met a slow moment."""
+    totals = map(sum, zip(*(one.outside for one in rounds), strict=True))
+    return sum(one.alone for one in rounds) / max(totals)
 
 
 def spread(values: Iterable[float], digits: int = 1) -> str:
