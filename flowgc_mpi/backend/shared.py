@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -19,6 +19,11 @@ CYCLE = 32  # ScaLAPACK deals the rows out in blocks of this many
 
 def _taken(ops: Algebra, lists: tuple[bytes, bytes], hermitian: Matrix) -> tuple[Matrix]:
     return (ops.take(hermitian, *(np.frombuffer(part, np.intp) for part in lists)),)
+
+
+def _factorised(ops: Algebra, _: None, product: Matrix) -> tuple[()]:
+    ops.factorise(ops.copy(product))
+    return ()
 
 
 @cache
@@ -60,11 +65,10 @@ class SlabAlgebra(Algebra):
         if len(holders) > 1:
             self._mirror(hermitian)
             return self._mover.pick(hermitian, rows, evenly(self._workers, len(rows)), columns)
+        # With one holder the result stays there, and goes straight to where its first use needs it.
         if self._me in holders:
-            taken = Slabs(evenly(holders, len(rows)), self._take_here(hermitian.local, rows, columns))
-        else:
-            taken = self._mover.empty(evenly(holders, len(rows)), self._batch, len(columns))
-        return self._mover.move(taken, self._workers)
+            return Slabs(evenly(holders, len(rows)), self._take_here(hermitian.local, rows, columns))
+        return self._mover.empty(evenly(holders, len(rows)), self._batch, len(columns))
 
     def rows(self, matrix: Slabs, rows: np.ndarray) -> Slabs:
         return self._mover.pick(matrix, rows, evenly(self._workers, len(rows)))
@@ -96,65 +100,81 @@ class SlabAlgebra(Algebra):
     def multiply(
         self, a: Slabs | Dagger, b: Slabs | Dagger, onto: Slabs | None = None, hermitian: bool = False
     ) -> Slabs:
-        """The second factor goes round in panels. Of a Hermitian result, a worker makes its rows up to the diagonal."""
+        """Of a Hermitian result, a worker makes its rows up to the diagonal."""
         divide = by_triangle if hermitian else evenly
-        left, right = self._plain(a, divide), self._plain(b)
-        if onto is None:
-            total = self._xp.zeros((len(left.local), self._batch, right.columns), complex)
-        else:
+        left = self._plain(a, divide)
+        width = left.spread.rows_of(self._me).stop if hermitian else None
+        product = None
+        for rows, panel in self._panels(b, [rank for rank, _ in left.spread.shares()]):
+            if len(left.local):
+                part = (left.local[:, :, rows].swapaxes(0, 1) @ panel[:, :, :width].swapaxes(0, 1)).swapaxes(0, 1)
+                product = part if product is None else product + part
+        columns = b.matrix.rows if isinstance(b, Dagger) else b.columns
+        if onto is not None:
             total = self._plain(onto, divide).local.copy()
-        width = left.spread.rows_of(self._me).stop if hermitian else right.columns
-        wanted = total[:, :, :width]
-        shares = right.spread.shares()
-        receivers = [rank for rank, _ in left.spread.shares()]
-        rounds = 1 + 16 * right.rows * self._batch * right.columns // _PANEL_BYTES
+        elif product is None or hermitian:
+            total = self._xp.zeros((len(left.local), self._batch, columns), complex)
+        else:
+            return Slabs(left.spread, product)
+        if product is not None:
+            total[:, :, :width] += product
+        return Slabs(left.spread, total)
+
+    def _panels(self, factor: Slabs | Dagger, receivers: list[int]) -> Iterator[tuple[slice, Array]]:
+        """All the rows of a matrix, on each of the receivers, as many at a time as the memory allows."""
+        matrix = self._plain(factor) if isinstance(factor, Dagger) else factor
+        rounds = 1 + 16 * matrix.rows * self._batch * matrix.columns // _PANEL_BYTES
+        if rounds > 1:
+            matrix = self._plain(matrix)
+        shares = matrix.spread.shares()
         at_once = max(len(shares) // rounds, 1)
         for first in range(0, len(shares), at_once):
             group = shares[first : first + at_once]
-            panel = self._mover.gathered(right, group, receivers)[:, :, :width]
-            if len(left.local):
-                factor = left.local[:, :, group[0][1].start : group[-1][1].stop]
-                wanted += (factor.swapaxes(0, 1) @ panel.swapaxes(0, 1)).swapaxes(0, 1)
-        return Slabs(left.spread, total)
+            yield slice(group[0][1].start, group[-1][1].stop), self._mover.gathered(matrix, group, receivers)
 
-    def _eliminate(self, product: Slabs, invert: bool) -> Slabs:
+    def _one_minus(self, product: Slabs) -> Slabs:
         own = product.spread.rows_of(self._me)
-        k = Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
-        if self._backend.scalapack is not None and k.rows >= SMALLEST_DISTRIBUTED_LU:
-            return self._by_scalapack(k, invert)
-        return self._by_one_worker(k, invert)
+        return Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
 
-    def _by_scalapack(self, k: Slabs, invert: bool) -> Slabs:
-        order, spread = _dealt(self._workers, k.rows)
-        dealt = self._mover.pick(k, order, spread)
+    def _has_scalapack_for(self, product: Slabs) -> bool:
+        return self._backend.scalapack is not None and product.rows >= SMALLEST_DISTRIBUTED_LU
+
+    def _by_scalapack(self, product: Slabs, invert: bool) -> tuple[Slabs, np.ndarray]:
+        """The factors or the inverse of K, and the order in which they have their rows."""
+        order, spread = _dealt(self._workers, product.rows)
+        dealt = self._mover.pick(self._one_minus(product), order, spread)
         if self._me in self._workers:
             part = self._backend.scalapack.eliminate(self._mover.comm, self._workers, dealt.local, CYCLE, invert)
             self.log_det = self.log_det + part
-        return self.rows(dealt, np.argsort(order)) if invert else k
-
-    def _by_one_worker(self, k: Slabs, invert: bool) -> Slabs:
-        """The last worker factorises. For an inverse it hands the factors round, and each solves for its own rows."""
-        mover, chief, n = self._mover, self._workers[-1], k.rows
-        whole = mover.gathered(k, k.spread.shares(), [chief])
-        packed = self._xp.empty((0, self._batch, n), complex)  # the factors, with the pivots as one more row
-        if self._me == chief:
-            (factors, pivots), log_det = self._backend.lu(whole.swapaxes(0, 1))
-            self.log_det = self.log_det + log_det
-            if invert:
-                packed = self._xp.concatenate([factors, pivots[:, None] + 0j], axis=1).swapaxes(0, 1)
-        if invert:
-            held = Slabs(evenly(self._workers[-1:], n + 1), packed)
-            packed = mover.gathered(held, held.spread.shares(), [rank for rank, _ in k.spread.shares()]).swapaxes(0, 1)
-            if own := k.spread.rows_of(self._me):
-                inverse = self._backend.inverse_rows((packed[:, :n], packed[:, n].real.astype(int)), own)
-                return Slabs(k.spread, inverse.swapaxes(0, 1))
-        return k
+        return dealt, order
 
     def invert(self, product: Slabs) -> Slabs:
-        return self._eliminate(product, True)
+        """Without ScaLAPACK the last worker factorises, and hands the factors round. Each solves for its own rows."""
+        if self._has_scalapack_for(product):
+            dealt, order = self._by_scalapack(product, invert=True)
+            return self.rows(dealt, np.argsort(order))
+        mover, chief, n = self._mover, self._workers[-1], product.rows
+        shares = product.spread.shares()
+        k = mover.gathered(self._one_minus(product), shares, [chief])
+        packed = self._xp.empty((0, self._batch, n), complex)  # the factors, with the pivots as one more row
+        if self._me == chief:
+            (factors, pivots), log_det = self._backend.lu(k.swapaxes(0, 1))
+            self.log_det = self.log_det + log_det
+            packed = self._xp.concatenate([factors, pivots[:, None] + 0j], axis=1).swapaxes(0, 1)
+        held = Slabs(evenly(self._workers[-1:], n + 1), packed)
+        packed = mover.gathered(held, held.spread.shares(), [rank for rank, _ in shares]).swapaxes(0, 1)
+        if own := product.spread.rows_of(self._me):
+            inverse = self._backend.inverse_rows((packed[:, :n], packed[:, n].real.astype(int)), own)
+            return Slabs(product.spread, inverse.swapaxes(0, 1))
+        return product  # of which this rank has no row
 
     def factorise(self, product: Slabs) -> None:
-        self._eliminate(product, False)
+        if self._has_scalapack_for(product):
+            self._by_scalapack(product, invert=False)
+            return
+        whole = self._mover.gathered(product, product.spread.shares(), [self._workers[-1]])
+        if self._me == self._workers[-1]:
+            self.log_det = self.log_det + self._backend.evaluate(_factorised, None, whole.swapaxes(0, 1))[1]
 
 
 def evaluate_shared(
