@@ -12,9 +12,9 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.program import program_of
 from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, by_triangle, evenly
 
-_PANEL_BYTES = 1 << 23  # of the second factor of a product that a rank holds at a time
+_PANEL_BYTES = 1 << 24  # of the second factor of a product that a rank holds at a time
 SMALLEST_DISTRIBUTED_LU = 512  # below this, ScaLAPACK is no faster than LAPACK on one rank
-CYCLE = 32  # ScaLAPACK deals the rows out in blocks of this many
+CYCLE = 16  # ScaLAPACK deals the rows out in blocks of this many
 
 
 def _taken(ops: Algebra, lists: tuple[bytes, bytes], hermitian: Matrix) -> tuple[Matrix]:
@@ -108,7 +108,10 @@ class SlabAlgebra(Algebra):
         for rows, panel in self._panels(b, [rank for rank, _ in left.spread.shares()]):
             if len(left.local):
                 part = (left.local[:, :, rows].swapaxes(0, 1) @ panel[:, :, :width].swapaxes(0, 1)).swapaxes(0, 1)
-                product = part if product is None else product + part
+                if product is None:
+                    product = part
+                else:
+                    product += part
         columns = b.matrix.rows if isinstance(b, Dagger) else b.columns
         if onto is not None:
             total = self._plain(onto, divide).local.copy()

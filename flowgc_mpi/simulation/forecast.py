@@ -1,4 +1,4 @@
-"""A model of what an independent charge costs on some ranks. Its constants are rough; see docs/performance.md."""
+"""A model of what an independent charge costs on some ranks. Its constants are fitted to docs/performance.md."""
 
 from __future__ import annotations
 
@@ -15,10 +15,9 @@ PAPER_A, PAPER_B = 0.0030, 2.4062
 
 # Times in LU: for each site, and for each site and unit of the shorter extent, which is the large joins.
 _FIXED = 0.003
-_STEP_SITE, _DETERMINANT_SITE, _DETERMINANT_JOINS = 3.0e-6, 0.6e-6, 1.1e-8
-_SWEEP_SITE, _SWEEP_JOINS, _OPEN_WINDOW = 7.0e-6, 5.5e-8, 0.6
-_SHARING = 0.75  # the efficiency of a shared join
-_SITES_A_WORKER = 24  # along the shorter extent; more ranks than that find no work in the large joins
+_STEP_SITE, _DETERMINANT_SITE, _DETERMINANT_JOINS = 3.0e-6, 0.6e-6, 1.4e-8
+_SWEEP_SITE, _SWEEP_JOINS, _OPEN_WINDOW = 6.0e-6, 6.8e-8, 0.6
+_SMALLEST_SHARED = 90  # up to this extent, more ranks do not speed up the large joins
 # The share of the charge's memory that a step erases where it is accepted.
 _STEP_RENEWS, _SWEEP_RENEWS = 0.23, 0.87
 
@@ -46,8 +45,9 @@ def _forecast(settings: dict[str, Any], time: float, acceptance: float, renewed:
 
 
 def _large_joins(size: Pair, ranks: int) -> float:
-    sharing = max(1.0, _SHARING * min(ranks, min(size) / _SITES_A_WORKER))
-    return _DETERMINANT_JOINS * math.prod(size) * min(size) / sharing
+    """By Amdahl's law, with a serial part that shrinks as the lattice grows."""
+    serial = min(1.0, (_SMALLEST_SHARED / min(size)) ** 1.5)
+    return _DETERMINANT_JOINS * math.prod(size) * min(size) * (serial + (1 - serial) / ranks)
 
 
 def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ranks: int) -> Forecast:

@@ -70,7 +70,7 @@ def cost(device: str) -> None:
 
 
 def tiles(device: str) -> None:
-    """An independent charge at 512²: the tiled sweep on 16 ranks, against one tile on one (20 minutes)."""
+    """An independent charge at 512²: the tiled sweep on 16 ranks, against one tile on one (45 minutes)."""
     tiled = summary_of(TILED | {"steps": 400})
     rounds = traced(5, 1, 16, TILED | {"thermalize": 0}, lone={"tiles": 1})
     speed_up = [one.alone / one.critical for one in rounds]

@@ -22,8 +22,8 @@ class Way(NamedTuple):
     """What lies on the way from a rank's cells to the root. Work is counted in complex multiplications."""
 
     cells: float
-    alone: float  # the work that one rank does while the others wait or do the like
-    shared: float  # each worker's part of the shared joins
+    work: float
+    entries: float  # of the matrices that a worker gets from the others; more workers do not make them fewer
     network: float  # seconds
 
 
@@ -44,34 +44,31 @@ def _sizes(node: Node) -> tuple[int, int]:
 def way_of(size: int, ranks: int) -> Way:
     cells, above = (size // _CELL) ** 2, _nodes(size, ranks)
     in_patch = _nodes(size, cells)[len(above) :]
-    alone = sum(2**depth * join_work(*_sizes(node)) for depth, node in enumerate(in_patch))
-    shared, network = 0.0, 8 * LATENCY * math.log2(ranks)  # the sums over all ranks
+    work = sum(2**depth * join_work(*_sizes(node)) for depth, node in enumerate(in_patch))
+    entries, network = 0, 8 * LATENCY * math.log2(ranks)  # the sums over all ranks
     for node in above:
-        (inner, outer), workers = _sizes(node), len(node.workers)
-        if workers == 1:
-            alone += join_work(inner, outer)
-            continue
+        inner, outer = _sizes(node)
+        workers = len(node.workers)
         # One worker factorises K, or under ScaLAPACK each panel of it, and again each panel of its inverse.
         serial = inner**3 / 3 if inner < SMALLEST_DISTRIBUTED_LU else (2 if outer else 1) * CYCLE * inner**2 / 2
-        alone += serial
-        shared += (join_work(inner, outer) - serial) / workers
-        # Each worker gets the second factor of every product, and the panels, from all the others.
-        entries = 3 * inner**2 + 3 * inner * outer if outer else 2 * inner**2
-        network += 16 * entries / BANDWIDTH + (24 if outer else 6) * workers * _MESSAGE
-    return Way(cells / ranks, alone, shared, network)
+        work += serial + (join_work(inner, outer) - serial) / workers
+        if workers > 1:  # each gets the second factor of every product, and the panels
+            entries += 3 * inner**2 + 3 * inner * outer if outer else 2 * inner**2
+            network += (24 if outer else 6) * workers * _MESSAGE
+    return Way(cells / ranks, work, entries, network + 16 * entries / BANDWIDTH)
 
 
 class Model(NamedTuple):
-    """Seconds for a step, a cell, and a multiplication on one rank or in a shared join."""
+    """Seconds for a step, a cell, a multiplication, and the copying and waiting that a shared entry brings."""
 
     fixed: float
     cell: float
-    alone: float
-    shared: float = 0.0
+    work: float
+    entry: float = 0.0
 
     def seconds(self, size: int, ranks: int) -> float:
         way = way_of(size, ranks)
-        return self.fixed + self.cell * way.cells + self.alone * way.alone + self.shared * way.shared + way.network
+        return self.fixed + self.cell * way.cells + self.work * way.work + self.entry * way.entries + way.network
 
     def gain(self, size: int, ranks: int) -> float:
         return self.seconds(size, 1) / self.seconds(size, ranks)
@@ -84,8 +81,8 @@ def _one_rank() -> Model:
     fixed, small, large = (unit * lu for lu in in_lu({name: one.advance for name, one in chains.items()}, 5).values())
     first, second = way_of(128, 1), way_of(512, 1)
     growth = second.cells / first.cells
-    alone = (large - fixed - growth * (small - fixed)) / (second.alone - growth * first.alone)
-    return Model(fixed, (small - fixed - alone * first.alone) / first.cells, alone)
+    work = (large - fixed - growth * (small - fixed)) / (second.work - growth * first.work)
+    return Model(fixed, (small - fixed - work * first.work) / first.cells, work)
 
 
 def _traced_gain(size: int, ranks: int) -> float:
@@ -93,12 +90,12 @@ def _traced_gain(size: int, ranks: int) -> float:
 
 
 def prediction(device: str) -> None:
-    """A prediction for 64 to 1024 ranks, from the times on one and on 16, and checks of it (8 minutes, 14 GB)."""
+    """A prediction for 64 to 1024 ranks, from the times on one and on 16, and checks of it (6 minutes)."""
     model = _one_rank()
     on_sixteen = model.seconds(512, 1) / _traced_gain(512, 16)
-    model = model._replace(shared=(on_sixteen - model.seconds(512, 16)) / way_of(512, 16).shared)
-    print(f"{model.fixed * 1e3:.1f} ms a step and {model.cell * 1e3:.2f} ms a cell")
-    print(f"{8e-9 / model.alone:.0f} GFlop/s on one rank, and {8e-9 / model.shared:.0f} for a worker of a shared join")
+    model = model._replace(entry=(on_sixteen - model.seconds(512, 16)) / way_of(512, 16).entries)
+    print(f"{model.fixed * 1e3:.1f} ms a step, {model.cell * 1e3:.2f} ms a cell, ", end="")
+    print(f"{8e-9 / model.work:.0f} GFlop/s in the joins, and {model.entry * 1e9:.0f} ns for a shared entry")
     for size, ranks in ((256, 16), (512, 32)):
         print(f"{size}² on {ranks} ranks: predicted {model.gain(size, ranks):.1f}, ", end="")
         print(f"traced {_traced_gain(size, ranks):.1f}", flush=True)

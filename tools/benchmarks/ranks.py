@@ -21,7 +21,7 @@ def two_ranks(device: str) -> None:
 def ranks(device: str) -> None:
     """The five-level step on 16 ranks, by each rank's CPU time and by the critical path (6 minutes)."""
     rows = []
-    for size, count, steps, env in [(128, 24, 4, {}), (512, 9, 1, {}), (512, 5, 1, _NO_SCALAPACK)]:
+    for size, count, steps, env in [(128, 24, 4, {}), (512, 15, 1, {}), (512, 5, 1, _NO_SCALAPACK)]:
         rounds = traced(count, steps, 16, {"size": size}, env=env)
         by_busiest = f"{gain_by_busiest(rounds):.1f}"
         by_path = spread(one.alone / one.critical for one in rounds)
