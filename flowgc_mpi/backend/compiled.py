@@ -29,6 +29,13 @@ def _complain(error: Exception) -> None:
 
 
 @cache
+def _announce_compiling() -> None:
+    """Once in a process."""
+    if not _troubles and is_first_process():
+        logging.getLogger("flowgc").info("compiling the CPU kernels, which takes up to a minute the first time")
+
+
+@cache
 def _sources() -> str:
     """Numba watches only the file that defines a kernel, and ours call into their neighbours."""
     here = Path(__file__).parent
@@ -45,12 +52,15 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            compiled = super().load_overload(signature, context)
         except Exception as error:  # a cut or garbled file can raise anything
             _complain(error)
             with suppress(OSError):
                 self.flush()  # an empty index, so that the new code can be saved
             return None
+        if compiled is None:
+            _announce_compiling()
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:

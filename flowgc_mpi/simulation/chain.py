@@ -56,12 +56,6 @@ class Blueprint:
         """What defines the chain of this seed, as JSON values."""
         return self._definition | {"seed": seed}
 
-    def compile_flow(self) -> None:
-        """Fill the cache of the tree flow's kernels, before the other ranks need them. Not collective."""
-        flow = TreeFlow(3, 1.0)
-        links = torch.zeros(1, 2, 3, 3, dtype=torch.float64)
-        flow.log_prob(flow.propose(links, links)[0])
-
     def start_links(self) -> np.ndarray | None:
         """The whole field to start from, if one was given. It is read once. Not collective."""
         p = self.parameters
@@ -71,6 +65,13 @@ class Blueprint:
         elif self._start_links is None and p.start not in _MADE_STARTS:
             self._start_links = read_links(Path(p.start), hints)[0]
         return self._start_links
+
+
+def compile_flow() -> None:
+    """Fill the cache of the tree flow's kernels. Not collective."""
+    flow = TreeFlow(3, 1.0)
+    links = torch.zeros(1, 2, 3, 3, dtype=torch.float64)
+    flow.log_prob(flow.propose(links, links)[0])
 
 
 class Snapshot(NamedTuple):

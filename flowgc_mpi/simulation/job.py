@@ -16,7 +16,7 @@ from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.simulation.chain import Blueprint, lattice_for
+from flowgc_mpi.simulation.chain import Blueprint, compile_flow, lattice_for
 from flowgc_mpi.simulation.parameters import Parameters
 from flowgc_mpi.simulation.resources import check_disk
 from flowgc_mpi.simulation.stopping import Outcome, Watch, describe_step
@@ -63,7 +63,7 @@ class Job:
         # A starting field that cannot be used must be refused before the folder is made.
         ranks.on_root(lambda: out.is_dir() or self._blueprint.start_links() is None)
         prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
-        ranks.on_root(self._blueprint.compile_flow)
+        ranks.on_root(compile_flow)  # before the other ranks need it
         with locked(ranks, run_of(out) / ".lock") as check_lock:
             replicas, self._steps = survey(self._blueprint, ranks)
             if ranks.is_root:

@@ -25,7 +25,7 @@ def use(tmp_path, monkeypatch, caplog):
         caplog.clear()
         kernels = runpy.run_path(str(tmp_path / "kernels.py"), run_name="builtins")
         assert (kernels["double"](2), kernels["triple"](2, 0)) == (4, 6)
-        return [record.getMessage() for record in caplog.records]
+        return [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
 
     return warnings
 
@@ -36,6 +36,13 @@ def test_a_damaged_cache_is_mended(use, tmp_path, pattern, content):
     for path in (tmp_path / "cache").rglob(pattern):
         path.write_bytes(content)
     assert len(use()) == 1 and use() == []
+
+
+def test_the_wait_for_the_compiler_is_announced_once(use, caplog):
+    caplog.set_level("INFO", "flowgc")
+    for count in (1, 0):
+        compiled._announce_compiling.cache_clear()
+        assert use() == [] and caplog.text.count("compiling the CPU kernels") == count
 
 
 def test_a_full_disk(use, monkeypatch):
