@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.signal import detrend
 from scipy.special import stdtr
 
 from flowgc_mpi.analysis.ensemble import Ensemble
@@ -53,6 +52,11 @@ def disagreeing_replicas(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[st
             return  # one cause usually shows in all of them
 
 
+def _without_slope(series: np.ndarray) -> np.ndarray:
+    time = np.arange(len(series)) - (len(series) - 1) / 2
+    return series - np.polyfit(time, series, 1)[0] * time
+
+
 def _drifts(series: np.ndarray) -> bool:
     """Whether stretches of a run disagree as replicas would, or its start differs from its second half."""
     if not np.ptp(series):
@@ -60,7 +64,7 @@ def _drifts(series: np.ndarray) -> bool:
     stretches = np.array_split(series, _STRETCHES)
     # A strong drift looks like a long autocorrelation, unless it is taken out of each stretch. That also takes out some
     # true fluctuations, so the second limit is far lower.
-    levelled = [detrend(stretch) + stretch.mean() for stretch in stretches]
+    levelled = [_without_slope(stretch) for stretch in stretches]
     for parts, limit in ((stretches, UNLIKELY / 10), (levelled, UNLIKELY**3)):
         if scatter_of(Obs(parts, [f"run|r{k}" for k in range(_STRETCHES)])).chance < limit:
             return True

@@ -61,15 +61,16 @@ def _tabulate(beta: float, knots: int, kinds: list[tuple[int, int]]) -> Splines:
     def opposite(flux: Tensor) -> Tensor:
         return (flux[:, None] - k + knots // 2) % knots  # the knot at φ − x
 
+    at_knots, at_table = opposite(k), opposite(torch.arange(_FLUXES + 1) * (knots // _FLUXES))
+
     @cache
     def log_z(a: int) -> Tensor:
         if a == 1:
             return beta * knot_angles(knots).cos()
         # A Fourier sum would lose the tails.
-        return torch.logsumexp(log_z(a // 2) + log_z(a - a // 2)[opposite(k)], 1)
+        return torch.logsumexp(log_z(a // 2) + log_z(a - a // 2)[at_knots], 1)
 
-    others = opposite(torch.arange(_FLUXES + 1) * (knots // _FLUXES))
-    return Splines.from_log_density(torch.cat([log_z(a) + log_z(b)[others] for a, b in kinds]))
+    return Splines.from_log_density(torch.cat([log_z(a) + log_z(b)[at_table] for a, b in kinds]))
 
 
 def _total(terms: Tensor) -> Tensor:

@@ -8,8 +8,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISeedSequence
 
 
 class Purpose(IntEnum):
@@ -30,6 +32,16 @@ class Purpose(IntEnum):
     REPLICA = 12
 
 
+class _Key(ISeedSequence):
+    """Hands Philox its key. `Philox(key=…)` also gathers entropy that it never uses, and takes three times as long."""
+
+    def __init__(self, *words: int) -> None:
+        self._words = np.array(words, np.uint64)
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return self._words.view(dtype)[:n_words]
+
+
 @dataclass(frozen=True)
 class Streams:
     """The random numbers of one step. `part` tells apart repeats within a step."""
@@ -40,9 +52,9 @@ class Streams:
 
     def generator(self, purpose: Purpose, place: int = 0) -> np.random.Generator:
         """The stream of one place, such as a block. Ranks that ask for the same one get the same numbers."""
-        key = np.array([self.seed, self.step % 2**64], np.uint64)
+        key = _Key(self.seed, self.step % 2**64)
         counter = np.array([0, place, purpose, self.part], np.uint64)
-        return np.random.Generator(np.random.Philox(key=key, counter=counter))
+        return np.random.Generator(np.random.Philox(key, counter=counter))  # type: ignore[arg-type]
 
 
 def replica_seed(seed: int, replica: int) -> int:
