@@ -58,7 +58,7 @@ def run_short(out, **changes):
     return flowgc_mpi.run(flowgc_mpi.Parameters(**(SHORT | changes), out=out))
 
 
-def start(*arguments, ranks=1, program=("-m", "flowgc_mpi"), env=None, **settings):
+def start(*arguments, ranks=1, program=(ROOT / "tests/quick_flowgc.py",), env=None, **settings):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, (*program, *arguments))],
