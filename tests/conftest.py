@@ -13,13 +13,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_sessionstart():
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
     gc.disable()
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or each collection of garbage would walk all of Torch's objects
-    gc.enable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()  # or each collection of garbage would walk all of Torch's objects
+        gc.enable()
 
 
 @pytest.fixture(scope="session")

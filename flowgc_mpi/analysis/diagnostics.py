@@ -53,6 +53,7 @@ def disagreeing_replicas(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[st
 
 
 def _without_slope(series: np.ndarray) -> np.ndarray:
+    """The mean stays. `scipy.signal.detrend` would serve, but takes a second to import."""
     time = np.arange(len(series)) - (len(series) - 1) / 2
     return series - np.polyfit(time, series, 1)[0] * time
 

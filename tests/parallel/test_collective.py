@@ -142,8 +142,7 @@ def test_a_failure_in_one_replica_ends_all_with_a_checkpoint(comm, shared):
 
     with pytest.raises(flowgc_mpi.FlowgcError, match="slip failed at step 3"):
         flowgc_mpi.run(flowgc_mpi.Parameters(**SHORT, replicas=comm.size, observe=slip, measure_every=1, out=shared))
-    if comm.is_root:
-        assert flowgc_mpi.analyze(shared)["steps"] == 3 * comm.size
+    assert flowgc_mpi.analyze(shared)["steps"] == 3 * comm.size
 
 
 def test_ranks_that_disagree_are_refused(comm, shared):
