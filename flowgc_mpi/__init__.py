@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from flowgc_mpi.fermions.dirac import Dirac, log_det
     from flowgc_mpi.flows.base import Flow
     from flowgc_mpi.flows.tree import TreeFlow
-    from flowgc_mpi.simulation.measure import measure
-    from flowgc_mpi.simulation.measure_run import measure_run
-    from flowgc_mpi.simulation.parameters import Parameters
+    from flowgc_mpi.measurement.one_field import measure
+    from flowgc_mpi.measurement.saved_fields import measure_run
+    from flowgc_mpi.parameters.parameters import Parameters
+    from flowgc_mpi.parameters.runfile import read_parameters
     from flowgc_mpi.simulation.run import run
-    from flowgc_mpi.simulation.runfile import read_parameters
-    from flowgc_mpi.simulation.sources import load_links
-    from flowgc_mpi.simulation.train import TrainingParameters, train
+    from flowgc_mpi.storage.loading import load_links
+    from flowgc_mpi.training.train import TrainingParameters, train
 
 __version__ = VERSION
 __all__ = [
@@ -46,13 +46,13 @@ _HOMES = {
     "fermions.dirac": ("Dirac", "log_det"),
     "flows.base": ("Flow",),
     "flows.tree": ("TreeFlow",),
-    "simulation.measure": ("measure",),
-    "simulation.measure_run": ("measure_run",),
-    "simulation.sources": ("load_links",),
-    "simulation.parameters": ("Parameters",),
+    "measurement.one_field": ("measure",),
+    "measurement.saved_fields": ("measure_run",),
+    "storage.loading": ("load_links",),
+    "parameters.parameters": ("Parameters",),
     "simulation.run": ("run",),
-    "simulation.runfile": ("read_parameters",),
-    "simulation.train": ("TrainingParameters", "train"),
+    "parameters.runfile": ("read_parameters",),
+    "training.train": ("TrainingParameters", "train"),
 }
 
 

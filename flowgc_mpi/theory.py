@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.fermions.join import sign_of
+from flowgc_mpi.joins.join import sign_of
 
 # The hopping expansion of a light flavour's determinant shifts the gauge coupling by about this much.
 _SHIFT_PER_FLAVOUR = 0.14

@@ -24,8 +24,8 @@ from flowgc_mpi.algorithms.method import Method, Options, Setting
 from flowgc_mpi.algorithms.regression import products, products_of_ranks
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.join import Piece
 from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods
+from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.lattice.distributed import cut, most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch

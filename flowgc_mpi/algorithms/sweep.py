@@ -28,8 +28,8 @@ from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.blocks import antiperiodic
 from flowgc_mpi.fermions.determinant import log_dets, require_finite
-from flowgc_mpi.fermions.ports import OPEN
 from flowgc_mpi.fermions.walk import Window
+from flowgc_mpi.joins.ports import OPEN
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
 from flowgc_mpi.parallel.streams import Purpose
 

@@ -14,15 +14,15 @@ from flowgc_mpi.cli import report
 from flowgc_mpi.cli.progress import Progress, RunProgress
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.stopping import Outcome, describe_step
+from flowgc_mpi.parameters.options import converted, integer
+from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.parameters.runfile import read_parameters
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.simulation.options import converted, integer
-from flowgc_mpi.simulation.parameters import Parameters
 from flowgc_mpi.simulation.run import run as run_chain
-from flowgc_mpi.simulation.runfile import read_parameters
-from flowgc_mpi.simulation.stopping import Outcome, describe_step
-from flowgc_mpi.simulation.train import TrainingParameters
-from flowgc_mpi.simulation.train import train as train_flow
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.training.train import TrainingParameters
+from flowgc_mpi.training.train import train as train_flow
 
 _log = logging.getLogger("flowgc")
 _OWN = ("command", "parser", "threads", "max_time", "checkpoint_every")  # these may differ between ranks
@@ -104,8 +104,8 @@ def analyze(options: Namespace, comm: Communicator) -> None:
 
 def measure(options: Namespace, comm: Communicator) -> None:
     """Measure one field, or all the saved fields of a run for flowgc analyze."""
-    from flowgc_mpi.simulation.measure import measure as measure_field
-    from flowgc_mpi.simulation.measure_run import measure_run
+    from flowgc_mpi.measurement.one_field import measure as measure_field
+    from flowgc_mpi.measurement.saved_fields import measure_run
 
     _agree(options, comm)
     names = ("m0", "kappa", "boundary", "sources", "momenta", "observe", "device")
@@ -124,8 +124,8 @@ def measure(options: Namespace, comm: Communicator) -> None:
 
 def export(options: Namespace, comm: Communicator) -> None:
     """Write link angles as a NumPy array: (2, L0, L1) for one field, (N, 2, L0, L1) for a run."""
-    from flowgc_mpi.simulation.sources import make_hints
     from flowgc_mpi.storage.export import export as export_fields
+    from flowgc_mpi.storage.loading import make_hints
 
     def work() -> None:
         hints = make_hints(options.size, options.index, options.time_axis)
@@ -138,7 +138,7 @@ def export(options: Namespace, comm: Communicator) -> None:
 
 def verify(options: Namespace, comm: Communicator) -> None:
     """Check the checksum of every file of a run, and recompute each field's plaquette and charge."""
-    from flowgc_mpi.simulation.verify import verify as verify_run
+    from flowgc_mpi.storage.verify import verify as verify_run
 
     count, problems = comm.on_root(lambda: verify_run(path_of(options.out)))
     if problems:
@@ -163,7 +163,7 @@ def train(options: Namespace, comm: Communicator) -> None:
 
 def plan(options: Namespace, comm: Communicator) -> None:
     """Estimate the pion mass or the bare mass, and recommend an algorithm and its settings for some ranks."""
-    from flowgc_mpi.simulation.plan import plan as make_plan
+    from flowgc_mpi.planning.plan import plan as make_plan
 
     results = make_plan(
         options.size, options.beta, options.m_ps, options.domain, options.m0, options.kappa, options.ranks

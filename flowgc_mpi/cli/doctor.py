@@ -75,7 +75,7 @@ def _gpus(comm: Communicator) -> Iterator[Finding]:
     if backend is None:
         yield Finding("GPU", f"none: {trouble}", "runs use the CPU; see docs/gpu.md")
         return
-    from flowgc_mpi.simulation import device_check
+    from flowgc_mpi.cli import device_check
 
     for rank, (name, deviations) in enumerate(comm.allgather((backend.describe(), device_check.deviations(backend)))):
         failed = not all(value < device_check.TOLERANCE for value in deviations.values())

@@ -13,9 +13,9 @@ from typing import Any, NoReturn
 from flowgc_mpi.cli import commands
 from flowgc_mpi.cli.doctor import doctor
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.simulation.options import flag, suggestion, switch
-from flowgc_mpi.simulation.parameters import Parameters, functions
-from flowgc_mpi.simulation.train import TrainingParameters
+from flowgc_mpi.parameters.options import flag, suggestion, switch
+from flowgc_mpi.parameters.parameters import Parameters, functions
+from flowgc_mpi.training.train import TrainingParameters
 from flowgc_mpi.version import VERSION
 
 _NEGATIVE_NUMBER = re.compile(r"-(\d|\.\d|inf|nan)")

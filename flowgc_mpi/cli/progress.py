@@ -14,7 +14,7 @@ from typing import Any, Self, TextIO
 import psutil
 from tqdm import tqdm
 
-from flowgc_mpi.simulation.parameters import Parameters
+from flowgc_mpi.parameters.parameters import Parameters
 
 _OPEN_MPI_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "mpiexec.openmpi", "mpirun.openmpi")
 

@@ -8,10 +8,10 @@ from functools import cache
 import numpy as np
 
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.join import Piece
-from flowgc_mpi.fermions.ports import OPEN, Ports
 from flowgc_mpi.fermions.sites import block_matrix, rays_of
-from flowgc_mpi.fermions.tree import Leaves, Level, Region, join_to_root, levels_of, region_of
+from flowgc_mpi.joins.join import Piece
+from flowgc_mpi.joins.ports import OPEN, Ports
+from flowgc_mpi.joins.tree import Leaves, Level, Region, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box, Pair
 

@@ -7,10 +7,10 @@ import numpy as np
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.errors import NumericalError
 from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
-from flowgc_mpi.fermions.formulas import join_matrices
-from flowgc_mpi.fermions.join import Piece
-from flowgc_mpi.fermions.reduction import Reduction
-from flowgc_mpi.fermions.tree import SITE
+from flowgc_mpi.joins.formulas import join_matrices
+from flowgc_mpi.joins.join import Piece
+from flowgc_mpi.joins.reduction import Reduction
+from flowgc_mpi.joins.tree import SITE
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Pair
 

@@ -13,8 +13,8 @@ from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation, Locals
 from flowgc_mpi.fermions.hopping import sparse_dirac
-from flowgc_mpi.fermions.join import sign_of
 from flowgc_mpi.fermions.local import checked_log_det, local_quantities
+from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parallel.communicator import Communicator
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.fermions.blocks import Masses, block_pieces
-from flowgc_mpi.fermions.join import Piece
+from flowgc_mpi.joins.join import Piece
 
 
 class KnownBlocks:

@@ -21,9 +21,9 @@ from functools import cache
 import numpy as np
 
 from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Matrix
-from flowgc_mpi.fermions import formulas
-from flowgc_mpi.fermions.ports import Seam
-from flowgc_mpi.fermions.tree import Region
+from flowgc_mpi.joins import formulas
+from flowgc_mpi.joins.ports import Seam
+from flowgc_mpi.joins.tree import Region
 
 
 @cache

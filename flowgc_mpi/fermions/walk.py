@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.blocks import Masses, leaf_levels, leaves_of
-from flowgc_mpi.fermions.join import Piece, join, restrict
-from flowgc_mpi.fermions.ports import boundary
-from flowgc_mpi.fermions.tree import bisect, fits, join_levels, region_of
+from flowgc_mpi.joins.join import Piece, join, restrict
+from flowgc_mpi.joins.ports import boundary
+from flowgc_mpi.joins.tree import bisect, fits, join_levels, region_of
 from flowgc_mpi.lattice.geometry import Box, Pair
 
 

@@ -1,1 +1,1 @@
-"""Parameters, the run loop, stopping and resuming."""
+"""The run loop, with its checkpoints and resuming."""

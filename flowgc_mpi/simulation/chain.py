@@ -20,15 +20,15 @@ from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.determinant import log_dets
-from flowgc_mpi.fermions.join import sign_of
 from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.flows.select import select_flow
 from flowgc_mpi.flows.tree import TreeFlow
+from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.simulation.parameters import Parameters, StartField
+from flowgc_mpi.parameters.parameters import Parameters, StartField
 from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
 
 _log = logging.getLogger("flowgc")

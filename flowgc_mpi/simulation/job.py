@@ -16,10 +16,10 @@ from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.stopping import Outcome, Watch, describe_step
+from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.planning.resources import check_disk
 from flowgc_mpi.simulation.chain import Blueprint, compile_flow, lattice_for
-from flowgc_mpi.simulation.parameters import Parameters
-from flowgc_mpi.simulation.resources import check_disk
-from flowgc_mpi.simulation.stopping import Outcome, Watch, describe_step
 from flowgc_mpi.simulation.survey import survey
 from flowgc_mpi.simulation.worker import Measurement, ReplicaEntry, Worker
 from flowgc_mpi.storage.lock import locked

@@ -11,11 +11,11 @@ from flowgc_mpi.backend.allocator import keep_freed_memory
 from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.parallel.communicator import world
 from flowgc_mpi.parallel.signals import listening
+from flowgc_mpi.parallel.stopping import Outcome, Watch
 from flowgc_mpi.parallel.threads import limited_threads
-from flowgc_mpi.simulation.options import comparable
-from flowgc_mpi.simulation.parameters import Parameters
-from flowgc_mpi.simulation.resources import batch_limit
-from flowgc_mpi.simulation.stopping import Outcome, Watch
+from flowgc_mpi.parameters.options import comparable
+from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.planning.resources import batch_limit
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import read_replicas
 

@@ -11,9 +11,9 @@ import numpy as np
 from flowgc_mpi.errors import FlowgcError, NumericalError, ObservableError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.observables.base import Observable, Quarks
+from flowgc_mpi.observables.batches import measure_fields
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.simulation.chain import Blueprint, Chains, first_snapshots
-from flowgc_mpi.simulation.measuring import measure_fields
 from flowgc_mpi.simulation.recorder import Recorder
 from flowgc_mpi.simulation.resume import read_checkpoint
 from flowgc_mpi.storage.folder import RunFolder

@@ -21,8 +21,8 @@ from flowgc_mpi.storage import hdf5
 from flowgc_mpi.storage.fields import read_field
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.storage.readings import Reading, better_reading, refuse_degrees, refuse_order
-from flowgc_mpi.storage.text import read_bytes
 from flowgc_mpi.storage.text_fields import read_text_field
+from flowgc_mpi.text import read_bytes
 
 _log = logging.getLogger("flowgc")
 _NO_PICKLES = "Pickles are never loaded. Save the field with numpy.save."

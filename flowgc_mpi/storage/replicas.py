@@ -13,7 +13,7 @@ from flowgc_mpi.storage import atomic, hdf5
 from flowgc_mpi.storage.belonging import differences, refuse_foreign
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.saved import StoredChain
-from flowgc_mpi.storage.text import read_text
+from flowgc_mpi.text import read_text
 
 LIST = "replicas.json"
 

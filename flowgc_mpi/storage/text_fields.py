@@ -13,7 +13,7 @@ import numpy as np
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.storage.readings import Reading, better_reading, rectangles, refuse_degrees, refuse_order
-from flowgc_mpi.storage.text import UNREADABLE, read_text
+from flowgc_mpi.text import UNREADABLE, read_text
 
 LARGEST_TEXT = 1 << 28  # bytes; that is enough for 2048²
 _X_Y_MU, _Y_X_MU = (2, 0, 1), (2, 1, 0)

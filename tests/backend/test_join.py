@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from flowgc_mpi.backend.arrays import ArrayAlgebra
-from flowgc_mpi.fermions.formulas import factorise_join, join_matrices
-from flowgc_mpi.fermions.ports import Seam
+from flowgc_mpi.joins.formulas import factorise_join, join_matrices
+from flowgc_mpi.joins.ports import Seam
 
 SHAPES = [(0, 3, 2), (1, 3, 3), (7, 0, 5), (9, 50, 0), (16, 8, 32), (33, 0, 0), (96, 8, 99), (101, 4, 6), (136, 8, 0)]
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 from helpers import chains_of
 
-from flowgc_mpi.flows.training import quality
+from flowgc_mpi.training.trainer import quality
 
 
 def level1_acceptance(backend, **values):

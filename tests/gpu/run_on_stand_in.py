@@ -13,7 +13,7 @@ from host_kernels import Library
 
 import flowgc_mpi
 from flowgc_mpi.backend import select
-from flowgc_mpi.fermions import reduction
+from flowgc_mpi.joins import reduction
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.simulation.chain import Chains
 

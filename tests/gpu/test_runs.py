@@ -17,7 +17,7 @@ from helpers import SHORT, assert_refused, assert_same_chain, flags, launch, req
 from flowgc_mpi import InputError
 from flowgc_mpi.backend import select
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.simulation import train as training
+from flowgc_mpi.training import train as training
 
 BASE = SHORT | {"size": 16, "thermalize": 2, "steps": 4, "save_every": 2}
 RUNS = {

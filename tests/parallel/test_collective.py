@@ -13,11 +13,11 @@ import flowgc_mpi
 from flowgc_mpi.backend import shared as shared_algebra
 from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import StorageError
-from flowgc_mpi.fermions import reduction
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.factorisation import Factorisation
 from flowgc_mpi.fermions.local import local_quantities
 from flowgc_mpi.flows.weights import unpack
+from flowgc_mpi.joins import reduction
 from flowgc_mpi.lattice.geometry import NOWHERE, Box
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.threads import cores_per_rank, limited_threads

@@ -6,7 +6,7 @@ import pytest
 from helpers import SHORT, assert_identical, assert_refused, contents, flags, flip_byte, history, run_short
 
 import flowgc_mpi
-from flowgc_mpi.simulation import resources
+from flowgc_mpi.planning import resources
 
 
 def folders(out):

@@ -13,8 +13,8 @@ from flowgc_mpi.backend.allocator import keep_freed_memory
 from flowgc_mpi.backend.select import prepare_kernels, select_backend
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.threads import limited_threads
+from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.simulation.chain import Chains
-from flowgc_mpi.simulation.parameters import Parameters
 
 
 def _trace(number: int) -> None:

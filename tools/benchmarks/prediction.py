@@ -11,7 +11,7 @@ from tabulation import table
 from benchmarks.replay import BANDWIDTH, LATENCY, traced
 from benchmarks.unit import chains_of, in_lu, lu_seconds
 from flowgc_mpi.backend.shared import CYCLE, SMALLEST_DISTRIBUTED_LU
-from flowgc_mpi.fermions.reduction import Node, join_work, node_of
+from flowgc_mpi.joins.reduction import Node, join_work, node_of
 from flowgc_mpi.lattice.geometry import Box, partition
 
 _CELL, _BLOCK = 32, 16

@@ -21,7 +21,7 @@ from flowgc_mpi.algorithms.base import Step
 from flowgc_mpi.algorithms.tally import Tally
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.simulation.resources import memory_per_rank
+from flowgc_mpi.planning.resources import memory_per_rank
 
 
 def _print_lu(results: dict[str, float]) -> None:

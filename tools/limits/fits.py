@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import flowgc_mpi
-from flowgc_mpi.simulation.masses import smilga
+from flowgc_mpi.planning.masses import smilga
 from limits.pole import flux_pole
 from limits.runs import PION_WIDTH, Run
 

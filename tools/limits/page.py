@@ -11,7 +11,7 @@ from tabulation import table
 
 from flowgc_mpi.analysis.estimates import with_uncertainty
 from flowgc_mpi.analysis.plots import save_figure
-from flowgc_mpi.simulation.masses import smilga
+from flowgc_mpi.planning.masses import smilga
 from limits.fits import Limit, Results
 from limits.runs import EXACT_SUSCEPTIBILITY, Run, exact_eta
 

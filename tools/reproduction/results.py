@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowgc_mpi.analysis.summary import analyse_runs
-from flowgc_mpi.simulation.forecast import global_variance
+from flowgc_mpi.planning.forecast import global_variance
 from reproduction.runs import Campaign
 
 

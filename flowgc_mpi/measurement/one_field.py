@@ -10,18 +10,18 @@ import numpy as np
 
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.fermions.join import sign_of
 from flowgc_mpi.fermions.local import checked_log_det
+from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
 from flowgc_mpi.observables.base import Fields, Observable, Quarks
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.simulation.request import Request, fewest_groups, measuring_lattice
-from flowgc_mpi.simulation.sources import is_path, make_hints, one_field
 from flowgc_mpi.storage.foreign import Hints
+from flowgc_mpi.storage.loading import is_path, make_hints, one_field
 from flowgc_mpi.theory import Theory, measured_masses
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from flowgc_mpi.backend.algebra import Algebra, Matrix
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.formulas import join_matrices
-from flowgc_mpi.fermions.ports import NO_PORTS, OPEN, Ports, placed, restriction, seam_between
+from flowgc_mpi.joins.formulas import join_matrices
+from flowgc_mpi.joins.ports import NO_PORTS, OPEN, Ports, placed, restriction, seam_between
 from flowgc_mpi.lattice.geometry import Pair
 
 

@@ -13,7 +13,7 @@ from flowgc_mpi.algorithms.hmc import can_simulate
 from flowgc_mpi.algorithms.method import PAPER_BLOCK, PAPER_DOMAIN
 from flowgc_mpi.algorithms.methods import METHODS
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.simulation.options import flag
+from flowgc_mpi.parameters.options import flag
 
 Values = dict[str, Any]
 Objection = tuple[str, list[Values]]  # the reason, and changes that may help

@@ -12,8 +12,8 @@ from flowgc_mpi.lattice.distributed import Lattice, most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.threads import limited_threads
-from flowgc_mpi.simulation.options import choice, converted, plain
-from flowgc_mpi.simulation.parameters import DEVICES, MOMENTA, SOURCES, functions, mass_from
+from flowgc_mpi.parameters.options import choice, converted, plain
+from flowgc_mpi.parameters.parameters import DEVICES, MOMENTA, SOURCES, functions, mass_from
 
 
 class Request:

@@ -8,8 +8,8 @@ from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.backend.cpu import CpuBackend
 from flowgc_mpi.fermions.factorisation import Factorisation
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.simulation.chain import Chains
-from flowgc_mpi.simulation.parameters import Parameters
 
 TOLERANCE = 1e-9
 

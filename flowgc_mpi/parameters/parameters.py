@@ -16,9 +16,9 @@ from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.simulation import options as o
-from flowgc_mpi.simulation.layout import choose_layout
-from flowgc_mpi.simulation.options import option
+from flowgc_mpi.parameters import options as o
+from flowgc_mpi.parameters.layout import choose_layout
+from flowgc_mpi.parameters.options import option
 from flowgc_mpi.theory import Theory, run_name
 
 DEVICES = o.choice("auto", "cpu", "cuda")

@@ -14,13 +14,13 @@ import numpy as np
 from flowgc_mpi.backend.allocator import keep_freed_memory
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
 from flowgc_mpi.observables.base import Observable, Quarks
+from flowgc_mpi.observables.batches import fields_at_once, measure_fields
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.simulation.measuring import fields_at_once, measure_fields
-from flowgc_mpi.simulation.request import Request, fewest_groups, measuring_lattice
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.history import write_history
 from flowgc_mpi.storage.lock import locked

@@ -12,7 +12,7 @@ import psutil
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.simulation.parameters import Parameters
+from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.theory import measured_masses
 
 _LIBRARIES = 0.45e9  # Python with Torch, Numba and HDF5

@@ -8,12 +8,12 @@ from typing import Any
 
 from flowgc_mpi.algorithms.method import least_domain
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.simulation import forecast, masses
-from flowgc_mpi.simulation.forecast import acceptance_of, global_variance
-from flowgc_mpi.simulation.layout import as_flags
-from flowgc_mpi.simulation.options import converted, integer, real
-from flowgc_mpi.simulation.parameters import BETA, DOMAIN, SIZE, Parameters, mass_from
-from flowgc_mpi.simulation.resources import memory_per_rank
+from flowgc_mpi.parameters.layout import as_flags
+from flowgc_mpi.parameters.options import converted, integer, real
+from flowgc_mpi.parameters.parameters import BETA, DOMAIN, SIZE, Parameters, mass_from
+from flowgc_mpi.planning import forecast, masses
+from flowgc_mpi.planning.forecast import acceptance_of, global_variance
+from flowgc_mpi.planning.resources import memory_per_rank
 
 _GOOD_ACCEPTANCE = 0.9
 

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.parameters.options import suggestion
+from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.simulation.options import suggestion
-from flowgc_mpi.simulation.parameters import Parameters
-from flowgc_mpi.storage.text import UNREADABLE, read_text
+from flowgc_mpi.text import UNREADABLE, read_text
 
 
 def _parse(path: Path) -> dict[str, Any]:

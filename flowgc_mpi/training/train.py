@@ -16,18 +16,18 @@ from flowgc_mpi.backend.select import gpu_of_rank, torch_trouble
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.signals import listening
+from flowgc_mpi.parallel.stopping import Outcome, Watch
 from flowgc_mpi.parallel.threads import limited_threads
-from flowgc_mpi.simulation import options as o
-from flowgc_mpi.simulation.options import comparable, option
-from flowgc_mpi.simulation.parameters import BETA, DEVICES, DOMAIN
-from flowgc_mpi.simulation.stopping import Outcome, Watch
+from flowgc_mpi.parameters import options as o
+from flowgc_mpi.parameters.options import comparable, option
+from flowgc_mpi.parameters.parameters import BETA, DEVICES, DOMAIN
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.belonging import differences
 from flowgc_mpi.storage.folder import set_aside
 from flowgc_mpi.storage.lock import locked
 
 if TYPE_CHECKING:
-    from flowgc_mpi.flows.training import Trainer
+    from flowgc_mpi.training.trainer import Trainer
 
 _log = logging.getLogger("flowgc")
 _PER_JOB = ("out", "max_time", "checkpoint_every", "device", "threads")  # these may change when a training resumes
@@ -104,8 +104,8 @@ def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
     import torch
 
     from flowgc_mpi.flows.coupling import Architecture, CouplingFlow
-    from flowgc_mpi.flows.training import Schedule, Trainer
     from flowgc_mpi.flows.weights import load_model
+    from flowgc_mpi.training.trainer import Schedule, Trainer
 
     device = _device(p.device, comm)
     if p.batch < comm.size:

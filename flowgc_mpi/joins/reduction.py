@@ -12,8 +12,8 @@ from flowgc_mpi.backend.algebra import Formula
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.shared import evaluate_shared
 from flowgc_mpi.backend.slabs import Mover, Slabs, evenly
-from flowgc_mpi.fermions.ports import Ports, Seam, placed, seam_between
-from flowgc_mpi.fermions.tree import SITE, region_of
+from flowgc_mpi.joins.ports import Ports, Seam, placed, seam_between
+from flowgc_mpi.joins.tree import SITE, region_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Pair, Partition
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.formulas import join_matrices
-from flowgc_mpi.fermions.join import Piece
-from flowgc_mpi.fermions.ports import OPEN, SITE_PORTS, Ports, Seam, placed, seam_between
+from flowgc_mpi.joins.formulas import join_matrices
+from flowgc_mpi.joins.join import Piece
+from flowgc_mpi.joins.ports import OPEN, SITE_PORTS, Ports, Seam, placed, seam_between
 from flowgc_mpi.lattice.geometry import Box, Pair
 
 SITE: Pair = (1, 1)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flowgc_mpi import InputError, Parameters
-from flowgc_mpi.simulation.plan import plan
+from flowgc_mpi.planning.plan import plan
 
 PHYSICS = {"beta": 4.0, "m0": 0.0}
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Matrix
-from flowgc_mpi.fermions.ports import Seam
+from flowgc_mpi.joins.ports import Seam
 
 _SMALLEST_MIRRORED = 64  # from this size on, half a Hermitian product and its mirror image are faster than all of it
 

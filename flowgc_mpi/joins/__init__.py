@@ -1,0 +1,1 @@
+"""The factorisation by joins. It knows regions and their ports, and no physics."""

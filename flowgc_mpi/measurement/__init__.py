@@ -1,0 +1,1 @@
+"""Measuring one field, or the saved fields of a run."""

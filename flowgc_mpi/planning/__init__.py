@@ -1,0 +1,1 @@
+"""Forecasts of time, acceptance and memory."""
