@@ -9,25 +9,22 @@ Level i proposes with a reversible chain for F_(i−1), and accepts with min(1, 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.algorithms import method
 from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner, choose
 from flowgc_mpi.algorithms.coefficients import Coefficients, LevelTuner
 from flowgc_mpi.algorithms.domains import Domains, random_shifts
-from flowgc_mpi.algorithms.method import Method, Options, Setting
 from flowgc_mpi.algorithms.regression import products, products_of_ranks
+from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods
 from flowgc_mpi.joins.join import Piece
-from flowgc_mpi.lattice.distributed import cut, most_ranks
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice.distributed import cut
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
 
 
@@ -159,38 +156,3 @@ class _Levels:
                 grams = (*(sums[replica] for sums in local), products(*np.array(differences)[:, replica, None]))
                 for regression, gram in zip(self.algorithm.levels[replica].regressions, grams, strict=True):
                     regression.gram += gram
-
-
-class FlowGCMethod(Method):
-    name = "flowgc"
-    options = (*method.FLOW_OPTIONS, "block", "n3")
-    default_n2 = 4
-
-    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
-        yield from super().layouts(p)
-        ideal = max(method.PAPER_DOMAIN, method.least_domain(p.beta))
-        half = math.gcd(*p.size) // 2
-        blocks = [block for block in range(3, min(half, 4 * method.LARGEST_DOMAIN) + 1) if half % block == 0]
-        pairs = [(side, block) for block in blocks for side in range(3, method.LARGEST_DOMAIN + 1) if block % side == 0]
-        pairs.sort(key=lambda pair: method.mismatch(pair[0], ideal) + method.mismatch(pair[1], 2 * ideal))
-        yield from ({"domain": side, "block": block} for side, block in pairs)
-
-    def suits(self, p: Options) -> bool:
-        """Many small blocks fail the global test, and very large domains the block's."""
-        few = most_ranks(p.size, self.cell(p)) <= 4
-        return (p.block >= 8 or few) and p.domain <= max(16, 2 * method.least_domain(p.beta))
-
-    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
-        return self.cell(p), self.cell(p), f"extents must be multiples of 2·block = {2 * p.block}"
-
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
-        if p.block % p.domain:
-            changes = [{"block": factor * p.domain} for factor in (2, 1)]
-            return f"block = {p.block} must be a multiple of domain = {p.domain}", changes
-        return None
-
-    def cell(self, p: Options) -> Pair:
-        return 2 * p.block, 2 * p.block
-
-    def build(self, p: Options, setting: Setting) -> Algorithm:
-        return FlowGC(setting, Coefficients.initial(setting.theory, p.coefficients), (p.n1, p.n2, p.n3))

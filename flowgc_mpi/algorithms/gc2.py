@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from flowgc_mpi.algorithms.base import Algorithm, InTurn, State, Step, Tuner
+from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
 from flowgc_mpi.algorithms.coefficients import Coefficients, CouplingTuner
 from flowgc_mpi.algorithms.integrator import OMF4
-from flowgc_mpi.algorithms.method import DYNAMICS_OPTIONS, Method, Options, Setting
 from flowgc_mpi.algorithms.regression import products
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.algorithms.trajectories import Dynamics, GaugeAction, Trajectories
@@ -43,13 +42,3 @@ class Gc2(Algorithm):
         return state.after_test(
             lattice, step.tally.test_global(GLOBAL, change, step.generators(Purpose.GLOBAL_TEST)), new
         )
-
-
-class Gc2Method(Method):
-    name = "gc2"
-    options = (*DYNAMICS_OPTIONS, "coefficients")
-
-    def build(self, p: Options, setting: Setting) -> Algorithm:
-        lattice, theory, replicas, _ = setting
-        start = Coefficients.initial(theory, p.coefficients)
-        return InTurn(lattice, [Gc2(lattice, theory, start, Dynamics.of(p)) for _ in range(replicas)])

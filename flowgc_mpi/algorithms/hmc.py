@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from flowgc_mpi.algorithms.base import Algorithm, InTurn, State, Step, Tuner
+from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
 from flowgc_mpi.algorithms.integrator import OMF2
-from flowgc_mpi.algorithms.method import DYNAMICS_OPTIONS, Method, Options, Setting
-from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.algorithms.trajectories import Action, Dynamics, GaugeAction, Trajectories
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.determinant import log_dets
@@ -62,26 +59,3 @@ class Hmc(Algorithm):
         actions: list[Action] = [PseudofermionAction(lattice, old, m0, step.streams[0]) for m0 in masses]
         links = self.trajectories.run(old, [*actions, GaugeAction(lattice, self.theory.beta)], step)
         return state if links is None else State(links[None], log_dets(lattice, links[None], masses))
-
-
-def can_simulate(theory: Theory) -> bool:
-    return theory.counts in ((), (2,))
-
-
-def trajectories_in_turn(p: Options, setting: Setting, test: str, interval: int = 1) -> Algorithm:
-    lattice, theory, replicas, _ = setting
-    return InTurn(lattice, [Hmc(lattice, theory, Dynamics.of(p), test) for _ in range(replicas)], interval)
-
-
-class HmcMethod(Method):
-    name = "hmc"
-    options = DYNAMICS_OPTIONS
-
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
-        if can_simulate(p.theory):
-            return None
-        reason = "hmc simulates two equal flavours, or none; flowgc, sweep and gc2 take any flavours"
-        return reason, [{"algorithm": name} for name in ("sweep", "gc2")]
-
-    def build(self, p: Options, setting: Setting) -> Algorithm:
-        return trajectories_in_turn(p, setting, GLOBAL)

@@ -13,8 +13,8 @@ import numpy as np
 from flowgc_mpi.algorithms.base import Step, choose
 from flowgc_mpi.algorithms.decisions import Decisions
 from flowgc_mpi.algorithms.domains import Domains
-from flowgc_mpi.algorithms.method import Setting
 from flowgc_mpi.algorithms.regression import products
+from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.blocks import block_pieces
 from flowgc_mpi.fermions.walk import Walk, Window

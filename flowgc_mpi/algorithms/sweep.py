@@ -10,42 +10,23 @@ The tiles here are those of the parameter `tiles`. They are part of the chain, u
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.algorithms import method
 from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
 from flowgc_mpi.algorithms.coefficients import Coefficients, CouplingTuner
 from flowgc_mpi.algorithms.domains import random_shifts
-from flowgc_mpi.algorithms.method import Method, Options, Setting
 from flowgc_mpi.algorithms.scan import Scan
+from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.blocks import antiperiodic
 from flowgc_mpi.fermions.determinant import log_dets, require_finite
-from flowgc_mpi.fermions.walk import Window
-from flowgc_mpi.joins.ports import OPEN
+from flowgc_mpi.fermions.walk import window_of
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
 from flowgc_mpi.parallel.streams import Purpose
-
-
-def _window_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
-    """In one direction: the window's extent and period, and where its active part starts and how long it is."""
-    if tiles == 1:  # it stays periodic, and what the domains leave over is frozen
-        return extent, extent, 0, extent // side * side
-    pitch = extent // tiles
-    return pitch + margin, OPEN[0], margin, (pitch - margin) // side * side
-
-
-def window_of(size: Pair, tiles: Pair, margin: int, side: int) -> Window:
-    along0, along1 = (_window_along(size[mu], tiles[mu], margin, side) for mu in (0, 1))
-    extents, period, start, lengths = zip(along0, along1, strict=True)
-    return Window(extents, period, Box(start, lengths), side)
 
 
 class Sweep(Algorithm):
@@ -109,47 +90,3 @@ class Sweep(Algorithm):
         c11 = np.array([tuner.c.c11 for tuner in self.couplings])
         sign = antiperiodic(self.lattice, self.lattice.backend.xp.zeros_like(links[0]), place)
         return Scan(self.setting, self.window, self.repeats, c11, links, sign)
-
-
-class SweepMethod(Method):
-    name = "sweep"
-    options = (*method.FLOW_OPTIONS, "tiles")
-    default_n2 = 2
-
-    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
-        if all(extent % method.PAPER_DOMAIN == 0 and extent > method.PAPER_DOMAIN for extent in p.size):
-            yield from super().layouts(p)
-        ideal = max(method.PAPER_DOMAIN, method.least_domain(p.beta))
-
-        def badness(side: int) -> float:
-            covered = math.prod(extent // side * side for extent in p.size) / math.prod(p.size)
-            return method.mismatch(side, ideal) + 4 * (1 - covered)
-
-        # One domain that nearly spans the torus would be rejected too often.
-        sides = range(3, max(min(min(p.size) // 2, method.LARGEST_DOMAIN), 3) + 1)
-        yield from ({"domain": side, "block": method.PAPER_BLOCK} for side in sorted(sides, key=badness))
-
-    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
-        units = [1 if count == 1 else count * p.domain for count in p.tiles]
-        least = [p.domain + 1 if count == 1 else count * (p.margin + p.domain) for count in p.tiles]
-        reason = f"extents must be larger than the domain, {p.domain}"
-        if p.tiles != (1, 1):
-            reason = f"a tile must be whole domains of {p.domain}, and wider than the margin"
-        return (units[0], units[1]), (least[0], least[1]), reason
-
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
-        if p.tiles != (1, 1) and p.margin % p.domain:
-            changes = [{"margin": max(round(p.margin / p.domain), 1) * p.domain}, {"margin": p.domain}]
-            return f"margin = {p.margin} must be a multiple of domain = {p.domain}", changes
-        return None
-
-    def busy_ranks(self, p: Options) -> float:
-        return math.prod(p.tiles)
-
-    def memory(self, p: Options, ranks: int) -> float:
-        sites = math.prod(window_of(p.size, p.tiles, p.margin, p.domain).extents)
-        tree = method.LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * len(p.theory.masses)
-        return super().memory(p, ranks) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
-
-    def build(self, p: Options, setting: Setting) -> Algorithm:
-        return Sweep(setting, Coefficients.initial(setting.theory, p.coefficients), (p.n1, p.n2), p.tiles, p.margin)

@@ -9,11 +9,11 @@ import numpy as np
 
 from flowgc_mpi.algorithms.base import Step, Tuner
 from flowgc_mpi.algorithms.integrator import OMF4, Scale, Scheme, integrate
-from flowgc_mpi.algorithms.method import Options
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_force, plaquette_sum, wrap
 from flowgc_mpi.parallel.streams import Purpose
+from flowgc_mpi.parameters.method import Options
 
 _TUNING_WINDOW, _MOST_STEPS = 40, 200
 

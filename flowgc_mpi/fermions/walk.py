@@ -12,7 +12,7 @@ from typing import NamedTuple
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.blocks import Masses, leaf_levels, leaves_of
 from flowgc_mpi.joins.join import Piece, join, restrict
-from flowgc_mpi.joins.ports import boundary
+from flowgc_mpi.joins.ports import OPEN, boundary
 from flowgc_mpi.joins.tree import bisect, fits, join_levels, region_of
 from flowgc_mpi.lattice.geometry import Box, Pair
 
@@ -32,6 +32,20 @@ class Window(NamedTuple):
         """Domains are counted row by row."""
         row, column = ((x - start) // self.side for x, start in zip(domain.origin, self.active.origin, strict=True))
         return row * (self.active.extents[1] // self.side) + column
+
+
+def _window_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
+    """In one direction: the window's extent and period, and where its active part starts and how long it is."""
+    if tiles == 1:  # it stays periodic, and what the domains leave over is frozen
+        return extent, extent, 0, extent // side * side
+    pitch = extent // tiles
+    return pitch + margin, OPEN[0], margin, (pitch - margin) // side * side
+
+
+def window_of(size: Pair, tiles: Pair, margin: int, side: int) -> Window:
+    along0, along1 = (_window_along(size[mu], tiles[mu], margin, side) for mu in (0, 1))
+    extents, period, start, lengths = zip(along0, along1, strict=True)
+    return Window(extents, period, Box(start, lengths), side)
 
 
 class Walk:

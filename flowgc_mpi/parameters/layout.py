@@ -9,10 +9,9 @@ from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
-from flowgc_mpi.algorithms.hmc import can_simulate
-from flowgc_mpi.algorithms.method import PAPER_BLOCK, PAPER_DOMAIN
-from flowgc_mpi.algorithms.methods import METHODS
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.parameters.method import PAPER_BLOCK, PAPER_DOMAIN
+from flowgc_mpi.parameters.methods import METHODS, hmc_can_simulate
 from flowgc_mpi.parameters.options import flag
 
 Values = dict[str, Any]
@@ -46,7 +45,7 @@ def _objection(values: Values) -> Objection | None:
                 for n, unit, low in zip(p.size, units, least, strict=True)
             )
             return f"size {p.size[0]}x{p.size[1]} does not fit: {reason}", [{"size": fitting}, {"size": even}]
-    if p.hmc_every and not can_simulate(p.theory):
+    if p.hmc_every and not hmc_can_simulate(p.theory):
         return "hmc_every needs two equal flavours, or none; without it any flavours work", [{"hmc_every": 0}]
     if p.windings and (p.winding_size or min(p.size) // 2) > min(p.size) - 2:
         return f"winding_size must be at most {min(p.size) - 2} on this lattice", [{"winding_size": min(p.size) - 2}]

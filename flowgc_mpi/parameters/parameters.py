@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.algorithms.method import DYNAMICS_OPTIONS, LARGEST_DOMAIN, Method
-from flowgc_mpi.algorithms.methods import METHODS
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parameters import options as o
 from flowgc_mpi.parameters.layout import choose_layout
+from flowgc_mpi.parameters.method import DYNAMICS_OPTIONS, LARGEST_DOMAIN, Method
+from flowgc_mpi.parameters.methods import METHODS
 from flowgc_mpi.parameters.options import option
 from flowgc_mpi.theory import Theory, run_name
 

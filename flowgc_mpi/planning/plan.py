@@ -6,9 +6,9 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from flowgc_mpi.algorithms.method import least_domain
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parameters.layout import as_flags
+from flowgc_mpi.parameters.method import least_domain
 from flowgc_mpi.parameters.options import converted, integer, real
 from flowgc_mpi.parameters.parameters import BETA, DOMAIN, SIZE, Parameters, mass_from
 from flowgc_mpi.planning import forecast, masses

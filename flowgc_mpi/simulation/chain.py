@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from flowgc_mpi.algorithms.base import State, Step
+from flowgc_mpi.algorithms.build import build_algorithm
 from flowgc_mpi.algorithms.coefficients import Coefficients
-from flowgc_mpi.algorithms.method import Setting
-from flowgc_mpi.algorithms.methods import build_algorithm
 from flowgc_mpi.algorithms.proposals import Proposer
+from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.backend.base import Array, Backend

@@ -3,17 +3,11 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
-from flowgc_mpi.algorithms.base import Algorithm
-from flowgc_mpi.lattice.distributed import Lattice, natural_cell
+from flowgc_mpi.lattice.distributed import natural_cell
 from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.theory import Theory
-
-if TYPE_CHECKING:
-    from flowgc_mpi.algorithms.proposals import Proposer
 
 Options: TypeAlias = Any  # the parameters of a run, as attributes
 
@@ -21,15 +15,6 @@ FLOW_OPTIONS = ("domain", "flow", "n1", "n2", "coefficients", "hmc_every")
 DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
 PAPER_DOMAIN, PAPER_BLOCK, LARGEST_DOMAIN = 8, 16, 64
 LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
-
-
-class Setting(NamedTuple):
-    """What an algorithm is built on."""
-
-    lattice: Lattice
-    theory: Theory
-    replicas: int
-    proposer: Proposer | None
 
 
 def least_domain(beta: float) -> float:
@@ -42,7 +27,7 @@ def mismatch(side: int, ideal: float) -> float:
     return abs(math.log(side / ideal)) * (1.5 if side < ideal else 1.0)
 
 
-class Method(ABC):
+class Method:
     name: str
     options: tuple[str, ...]  # those that define its chain, besides the common ones
     default_n2: int | None = None
@@ -79,6 +64,3 @@ class Method(ABC):
         # The top joins are shared, but a few of their rows are on every rank.
         sites = 5 * math.prod(p.size) / ranks + 4 * min(p.size) ** 2 / math.sqrt(ranks)
         return LEVEL_BYTES * sites * max(len(p.theory.masses), 0.5)
-
-    @abstractmethod
-    def build(self, p: Options, setting: Setting) -> Algorithm: ...

@@ -1,0 +1,122 @@
+"""The algorithms by name, each with the layouts that it can run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from flowgc_mpi.fermions.walk import window_of
+from flowgc_mpi.lattice.distributed import most_ranks
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parameters.method import (
+    DYNAMICS_OPTIONS,
+    FLOW_OPTIONS,
+    LARGEST_DOMAIN,
+    LEVEL_BYTES,
+    PAPER_BLOCK,
+    PAPER_DOMAIN,
+    Method,
+    Options,
+    least_domain,
+    mismatch,
+)
+from flowgc_mpi.theory import Theory
+
+
+def hmc_can_simulate(theory: Theory) -> bool:
+    return theory.counts in ((), (2,))
+
+
+class FlowGCMethod(Method):
+    name = "flowgc"
+    options = (*FLOW_OPTIONS, "block", "n3")
+    default_n2 = 4
+
+    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+        yield from super().layouts(p)
+        ideal = max(PAPER_DOMAIN, least_domain(p.beta))
+        half = math.gcd(*p.size) // 2
+        blocks = [block for block in range(3, min(half, 4 * LARGEST_DOMAIN) + 1) if half % block == 0]
+        pairs = [(side, block) for block in blocks for side in range(3, LARGEST_DOMAIN + 1) if block % side == 0]
+        pairs.sort(key=lambda pair: mismatch(pair[0], ideal) + mismatch(pair[1], 2 * ideal))
+        yield from ({"domain": side, "block": block} for side, block in pairs)
+
+    def suits(self, p: Options) -> bool:
+        """Many small blocks fail the global test, and very large domains the block's."""
+        few = most_ranks(p.size, self.cell(p)) <= 4
+        return (p.block >= 8 or few) and p.domain <= max(16, 2 * least_domain(p.beta))
+
+    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+        return self.cell(p), self.cell(p), f"extents must be multiples of 2·block = {2 * p.block}"
+
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        if p.block % p.domain:
+            changes = [{"block": factor * p.domain} for factor in (2, 1)]
+            return f"block = {p.block} must be a multiple of domain = {p.domain}", changes
+        return None
+
+    def cell(self, p: Options) -> Pair:
+        return 2 * p.block, 2 * p.block
+
+
+class SweepMethod(Method):
+    name = "sweep"
+    options = (*FLOW_OPTIONS, "tiles")
+    default_n2 = 2
+
+    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+        if all(extent % PAPER_DOMAIN == 0 and extent > PAPER_DOMAIN for extent in p.size):
+            yield from super().layouts(p)
+        ideal = max(PAPER_DOMAIN, least_domain(p.beta))
+
+        def badness(side: int) -> float:
+            covered = math.prod(extent // side * side for extent in p.size) / math.prod(p.size)
+            return mismatch(side, ideal) + 4 * (1 - covered)
+
+        # One domain that nearly spans the torus would be rejected too often.
+        sides = range(3, max(min(min(p.size) // 2, LARGEST_DOMAIN), 3) + 1)
+        yield from ({"domain": side, "block": PAPER_BLOCK} for side in sorted(sides, key=badness))
+
+    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+        units = [1 if count == 1 else count * p.domain for count in p.tiles]
+        least = [p.domain + 1 if count == 1 else count * (p.margin + p.domain) for count in p.tiles]
+        reason = f"extents must be larger than the domain, {p.domain}"
+        if p.tiles != (1, 1):
+            reason = f"a tile must be whole domains of {p.domain}, and wider than the margin"
+        return (units[0], units[1]), (least[0], least[1]), reason
+
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        if p.tiles != (1, 1) and p.margin % p.domain:
+            changes = [{"margin": max(round(p.margin / p.domain), 1) * p.domain}, {"margin": p.domain}]
+            return f"margin = {p.margin} must be a multiple of domain = {p.domain}", changes
+        return None
+
+    def busy_ranks(self, p: Options) -> float:
+        return math.prod(p.tiles)
+
+    def memory(self, p: Options, ranks: int) -> float:
+        sites = math.prod(window_of(p.size, p.tiles, p.margin, p.domain).extents)
+        tree = LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * len(p.theory.masses)
+        return super().memory(p, ranks) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
+
+
+class HmcMethod(Method):
+    name = "hmc"
+    options = DYNAMICS_OPTIONS
+
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        if hmc_can_simulate(p.theory):
+            return None
+        reason = "hmc simulates two equal flavours, or none; flowgc, sweep and gc2 take any flavours"
+        return reason, [{"algorithm": name} for name in ("sweep", "gc2")]
+
+
+class Gc2Method(Method):
+    name = "gc2"
+    options = (*DYNAMICS_OPTIONS, "coefficients")
+
+
+METHODS: dict[str, Method] = {
+    method.name: method for method in (FlowGCMethod(), SweepMethod(), HmcMethod(), Gc2Method())
+}
