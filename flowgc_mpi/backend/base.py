@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +27,10 @@ class Backend(ABC):
     @abstractmethod
     def describe(self) -> str:
         """The device, in words."""
+
+    def active(self) -> AbstractContextManager[None]:
+        """Make the device the current one, and give the caller's back afterwards. All work on arrays goes inside."""
+        return nullcontext()
 
     @abstractmethod
     def to_host(self, array: Array) -> np.ndarray: ...

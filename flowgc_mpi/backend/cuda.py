@@ -6,7 +6,8 @@ A singular matrix gives values that are not finite. They reach ln det, where the
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,14 @@ class CudaBackend(Backend):
     def describe(self) -> str:
         name = self.xp.cuda.runtime.getDeviceProperties(self._device)["name"].decode()
         return f"cuda:{self._device} ({name})"
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """CuPy allocates and launches on the current device, and Torch exports only the tensors that are on it."""
+        import torch
+
+        with self.xp.cuda.Device(self._device), torch.cuda.device(self._device):
+            yield
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)

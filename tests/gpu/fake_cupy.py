@@ -5,9 +5,11 @@ Its kernels are the real ones, compiled for the host. It records each call, each
 
 import operator
 from collections import Counter
+from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
+import torch
 
 FUNCTIONS = (
     "arange ascontiguousarray broadcast_to concatenate cos einsum empty exp eye isfinite ones ones_like sin stack "
@@ -31,6 +33,7 @@ class FakeCupy(ModuleType):
         self.launches = Counter()  # by name; a view or an allocation is none
         self.device, self.busy, self._launch = None, False, launch
         self.ndarray = self._array_type()
+        torch.cuda._exchange_device = torch.cuda._maybe_exchange_device = lambda number: -1
         for name in FUNCTIONS.split():
             setattr(self, name, self._on_device(name, getattr(np, name)))
         self.asarray = self._recorded(
@@ -87,9 +90,17 @@ class FakeCupy(ModuleType):
         self.busy = False
 
     def _select(self, number):
-        return SimpleNamespace(
-            use=self._recorded("cuda.Device.use", lambda: setattr(self, "device", number), bound=True)
-        )
+        guard = self.on(number)
+        guard.use = self._recorded("cuda.Device.use", lambda: setattr(self, "device", number), bound=True)
+        return guard
+
+    @contextmanager
+    def on(self, number):
+        before, self.device = self.device, number
+        try:
+            yield
+        finally:
+            self.device = before
 
     def _kernel(self, name):
         def call(grid, block, arguments):
