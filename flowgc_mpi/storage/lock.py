@@ -21,6 +21,7 @@ from typing import NoReturn
 
 from flowgc_mpi.errors import InputError, StorageError
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.storage import atomic
 
 BEAT, LAPSE = 2.0, 30.0
 _PATIENCE = 3.0  # seconds for which the ranks of a killed job may linger
@@ -50,6 +51,9 @@ class _Lock:
         folder = self._path.parent
         try:
             folder.mkdir(parents=True, exist_ok=True)
+            with suppress(FileNotFoundError):  # a copy made with links must not share the lock of its original
+                if self._path.is_symlink() or self._path.stat().st_nlink > 1:
+                    self._path.unlink()
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
             host_is_ours = self._take_kernel_lock()
             self._claim.touch()
@@ -108,8 +112,11 @@ class _Lock:
 
     def _renew(self, count: int) -> None:
         text = f"{self._holder}\n{json.dumps([socket.gethostname(), os.getpid(), count])}\n"
-        with suppress(OSError), self._claim.open("r+b") as file:  # a claim that was removed stays removed
-            file.write(text.encode())
+        with suppress(OSError, StorageError):  # a claim that was removed stays removed
+            if self._claim.stat().st_nlink > 1:  # its twin in a copy of the folder must lapse
+                atomic.write_bytes(self._claim, text.encode())
+            with self._claim.open("r+b") as file:
+                file.write(text.encode())
 
     def _beat(self) -> None:
         count = 0
