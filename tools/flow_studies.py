@@ -30,10 +30,12 @@ def training_curve(**values: object) -> np.ndarray:
     """Core-seconds, loss and acceptance after each era."""
     rows, started = [], time.process_time()
     with tempfile.TemporaryDirectory() as folder:
-        flowgc_mpi.train(
+        outcome = flowgc_mpi.train(
             flowgc_mpi.TrainingParameters(**values, out=f"{folder}/model", device="cpu"),
             on_era=lambda era: rows.append((time.process_time() - started, era["loss"], era["acceptance"])),
         )
+    if outcome.stopped_by:
+        raise SystemExit(f"stopped by {outcome.stopped_by}")
     return np.array(rows).T
 
 

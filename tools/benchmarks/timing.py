@@ -110,7 +110,8 @@ def _training_set_seconds(**values: object) -> float:
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         common = {"size": 16, "algorithm": "sweep", "replicas": 64, "steps": 1563, "out": folder, "device": "cpu"}
-        flowgc_mpi.run(flowgc_mpi.Parameters(**PHYSICS | common | values))
+        if reason := flowgc_mpi.run(flowgc_mpi.Parameters(**PHYSICS | common | values)).stopped_by:
+            raise SystemExit(f"stopped by {reason}")
         return time.perf_counter() - started
 
 

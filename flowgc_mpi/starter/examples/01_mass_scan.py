@@ -26,7 +26,10 @@ for m0 in masses:
         seed=len(results) + 1,  # another for each mass, so that the points are independent
         out=f"runs/mass_scan/m{m0}",
     )
-    summary = fg.analyze(fg.run(parameters).out, fit_range=(5, 10))
+    outcome = fg.run(parameters)
+    if outcome.status != "complete":  # Ctrl-C ends a run with a checkpoint, and raises nothing
+        sys.exit(f"Stopped by {outcome.stopped_by} at m0 = {m0}. The same command goes on from there.")
+    summary = fg.analyze(outcome.out, fit_range=(5, 10))
     results.append(summary["m_pcac"])
     print(
         f"m0 = {m0}: m_PCAC = {results[-1]['value']:.4f} ± {results[-1]['error']:.4f}", *summary["warnings"], sep="\n  "

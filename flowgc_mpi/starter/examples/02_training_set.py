@@ -23,7 +23,10 @@ parameters = fg.Parameters(
     fields_per_file=100_000,
     out="runs/training_set",
 )
-out = fg.run(parameters).out
+outcome = fg.run(parameters)
+if outcome.status != "complete":
+    sys.exit(f"Stopped by {outcome.stopped_by}. The same command goes on from there.")
+out = outcome.out
 
 # Keep fields that are about 2·τ_int apart, by the slowest observable.
 summary = fg.analyze(out)
