@@ -14,7 +14,7 @@ from flowgc_mpi.simulation.resume import clear_the_way, find_restart
 from flowgc_mpi.simulation.worker import ReplicaEntry
 from flowgc_mpi.storage.belonging import differences
 from flowgc_mpi.storage.folder import RunFolder
-from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, write_replicas
+from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, warn_of_lost_replicas, write_replicas
 
 
 def _seed(blueprint: Blueprint, out: Path) -> int:
@@ -52,9 +52,12 @@ def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[ReplicaEntry]
     def prepare() -> None:
         if not all(restarts.values()):
             blueprint.start_links()
+        warn_of_lost_replicas(out, "has to be made anew from its seed")
         listed = read_replicas(out)
         if p.replicas and p.replicas > (listed.number if listed else 0):
-            write_replicas(out, Replicas(p.replicas, blueprint.definition(seed)))
+            write_replicas(
+                out, Replicas(p.replicas, blueprint.definition(seed), listed.begun if listed else frozenset())
+            )
         for number, restart in restarts.items():
             if restart:
                 clear_the_way(folders[number], restart)

@@ -12,7 +12,7 @@ import numpy as np
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.foreign import Hints, links_of_run, read_links
-from flowgc_mpi.storage.replicas import stored_chains
+from flowgc_mpi.storage.replicas import stored_chains, warn_of_lost_replicas
 
 
 class Selection:
@@ -22,7 +22,8 @@ class Selection:
         self._out = out
         self._hints = hints
         self._chains = stored_chains(out)
-        each = (chain.fields()[thin - 1 :: thin] for chain in self._chains)
+        warn_of_lost_replicas(out)
+        each = (chain.present_fields()[thin - 1 :: thin] for chain in self._chains)
         self._fields = [(number, field) for number, fields in enumerate(each) for field in fields]
         if not self._fields:
             raise InputError(
@@ -54,7 +55,8 @@ class Selection:
     def columns(self) -> dict[str, np.ndarray]:
         """The replica and the step of each field, with what the history says of it: NaN beyond the last checkpoint."""
         replicas, steps = np.array([(number, field.step) for number, field in self._fields]).T
-        columns = {"replica": replicas, "step": steps}
+        numbers = np.array([0 if chain.folder.path == self._out else chain.folder.number for chain in self._chains])
+        columns = {"replica": numbers[replicas], "step": steps}
         for name in ("plaquette", "charge", "log_det", "sign"):
             histories = [chain.history.steps.get(name, np.zeros(0)) for chain in self._chains]
             values = (

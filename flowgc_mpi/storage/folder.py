@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +26,17 @@ class RunFolder:
     @property
     def measurements(self) -> Path:
         return self.path / "measurements.h5"
+
+    @property
+    def witness(self) -> Path:
+        """A field on which users' observables were measured, and which is not among the saved ones."""
+        return self.path / "witness.h5"
+
+    @property
+    def number(self) -> int:
+        """That of the replica."""
+        match = re.fullmatch(r"replica(\d+)", self.path.name)
+        return int(match[1]) if match else 0
 
     @property
     def stop_file(self) -> Path:
@@ -60,8 +72,9 @@ class RunFolder:
         configs = self.config(0).parent
         with atomic.writing(configs):
             configs.mkdir(parents=True, exist_ok=True)
-        for folder, pattern in ((self.path, "history.*"), (self.path, "checkpoint.*"), (configs, "*")):
-            atomic.remove_partials(folder, pattern)
+        for pattern in ("history.*", "checkpoint.*", "witness.*"):
+            atomic.remove_partials(self.path, pattern)
+        atomic.remove_partials(configs, "*")
 
 
 def set_aside(path: Path) -> Path:

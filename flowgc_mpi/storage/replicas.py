@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,10 +20,14 @@ LIST = "replicas.json"
 
 
 class Replicas(NamedTuple):
-    """`parameters` define replica 0. The others differ from it in their seed alone."""
+    """`parameters` define replica 0. The others differ from it in their seed alone.
+
+    `begun` are those that are known to have had a checkpoint. Version 0.2 did not record them.
+    """
 
     number: int
     parameters: dict[str, Any]
+    begun: frozenset[int] | None = None
 
     def definition(self, replica: int) -> dict[str, Any]:
         return self.parameters | {"seed": replica_seed(self.parameters["seed"], replica)}
@@ -40,7 +45,9 @@ def read_replicas(out: Path) -> Replicas | None:
     try:
         content = json.loads(read_text(path))
         hdf5.require_known_format(path, content["format_version"])
-        return Replicas(int(content["replicas"]), content["parameters"] | {"seed": int(content["parameters"]["seed"])})
+        parameters = content["parameters"] | {"seed": int(content["parameters"]["seed"])}
+        begun = frozenset(map(int, content["begun"])) if "begun" in content else None
+        return Replicas(int(content["replicas"]), parameters, begun)
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged ({error})") from None
 
@@ -48,7 +55,33 @@ def read_replicas(out: Path) -> Replicas | None:
 def write_replicas(out: Path, replicas: Replicas) -> None:
     seeds = [replicas.definition(replica)["seed"] for replica in range(replicas.number)]
     content = hdf5.stamped({"replicas": replicas.number, "parameters": replicas.parameters, "seeds": seeds})
+    content |= {} if replicas.begun is None else {"begun": sorted(replicas.begun)}
     atomic.write_bytes(out / LIST, json.dumps(content, indent=1).encode())
+
+
+def _begun(out: Path, replicas: Replicas) -> frozenset[int]:
+    """Replicas begin in the order of their numbers, which is all that there is to go by without a record."""
+    unsure = set(range(replicas.number)) - (replicas.begun or set())
+    found = [number for number in unsure if replica_folder(out, number).has_history]
+    return frozenset(range(max(found, default=-1) + 1)) if replicas.begun is None else replicas.begun.union(found)
+
+
+def record_begun(out: Path) -> None:
+    """The caller holds the run's lock."""
+    if (replicas := read_replicas(out)) and (begun := _begun(out, replicas)) != replicas.begun:
+        write_replicas(out, replicas._replace(begun=begun))
+
+
+def lost_replicas(out: Path) -> list[RunFolder]:
+    """The folders that had a history and have none now."""
+    replicas = read_replicas(out)
+    folders = [replica_folder(out, number) for number in sorted(_begun(out, replicas))] if replicas else []
+    return [folder for folder in folders if not folder.has_history]
+
+
+def warn_of_lost_replicas(out: Path, consequence: str = "is left out") -> None:
+    for folder in lost_replicas(out):
+        logging.getLogger("flowgc").warning("the replica in %s is missing, and %s", folder.path, consequence)
 
 
 def run_of(out: Path) -> Path:

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.errors import DamagedFileError
+from flowgc_mpi.errors import DamagedFileError, ForeignFileError
 from flowgc_mpi.lattice.gauge import mean_plaquette
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.belonging import require_own
 from flowgc_mpi.storage.fields import read_field, read_header
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
+from flowgc_mpi.storage.losses import lost_fields
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.tables import Series, merged
 
@@ -73,6 +77,20 @@ class StoredChain:
         by_step = {step: SavedField(step, path) for step, path in self.folder.configs().items()}
         by_step |= {field.step: field for path in self.folder.packs() for field in self.fields_of(path)}
         return [by_step[step] for step in sorted(by_step)]
+
+    def present_fields(self) -> list[SavedField]:
+        """The same, with a warning if some that were saved have gone."""
+        fields = self.fields()
+        if loss := lost_fields(self.history, [field.step for field in fields]):
+            logging.getLogger("flowgc").warning("%s %s", self.folder.path, loss)
+        return fields
+
+    def witnesses(self) -> Iterator[SavedField]:
+        for path in atomic.versions_of(self.folder.witness):
+            with suppress(DamagedFileError, ForeignFileError):
+                attributes = read_header(path)[1]
+                self._check_single(field := SavedField(attributes["step"], path), attributes)
+                yield field
 
     def _check_single(self, field: SavedField, attributes: dict) -> None:
         require_own(self.history, field.path, attributes, attributes["step"], attributes["plaquette"])

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import DamagedFileError, ForeignFileError, InputError
@@ -18,8 +21,9 @@ from flowgc_mpi.storage.belonging import require_own
 from flowgc_mpi.storage.fields import read_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
+from flowgc_mpi.storage.losses import lost_fields
 from flowgc_mpi.storage.packs import Pack
-from flowgc_mpi.storage.replicas import chain_folders, require_listed
+from flowgc_mpi.storage.replicas import chain_folders, lost_replicas, require_listed
 from flowgc_mpi.storage.saved import StoredChain, read_measurements
 
 
@@ -29,12 +33,14 @@ class _Inspection:
     def __init__(self, folder: RunFolder, definition: dict[str, Any] | None) -> None:
         self._folder, self._definition = folder, definition
         self._history: History | None = None
+        self._steps = set(folder.configs())  # of the saved fields that are there
 
     def checks(self) -> dict[Path, Callable[[Path], None]]:
         folder = self._folder
         checks: dict[Path, Callable[[Path], None]] = {folder.history: self._main_history}
         checks |= dict.fromkeys((atomic.previous_of(folder.history), folder.measurements), self._other_table)
-        checks |= dict.fromkeys((folder.checkpoint, atomic.previous_of(folder.checkpoint)), partial(self._field, None))
+        for path in (folder.checkpoint, folder.witness):
+            checks |= dict.fromkeys(atomic.versions_of(path), partial(self._field, None))
         checks |= {path: partial(self._field, step) for step, path in folder.configs().items()}
         checks |= dict.fromkeys(folder.packs(), self._pack)
         return {path: check for path, check in checks.items() if path.exists()}
@@ -74,24 +80,39 @@ class _Inspection:
     def _pack(self, path: Path) -> None:
         if self._history:
             chain = StoredChain(self._folder, self._history)
-            chain.check(chain.fields_of(path))
+            fields = chain.fields_of(path)
+            self._steps.update(field.step for field in fields)
+            chain.check(fields)
         else:
-            Pack.open(path)
+            pack = Pack.open(path)
+            for place in pack.filled():
+                pack.read(np.array([place]))
+
+    def losses(self) -> list[str]:
+        """After the checks."""
+        loss = self._history and lost_fields(self._history, sorted(self._steps))
+        return [f"{self._folder.config(0).parent} {loss}"] if loss else []
 
 
 def verify(out: Path) -> tuple[int, list[str]]:
     """The number of files that were checked, and what is wrong with them."""
     count, problems = 0, []
+    lost = lost_replicas(out)
     for folder, definition in chain_folders(out):
-        checks = _Inspection(folder, definition).checks()
-        if checks:  # a replica may not have begun
+        inspection = _Inspection(folder, definition)
+        if checks := inspection.checks():
             problems += [f"{path} is missing" for path in (folder.history, folder.checkpoint) if path not in checks]
+        elif folder in lost:
+            problems.append(f"the replica in {folder.path} is missing")
+        elif definition:
+            logging.getLogger("flowgc").warning("%s holds nothing, and is not recorded as begun", folder.path)
         for path, check in checks.items():
             try:
                 check(path)
             except (DamagedFileError, ForeignFileError) as error:
                 problems.append(str(error).removesuffix(" Nothing was changed."))
+        problems += inspection.losses()
         count += len(checks)
-    if not count:
+    if not count and not problems:
         raise InputError(f"{out} holds no run")
     return count, problems
