@@ -38,11 +38,13 @@ class Series(NamedTuple):
     """The values of one observable with one set of settings.
 
     Besides its own columns, the table has each field's `step`, and its `plaquette`, by which its chain is known.
+    For a user's function, `chosen` is the time at which this version of it was last asked for.
     """
 
     name: str
     settings: dict[str, Any]
     table: Table
+    chosen: float = 0.0
 
     @property
     def key(self) -> str:
@@ -54,7 +56,7 @@ class Series(NamedTuple):
 
 
 def merged(series: Iterable[Series]) -> list[Series]:
-    """One series of each kind, the one that was added to last at the end.
+    """One series of each kind, the one that was chosen or else added to last at the end.
 
     Of two rows for one step, the one with more sources is kept, or else the later one.
     """
@@ -69,5 +71,6 @@ def merged(series: Iterable[Series]) -> list[Series]:
         sources = np.nan_to_num(table.get("sources", 0 * table["step"]))
         order = np.lexsort((np.arange(len(steps)), sources, steps))
         last_of_step = np.append(np.diff(steps[order]) > 0, True)
-        result.append(parts[0]._replace(table=select(table, order[last_of_step])))
-    return result
+        chosen = max(part.chosen for part in parts)
+        result.append(parts[0]._replace(table=select(table, order[last_of_step]), chosen=chosen))
+    return sorted(result, key=lambda one: one.chosen)

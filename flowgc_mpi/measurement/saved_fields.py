@@ -6,6 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,16 +16,19 @@ from flowgc_mpi.backend.allocator import keep_freed_memory
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
+from flowgc_mpi.measurement.versions import settle_versions
 from flowgc_mpi.observables.base import Observable, Quarks
 from flowgc_mpi.observables.batches import fields_at_once, measure_fields
+from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.paths import path_of
+from flowgc_mpi.plugins import keeping_folder, plugin_scope
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.history import write_history
 from flowgc_mpi.storage.lock import locked
-from flowgc_mpi.storage.replicas import run_of, stored_chains
+from flowgc_mpi.storage.replicas import run_of, stored_chains, warn_of_lost_replicas
 from flowgc_mpi.storage.saved import SavedField, StoredChain
 from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import measured_masses
@@ -43,7 +47,7 @@ class _Task(NamedTuple):
 
 
 def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -> list[_Task]:
-    fields = chain.fields()
+    fields = chain.present_fields()
     chain.check(fields)
     done: list[set[int]] = [set() for _ in observables]
     for series in chain.series:
@@ -69,6 +73,7 @@ class _Ledger:
 
     def __init__(self, out: Path, check_lock: Callable[[], None]) -> None:
         self.chains = stored_chains(out)
+        warn_of_lost_replicas(out)
         self._check_lock = check_lock
         if not any(chain.folder.configs() or chain.folder.packs() for chain in self.chains):
             raise InputError(f"{out} has no saved fields; see --save-every")
@@ -80,6 +85,15 @@ class _Ledger:
 
     def add(self, task: _Task, series: list[Series]) -> None:
         self._new.setdefault(task.chain, []).extend(series)
+
+    def put_first(self, users: Sequence[OwnObservable]) -> None:
+        """An edit that was undone leaves nothing to measure, but the analysis must go back to the earlier values."""
+        for (number, chain), observable in product(enumerate(self.chains), users):
+            versions = [series for series in chain.series if observable.is_version(series)]
+            for series in versions[:-1]:
+                if series.settings == observable.settings:
+                    first_row = series.until(series.table["step"][0])
+                    self._new.setdefault(number, []).append(first_row._replace(chosen=observable.version.chosen))
 
     def write(self, wait: float = 0.0) -> None:
         if time.monotonic() - self._written >= wait:
@@ -150,7 +164,7 @@ def measure_run(
     With `sources`, correlators that had fewer walls are measured again. `m0` or `kappa` is a valence mass.
     """
     ranks = world(comm)
-    with ranks.abort_on_failure():
+    with ranks.abort_on_failure(), plugin_scope():
         given = {
             "m0": m0,
             "kappa": kappa,
@@ -163,16 +177,17 @@ def measure_run(
         path = path_of(out)
         parameters = ranks.on_root(lambda: _common_parameters(path))
         quarks = Quarks(measured_masses(parameters) if request.m0 is None else (request.m0,), request.boundary)
-        observables = built_in(quarks, request.sources, request.momenta) + ranks.on_all(
-            lambda: users_own(quarks, request.observe)
-        )
+        users = ranks.on_all(lambda: users_own(quarks, request.observe))
+        observables = [*built_in(quarks, request.sources, request.momenta), *users]
         keep_freed_memory()
         with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
+            settle_versions(ranks, users, lambda: stored_chains(path))
             ledger: Any = None
 
             def plan() -> list[_Task]:
                 nonlocal ledger
                 ledger = _Ledger(path, check_lock)
+                ledger.put_first(users)
                 return [task for k, chain in enumerate(ledger.chains) for task in _tasks(k, chain, observables)]
 
             tasks = ranks.on_root(plan)
@@ -189,7 +204,8 @@ def measure_run(
                         for _ in (field for task in tasks[first : first + groups] for field in task.fields):
                             done += 1
                             if on_field and ranks.is_root:
-                                on_field(done, total)
+                                with keeping_folder():
+                                    on_field(done, total)
                 except FlowgcError:
                     ranks.on_root(lambda: ledger.write())
                     raise

@@ -10,6 +10,7 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.observables.base import Fields, Observable, Quarks
+from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.tables import Series, select
 
@@ -32,5 +33,9 @@ def measure_fields(
         known["plaquette"] = plaquette_and_charge(lattice, fields.links)[0]
         for observable in observables:
             table = known | observable.measure(fields)
+            chosen = observable.version.chosen if isinstance(observable, OwnObservable) else 0.0
             for row in range(len(fields.streams)):
-                yield first + row, Series(observable.name, observable.settings, select(table, slice(row, row + 1)))
+                yield (
+                    first + row,
+                    Series(observable.name, observable.settings, select(table, slice(row, row + 1)), chosen),
+                )

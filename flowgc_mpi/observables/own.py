@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import traceback
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,9 @@ from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
 from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
-from flowgc_mpi.tables import Table
+from flowgc_mpi.observables.fingerprint import fingerprints
+from flowgc_mpi.plugins import keeping_folder
+from flowgc_mpi.tables import Series, Table
 
 
 class Field:
@@ -41,33 +42,38 @@ def name_of(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", type(function).__name__).strip("<>")
 
 
-def _source(function: Callable[..., Any]) -> str:
-    if isinstance(function, partial):
-        return _source(function.func)
-    try:
-        return inspect.getsource(function if inspect.isroutine(function) else type(function)).strip()
-    except (OSError, TypeError):  # typed at a prompt
-        code = getattr(function, "__code__", None)
-        return repr((code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])) if code else ""
+class Version(NamedTuple):
+    """What the values of a function are stored under, so that those of an edited one are kept apart from the old."""
+
+    code: str
+    chosen: float = 0.0
 
 
 class OwnObservable(QuarkObservable):
-    """Its settings hold a hash of its source, so that the values of an edited function are not mixed with the old."""
+    """The function is called in `folder`, if it has one of its own."""
 
-    def __init__(self, quarks: Quarks, name: str, function: Callable[[Field], Any]) -> None:
+    def __init__(self, quarks: Quarks, name: str, function: Callable[[Field], Any], folder: Path | None = None) -> None:
         super().__init__(quarks)
-        self.name, self._function = name, function
-        self._code = hashlib.sha256(_source(function).encode()).hexdigest()[:16]
-        self.shape: tuple[int, ...] | None = None
+        self.name, self._function, self._folder = name, function, folder
+        self.fingerprints = fingerprints(function)
+        self.version = Version(self.fingerprints[0])
+        self._shape: tuple[int, ...] | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
-        return super().settings | {"code": self._code}
+        return super().settings | {"code": self.version.code}
 
-    def _value(self, field: Field) -> np.ndarray:
-        where = f"the observable {self.name} failed at step {field.step}"
+    def is_version(self, series: Series) -> bool:
+        """Whether these are values of the function, as it is or as it once was."""
+        is_own = series.name == self.name and "code" in series.settings
+        return is_own and series.settings | {"code": self.version.code} == self.settings
+
+    def value(self, links: np.ndarray, step: int) -> np.ndarray:
+        """For one whole field. Not collective."""
+        where = f"the observable {self.name} failed at step {step}"
         try:
-            result = self._function(field)
+            with keeping_folder(self._folder):
+                result = self._function(Field(links, step, self.quarks))
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)[1:]
             in_file = [frame for frame in frames if frame.filename == frames[0].filename]
@@ -77,9 +83,9 @@ class OwnObservable(QuarkObservable):
             value = on_host("its result", result)
         except InputError as error:
             raise ObservableError(f"{where}: {error}") from None
-        if self.shape not in (None, value.shape):
-            raise ObservableError(f"{where}: its result has the shape {value.shape}, and before it had {self.shape}")
-        self.shape = value.shape
+        if self._shape not in (None, value.shape):
+            raise ObservableError(f"{where}: its result has the shape {value.shape}, and before it had {self._shape}")
+        self._shape = value.shape
         return value.astype(complex if value.dtype.kind == "c" else float)
 
     def measure(self, fields: Fields) -> Table:
@@ -87,6 +93,6 @@ class OwnObservable(QuarkObservable):
 
         def values() -> np.ndarray:
             each = zip(whole, fields.streams, strict=True)
-            return np.array([self._value(Field(links, streams.step, self.quarks)) for links, streams in each])
+            return np.array([self.value(links, streams.step) for links, streams in each])
 
         return {"value": fields.lattice.comm.on_root(values)}

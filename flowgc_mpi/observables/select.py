@@ -15,7 +15,7 @@ from flowgc_mpi.observables.own import OwnObservable, name_of
 from flowgc_mpi.observables.plaquette_correlator import PlaquetteCorrelator
 from flowgc_mpi.observables.polyakov_loop import PolyakovLoop
 from flowgc_mpi.observables.wilson_loops import WilsonLoops
-from flowgc_mpi.plugins import load_name
+from flowgc_mpi.plugins import load_name, working_folder
 
 
 def built_in(quarks: Quarks, sources: int | None, momenta: int = 0) -> list[Observable]:
@@ -27,9 +27,9 @@ def built_in(quarks: Quarks, sources: int | None, momenta: int = 0) -> list[Obse
     return chosen
 
 
-def users_own(quarks: Quarks, given: Sequence[str | Callable[..., Any]]) -> list[Observable]:
+def users_own(quarks: Quarks, given: Sequence[str | Callable[..., Any]]) -> list[OwnObservable]:
     """From functions, and from FILE.py:NAME or MODULE:NAME. Not collective."""
-    chosen: dict[str, Observable] = {}
+    chosen: dict[str, OwnObservable] = {}
     for item in given:
         function = load_name(item, "observable") if isinstance(item, str) else item
         name = item.rpartition(":")[2] if isinstance(item, str) else name_of(item)
@@ -37,5 +37,5 @@ def users_own(quarks: Quarks, given: Sequence[str | Callable[..., Any]]) -> list
             raise InputError(f"the observable {item} must be a function, not {type(function).__name__}")
         if name in chosen:
             raise InputError(f"two observables have the name {name}; give each function its own")
-        chosen[name] = OwnObservable(quarks, name, function)
+        chosen[name] = OwnObservable(quarks, name, function, working_folder(item) if isinstance(item, str) else None)
     return list(chosen.values())

@@ -13,17 +13,20 @@ import numpy as np
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.backend.select import prepare_kernels
 from flowgc_mpi.errors import FlowgcError
+from flowgc_mpi.measurement.versions import settle_versions
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.stopping import Outcome, Watch, describe_step
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.resources import check_disk
+from flowgc_mpi.plugins import keeping_folder
 from flowgc_mpi.simulation.chain import Blueprint, compile_flow, lattice_for
 from flowgc_mpi.simulation.survey import survey
 from flowgc_mpi.simulation.worker import Measurement, ReplicaEntry, Worker
 from flowgc_mpi.storage.lock import locked
-from flowgc_mpi.storage.replicas import run_of
+from flowgc_mpi.storage.replicas import record_begun, run_of
+from flowgc_mpi.storage.saved import StoredChain
 from flowgc_mpi.theory import measured_masses
 
 _log = logging.getLogger("flowgc")
@@ -47,13 +50,14 @@ class Job:
         on_step: Callable[[Row], None] | None,
     ) -> None:
         self._ranks, self._backend, self._threads, self._watch, self._on_step = ranks, backend, threads, watch, on_step
-        self._blueprint = Blueprint(parameters, ranks)
+        with keeping_folder():
+            self._blueprint = Blueprint(parameters, ranks)
         self._p = p = self._blueprint.parameters
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
         quarks = Quarks(measured_masses(self._blueprint.definition(None)))
         users = ranks.on_all(lambda: users_own(quarks, p.observe))
-        self._measurement = Measurement(quarks, built_in(quarks, p.sources, p.momenta) + users)
+        self._measurement = Measurement(quarks, built_in(quarks, p.sources, p.momenta), users)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:
@@ -68,6 +72,7 @@ class Job:
             replicas, self._steps = survey(self._blueprint, ranks)
             if ranks.is_root:
                 self._announce(replicas, note)
+            settle_versions(ranks, self._measurement.users, lambda: self._stored_chains(replicas))
             todo = [
                 entry for entry in replicas if self._steps[entry.number] < p.steps or not entry.is_stored or entry.owes
             ]
@@ -80,6 +85,7 @@ class Job:
             def checkpoint() -> None:
                 ranks.on_root(check_lock)
                 self._in_all_groups(worker.checkpoint)
+                ranks.on_root(lambda: record_begun(out))
 
             try:
                 reason = self._loop(worker, checkpoint)
@@ -89,6 +95,11 @@ class Job:
                 raise
             checkpoint()
         return Outcome(out, ranks.broadcast(min(self._steps)), reason)
+
+    def _stored_chains(self, replicas: list[ReplicaEntry]) -> list[StoredChain]:
+        """As far as their checkpoints. Not collective."""
+        begun = [entry for entry in replicas if entry.is_stored and entry.folder.has_history]
+        return [StoredChain(one.folder, one.folder.read_history().until(self._steps[one.number])) for one in begun]
 
     def _announce(self, replicas: list[ReplicaEntry], note: str) -> None:
         p, identity = self._p, self._blueprint.flow_identity
@@ -132,4 +143,5 @@ class Job:
                 self._steps[row.get("replica", 0)] = row["step"]
             progress = {"mean_step": sum(self._steps) / len(self._steps)} if self._p.replicas else {}
             for row in rows if self._on_step else ():
-                self._on_step(row | progress)  # type: ignore[misc]
+                with keeping_folder():
+                    self._on_step(row | progress)  # type: ignore[misc]

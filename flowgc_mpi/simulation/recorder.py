@@ -15,6 +15,7 @@ from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.fields import write_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history, write_history
+from flowgc_mpi.storage.losses import with_saved
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.tables import Series, as_table
 
@@ -32,7 +33,8 @@ class Recorder:
         self.rows: list[dict[str, Any]] = []
         self.series: list[Series] = []
         self.unmeasured = False  # the measurement of the present step has failed
-        self.mended: list[Series] = []  # those that an edited function continues
+        self.mended: dict[tuple[str, str], str] = {}  # the new code of a function, by its name and its old code
+        self._saved_fields: list[int] = []  # their steps, since the checkpoint
         self._comm = chains.lattice.comm
         self._definition = blueprint.definition(chains.seeds[replica])
         self._pack: Pack | None = None
@@ -87,6 +89,16 @@ class Recorder:
         else:
             links = self.chains.lattice.gather(self.chains.state.links[self.replica])
             self._comm.on_root(lambda: self._put_in_pack(links))
+        self._saved_fields.append(self.step)
+
+    def save_witness(self) -> None:
+        """Keep the field, so that a later job can see whether users' functions still give the same on it."""
+        if self.step not in self._saved_fields[-1:]:
+            self._write_field(self.folder.witness, {}, keep_previous=True)
+
+    def _continued(self, series: Series) -> Series:
+        code = self.mended.get((series.name, series.settings.get("code", "")))
+        return series._replace(settings=series.settings | {"code": code}) if code else series
 
     def _write_history(self) -> None:
         self._sync_pack()
@@ -100,7 +112,8 @@ class Recorder:
         rows = as_table(self.rows) or (
             {} if old.steps else {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
         )
-        old = History(old.attributes, old.steps, _continued(list(old.series), self.mended))
+        old = History(old.attributes, old.steps, [self._continued(series) for series in old.series])
+        attributes |= with_saved(old, self._saved_fields)
         write_history(path, old.extended(attributes, rows, self.series), keep_previous=True)
 
     def checkpoint(self) -> None:
@@ -111,15 +124,5 @@ class Recorder:
         statistics = self.chains.statistics(self.replica)
         state = checkpoint_state(log_det, statistics, self.unmeasured)
         self._write_field(self.folder.checkpoint, {"state": state}, keep_previous=True)
-        self.rows, self.series, self.mended, self.saved_step = [], [], [], self.step
-
-
-def _continued(stored: list[Series], mended: list[Series]) -> list[Series]:
-    """A function that failed has to be edited before the run goes on. Its values so far stay with it."""
-    for new in mended:
-        for place in reversed(range(len(stored))):
-            old = stored[place]
-            if old.name == new.name and old.settings | {"code": new.settings.get("code")} == new.settings:
-                stored[place] = old._replace(settings=new.settings)
-                break
-    return stored
+        self.rows, self.series, self.mended, self._saved_fields = [], [], {}, []
+        self.saved_step = self.step

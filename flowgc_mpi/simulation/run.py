@@ -16,6 +16,7 @@ from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.parameters.options import comparable
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.resources import batch_limit
+from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import read_replicas
 
@@ -31,7 +32,7 @@ def run(
     ranks = world(comm)
     out = Path(parameters.out)
     note = parameters.layout_note
-    with listening(), ranks.abort_on_failure():
+    with listening(), ranks.abort_on_failure(), plugin_scope():
         ranks.require_alike("run", comparable(parameters))
         watch = Watch(ranks, RunFolder(out).stop_file, parameters.max_time, parameters.checkpoint_every)
         if parameters.replicas is None and (listed := ranks.on_root(lambda: read_replicas(out))):

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.errors import FlowgcError, NumericalError, ObservableError
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.measurement.versions import mended_code
 from flowgc_mpi.observables.base import Observable, Quarks
 from flowgc_mpi.observables.batches import measure_fields
+from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.plugins import keeping_folder
 from flowgc_mpi.simulation.chain import Blueprint, Chains, first_snapshots
 from flowgc_mpi.simulation.recorder import Recorder
 from flowgc_mpi.simulation.resume import read_checkpoint
 from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.saved import StoredChain
 
 
 class ReplicaEntry(NamedTuple):
@@ -31,7 +36,8 @@ class ReplicaEntry(NamedTuple):
 
 class Measurement(NamedTuple):
     quarks: Quarks
-    observables: Sequence[Observable]
+    ours: Sequence[Observable]
+    users: Sequence[OwnObservable]
 
 
 class Worker:
@@ -51,6 +57,7 @@ class Worker:
         self._batch: list[ReplicaEntry] = []
         self._recorders: list[Recorder] = []
         self._chains: Chains | None = None
+        self._witnessed: set[RunFolder] = set()
 
     def has_work(self) -> bool:
         """Open the next batch, if the present one cannot go on."""
@@ -82,33 +89,46 @@ class Worker:
         self.checkpoint()
         owed = [recorder for recorder, (_, unmeasured) in zip(self._recorders, starts, strict=True) if unmeasured]
         if owed and self._p.measure_every:
-            self._measure(owed, again=True)
+            for recorder in owed:
+                recorder.mended = self._lattice.comm.on_root(partial(self._mended, recorder))
+            self._measure(owed)
+
+    def _mended(self, recorder: Recorder) -> dict[tuple[str, str], str]:
+        """Not collective."""
+        chain = StoredChain(recorder.folder, recorder.folder.read_history().until(recorder.step))
+        users = self._measurement.users
+        return {(one.name, old): one.version.code for one in users if (old := mended_code(one, chain))}
 
     def checkpoint(self) -> None:
         for recorder in self._recorders:
             recorder.checkpoint()
 
-    def _measure(self, recorders: list[Recorder], again: bool = False) -> None:
-        """If that fails, the step is kept, and a job that resumes measures it `again`."""
+    def _measure(self, recorders: list[Recorder]) -> None:
+        """If that fails, the step is kept, and a job that resumes measures it again."""
         assert self._chains is not None
         places = self._lattice.backend.xp.asarray(np.array([recorder.replica for recorder in recorders]))
         streams = [Streams(self._chains.seeds[recorder.replica], recorder.step) for recorder in recorders]
+        quarks, ours, users = self._measurement
         try:
             for number, series in measure_fields(
-                self._lattice, self._chains.state.links[places], streams, *self._measurement
+                self._lattice, self._chains.state.links[places], streams, quarks, [*ours, *users]
             ):
                 recorders[number].series.append(series)
-                recorders[number].mended += [series] * again
         except (ObservableError, NumericalError) as error:
             for recorder in recorders:
                 recorder.unmeasured = True
             raise type(error)(f"{error}. No step is lost: the same command goes on from here.") from error.__cause__
+        for recorder in recorders:
+            if users and recorder.folder not in self._witnessed:
+                recorder.save_witness()
+                self._witnessed.add(recorder.folder)
 
     def advance(self) -> list[dict[str, Any]]:
         """One step of the batch, with its output. Returns the rows."""
         assert self._chains is not None
         p, started = self._p, time.perf_counter()
-        rows = self._chains.advance()
+        with keeping_folder():  # a step may call users' code
+            rows = self._chains.advance()
         cost = {"seconds": (time.perf_counter() - started) / len(rows), "cores": self._cores}
         producing = [recorder for recorder in self._recorders if recorder.step > 0]
         for recorder in producing:

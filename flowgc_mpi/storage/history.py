@@ -72,7 +72,10 @@ def _read_series(file: h5py.File, parameters: dict[str, Any]) -> list[Series]:
     if _SERIES in file:
         described = [(hdf5.read_attributes(group), _table(group)) for group in file[_SERIES].values()]
         described.sort(key=lambda pair: pair[0]["number"])
-        return [Series(about["name"], json.loads(about["settings"]), table) for about, table in described]
+        return [
+            Series(about["name"], json.loads(about["settings"]), table, about.get("chosen", 0.0))
+            for about, table in described
+        ]
     if _FORMAT_1 not in file:
         return []
     table = _table(file[_FORMAT_1])
@@ -132,7 +135,7 @@ def write_history(path: Path, history: History, keep_previous: bool = False) -> 
             suffix = f".{repeat}" if repeat > 1 else ""
             groups.append(file.create_group(f"{_SERIES}/{taken[-1]}{suffix}"))
             about = {"name": series.name, "settings": json.dumps(series.settings), "number": number}
-            hdf5.write_attributes(groups[-1], about)
+            hdf5.write_attributes(groups[-1], about | ({"chosen": series.chosen} if series.chosen else {}))
             _write_table(groups[-1], series.table)
         _link_format_1_names(file, history, groups)
     atomic.write_bytes(path, image.getbuffer(), keep_previous)

@@ -1,0 +1,99 @@
+"""A name for the code of a user's function: its source, and the functions and numbers that it refers to.
+
+Whatever can change while it runs, such as a list or an array, is left out, and so are libraries and data files.
+`measurement/versions.py` finds edits to those by their effect.
+"""
+
+from __future__ import annotations
+
+import dis
+import hashlib
+import inspect
+import sysconfig
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from numbers import Number
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any
+
+_LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode("utf-8", "backslashreplace")).hexdigest()[:16]
+
+
+def _source(function: Callable[..., Any]) -> str:
+    if isinstance(function, partial):
+        return _source(function.func)
+    try:
+        return inspect.getsource(function if inspect.isroutine(function) else type(function)).strip()
+    except (OSError, TypeError):  # typed at a prompt
+        code = getattr(function, "__code__", None)
+        return repr((code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])) if code else ""
+
+
+def _is_users(file: str | None) -> bool:
+    if file is None or file.startswith("<frozen"):
+        return False
+    path = Path(file)
+    return not ({"site-packages", "dist-packages"} & set(path.parts) or any(map(path.is_relative_to, _LIBRARIES)))
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _instructions(inner)
+
+
+def _referred_to(function: FunctionType) -> Iterator[Any]:
+    """The values of its defaults, and of the outer variables that it reads and never sets."""
+    instructions = list(_instructions(function.__code__))
+
+    def names(*operations: str) -> set[str]:
+        return {one.argval for one in instructions if one.opname in operations}
+
+    outer = {name: function.__globals__[name] for name in names("LOAD_GLOBAL") if name in function.__globals__}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not set yet
+            outer[name] = cell.cell_contents
+    yield from (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+    for name in sorted(outer.keys() - names("STORE_GLOBAL", "STORE_DEREF")):
+        value = outer[name]
+        if inspect.ismodule(value) and _is_users(vars(value).get("__file__")):
+            yield from (vars(value).get(attribute) for attribute in sorted(names("LOAD_ATTR", "LOAD_METHOD")))
+        else:
+            yield value
+
+
+def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
+    if isinstance(value, Number):
+        yield str(value)
+    elif isinstance(value, tuple):
+        for item in value:
+            yield from _parts(item, seen)
+    elif callable(value) and id(value) not in seen:
+        seen[id(value)] = value
+        if isinstance(value, partial):
+            inner = (value.func, *value.args, *(value.keywords[name] for name in sorted(value.keywords)))
+        elif inspect.ismethod(value):
+            inner = (value.__func__,)
+        elif inspect.isclass(value):
+            inner = tuple(filter(inspect.isfunction, vars(value).values()))
+        elif inspect.isfunction(value) and _is_users(value.__code__.co_filename):
+            yield _source(value)
+            inner = tuple(_referred_to(value))
+        else:  # what a decorator has made, or an object that can be called
+            inner = (getattr(value, "__wrapped__", None), type(value))
+        yield from _parts(inner, seen)
+
+
+def fingerprints(function: Callable[..., Any]) -> list[str]:
+    """The fingerprint, and then the coarser ones under which version 0.2 may have stored its values."""
+    source = _source(function)
+    own = digest(source)
+    others = [part for part in _parts(function, {}) if part != source]
+    earlier = [own] if inspect.isroutine(function) else [own, digest("")]
+    return [f"{own}-{digest(repr(others))}" if others else own, *earlier]
