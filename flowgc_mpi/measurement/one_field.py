@@ -15,11 +15,13 @@ from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
-from flowgc_mpi.observables.base import Fields, Observable, Quarks
+from flowgc_mpi.observables.base import Fields, Quarks
+from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.storage.foreign import Hints
 from flowgc_mpi.storage.loading import is_path, make_hints, one_field
 from flowgc_mpi.theory import Theory, measured_masses
@@ -29,7 +31,9 @@ def _as_json(value: np.ndarray) -> Any:
     return {"real": value.real.tolist(), "imag": value.imag.tolist()} if value.dtype.kind == "c" else value.tolist()
 
 
-def _results(fields: Fields, request: Request, users: list[Observable], full: bool, flavours: int) -> dict[str, Any]:
+def _results(
+    fields: Fields, request: Request, users: list[OwnObservable], full: bool, flavours: int | None
+) -> dict[str, Any]:
     lattice, quarks = fields.lattice, fields.quarks
     plaquette, charge = plaquette_and_charge(lattice, fields.links[0])
     results: dict[str, Any] = {"size": list(lattice.size), "m0": next(iter(quarks.masses), None)}
@@ -43,7 +47,7 @@ def _results(fields: Fields, request: Request, users: list[Observable], full: bo
             for one in built_in(quarks, request.sources, request.momenta)
             for name, column in one.measure(fields).items()
         }
-        if quarks.masses:
+        if "pseudoscalar" in row and flavours is not None:
             row["eta"] = row["pseudoscalar"] - flavours * autocorrelation(row["pseudoscalar_loops"]) / lattice.size[1]
         results |= {name: _as_json(value) for name, value in row.items()}
     if users:
@@ -51,10 +55,21 @@ def _results(fields: Fields, request: Request, users: list[Observable], full: bo
     return results
 
 
+def _flavours_in_eta(sea: Theory, masses: tuple[float, ...]) -> int | None:
+    """The flavours that share the measured mass. A valence mass stands in for the sea's, if that has only one."""
+    if len(sea.masses) <= 1:
+        return sea.flavours
+    return dict(zip(sea.masses, sea.counts, strict=True)).get(masses[0])
+
+
+def _hash_of(array: np.ndarray) -> str:
+    return hashlib.sha256(array.tobytes()).hexdigest()[:15]
+
+
 def _name_of_field(source: Any) -> Any:
     """What the ranks compare: a path, or the hash of an array. What is neither is refused when it is read."""
     try:
-        return source if is_path(source) else hashlib.sha256(on_host("the field", source).tobytes()).hexdigest()[:16]
+        return source if is_path(source) else _hash_of(on_host("the field", source))
     except InputError:
         return type(source).__name__
 
@@ -66,7 +81,8 @@ def _read(ranks: Communicator, source: Any, hints: Hints) -> tuple[np.ndarray | 
     def read() -> tuple[Pair, dict[str, Any]]:
         nonlocal links
         links, attributes = one_field(source, hints)
-        return (links.shape[1], links.shape[2]), attributes
+        # A field without a seed must not share its noise with others, or the noise would not average out.
+        return (links.shape[1], links.shape[2]), {"seed": int(_hash_of(links), 16)} | attributes
 
     size, attributes = ranks.on_root(read)
     return links, size, attributes
@@ -93,7 +109,7 @@ def measure(
     `full` adds all the observables of a run's measurement. A file of this code supplies its own mass, or its first.
     """
     ranks = world(comm)
-    with ranks.abort_on_failure():
+    with ranks.abort_on_failure(), plugin_scope():
         valence = {"m0": m0, "kappa": kappa, "boundary": boundary}
         wanted = {"full": full, "sources": sources, "momenta": momenta, "observe": observe}
         reading = {"field": _name_of_field(path), "size": size, "index": index, "time_axis": time_axis}
@@ -104,10 +120,10 @@ def measure(
         if request.m0 is None and not parameters:
             raise InputError(f"{path if is_path(path) else 'an array'} does not state a mass. Give --m0 or --kappa.")
         masses = measured_masses(parameters)[:1] if request.m0 is None else (request.m0,)
-        flavours = Theory.stored(parameters).flavours if parameters else 2
+        flavours = _flavours_in_eta(Theory.stored(parameters), masses) if parameters else 2
         quarks = Quarks(masses, request.boundary)
         users = ranks.on_all(lambda: users_own(quarks, request.observe))
-        streams = Streams(stored.get("seed", 0), stored.get("step", 0))
+        streams = Streams(stored["seed"], stored.get("step", 0))
 
         number, group = ranks.split(fewest_groups(ranks.size, extents))  # only the first has work
         with measuring_lattice(ranks, group, extents, request.device) as lattice:

@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from typing import Any
 
 from flowgc_mpi.backend.select import prepare_kernels, select_backend
+from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.factorisation import BOUNDARIES
 from flowgc_mpi.lattice.distributed import Lattice, most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.threads import limited_threads
-from flowgc_mpi.parameters.options import choice, converted, plain
-from flowgc_mpi.parameters.parameters import DEVICES, MOMENTA, SOURCES, functions, mass_from
+from flowgc_mpi.parameters.options import choice, converted, integer, plain
+from flowgc_mpi.parameters.parameters import DEVICES, MOMENTA, functions, mass_from
 
 
 class Request:
@@ -23,8 +24,10 @@ class Request:
         ranks.require_alike(call, {name: plain(value) for name, value in given.items()})
         self.m0 = mass_from(given["m0"], given["kappa"])
         self.boundary = converted("boundary", choice(*BOUNDARIES), given["boundary"])
-        self.sources = None if given["sources"] is None else converted("sources", SOURCES, given["sources"])
+        self.sources = None if given["sources"] is None else converted("sources", integer(0, 4096), given["sources"])
         self.momenta = converted("momenta", MOMENTA, given["momenta"])
+        if self.momenta and self.sources == 0:
+            raise InputError("momenta need wall sources, and sources is 0")
         self.observe = converted("observe", functions, given["observe"])
         self.device = converted("device", DEVICES, given["device"])
 

@@ -50,7 +50,11 @@ def _oriented(name: object, links: np.ndarray, writers_time: int, hints: Hints) 
     if hints.time_axis == 1:
         links = links[::-1].swapaxes(1, 2)
     elif hints.time_axis is None and writers_time == 1:
-        _log.info("%s is turned by a quarter, so that its second direction is time (see --time-axis)", name)
+        _log.warning(
+            "%s is turned by a quarter, because codes that write this layout put time last. "
+            "If its first direction is time, give --time-axis 0 (time_axis=0).",
+            name,
+        )
         x = -np.arange(links.shape[1])
         links = np.stack([links[1, x].T, -links[0, x - 1].T])
     if hints.size not in (None, links.shape[1:]):
