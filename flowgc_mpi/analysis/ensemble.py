@@ -62,7 +62,8 @@ class Ensemble:
 
     def kinds(self) -> list[Series]:
         """One example of each kind of series, the newest last."""
-        return list({series.key: series for replica in self.replicas for series in replica.series}.values())
+        every = sorted((series for replica in self.replicas for series in replica.series), key=lambda one: one.chosen)
+        return sorted({series.key: series for series in every}.values(), key=lambda one: one.chosen)
 
     def report(self, key: str, mean: Mean) -> Estimate:
         if mean.obs is not None:
