@@ -40,7 +40,6 @@ class CudaBackend(Backend):
 
     def __init__(self, cupy: Any, device: int, cuda_aware_mpi: bool = False) -> None:
         self.xp, self._device, self._cuda_aware = cupy, device, cuda_aware_mpi
-        cupy.cuda.Device(device).use()
         self._module = cupy.RawModule(code=kernel_source(), options=NVRTC_OPTIONS)
         self._constants: dict[tuple[str, tuple[int, ...], bytes], Array] = {}
 
@@ -72,7 +71,8 @@ class CudaBackend(Backend):
         return torch.from_dlpack(array)
 
     def from_torch(self, tensor: Any) -> Array:
-        return self.xp.from_dlpack(tensor)
+        """DLPack refuses a conjugation that is still pending, and drops a change of sign without a word."""
+        return self.xp.from_dlpack(tensor.resolve_conj().resolve_neg())
 
     def outgoing(self, array: Array) -> Any:
         return self.settled(self.xp.ascontiguousarray(array)) if self._cuda_aware else super().outgoing(array)
@@ -142,7 +142,7 @@ class CudaBackend(Backend):
         matrices, pivots = map(self.to_torch, factors)
         unit = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)[rows.start : rows.stop]
         unit = unit.expand(*matrices.shape[:-2], -1, -1)
-        return self.from_torch(torch.linalg.lu_solve(matrices, pivots.int(), unit, left=False).resolve_conj())
+        return self.from_torch(torch.linalg.lu_solve(matrices, pivots.int(), unit, left=False))
 
     def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
         rows, columns, block = out.shape[1] - 2, out.shape[2] - 2, (32, _THREADS // 32)

@@ -48,24 +48,28 @@ class Guest:
 
         self._device = example.device if is_tensor(example) else None
         self._cupy = sys.modules["cupy"] if _is_cupy(example) else None
-        cuda = None
-        if self._cupy:
-            cuda = _cuda_on(self._cupy, example.device.id)
-        elif self._device is not None and self._device.type == "cuda" and (cupy := find_cupy()[0]):
-            cuda = _cuda_on(cupy, self._device.index)
+        self._gpu = example.device.id if self._cupy else getattr(self._device, "index", None)
+        cupy = find_cupy()[0] if self._device is not None and self._device.type == "cuda" else self._cupy
+        cuda = _cuda_on(cupy, self._gpu) if cupy else None
         self.backend = cuda or CpuBackend()
 
     def take(self, name: str, value: Any) -> Array:
         """The value as a finite array of the back end."""
-        xp, on_gpu = self.backend.xp, self.backend.name == "cuda"
-        if on_gpu and is_tensor(value) and value.is_cuda:
-            value = self.backend.from_torch(value.detach().resolve_conj())
-        array = value if on_gpu and _is_cupy(value) else xp.asarray(on_host(name, value))
-        if not self.backend.to_host(xp.isfinite(array).all()):
-            raise InputError(f"{name} must be finite, and there is a NaN or an infinity")
+        backend, xp, on_gpu = self.backend, self.backend.xp, self.backend.name == "cuda"
+        with backend.active():
+            if on_gpu and is_tensor(value) and value.is_cuda:
+                value = backend.from_torch(value.detach().to(f"cuda:{self._gpu}"))
+            array = xp.asarray(value if on_gpu and _is_cupy(value) else on_host(name, value))  # from any GPU
+            if not backend.to_host(xp.isfinite(array).all()):
+                raise InputError(f"{name} must be finite, and there is a NaN or an infinity")
         return array
 
     def give(self, array: Array) -> Any:
+        backend = self.backend
         if self._device is not None:
-            return self.backend.to_torch(self.backend.xp.ascontiguousarray(array).reshape(array.shape)).to(self._device)
-        return self._cupy.asarray(array) if self._cupy else array
+            with backend.active():
+                return backend.to_torch(backend.xp.ascontiguousarray(array).reshape(array.shape)).to(self._device)
+        if self._cupy:
+            with self._cupy.cuda.Device(self._gpu):
+                return self._cupy.asarray(array)
+        return array

@@ -44,15 +44,24 @@ def find_cupy() -> tuple[Any, str]:
     return (cupy, "") if count else (None, "CuPy finds no GPU")
 
 
-def try_cuda(cupy: Any, device: int, cuda_aware_mpi: bool = False) -> tuple[Backend | None, str]:
-    """The back end, after our kernels, the libraries and Torch have each run on the GPU. Not collective."""
+def try_cuda(
+    cupy: Any, device: int, cuda_aware_mpi: bool = False, for_good: bool = False
+) -> tuple[Backend | None, str]:
+    """The back end, after our kernels, the libraries and Torch have each run on the GPU. Not collective.
+
+    `for_good` leaves the GPU current. A rank that went back to the first GPU would open a context on another's.
+    """
     from flowgc_mpi.backend.cuda import CudaBackend
 
     if trouble := torch_trouble(device):
         return None, trouble
     try:
+        if for_good:
+            importlib.import_module("torch").cuda.set_device(device)
+            cupy.cuda.Device(device).use()
         backend = CudaBackend(cupy, device, cuda_aware_mpi)
-        backend.prepare(dirac=True)
+        with backend.active():
+            backend.prepare(dirac=True)
     except Exception as error:
         return None, f"the GPU cannot run a kernel ({_brief(error)})"
     return backend, ""
@@ -68,7 +77,8 @@ def cuda_backend(comm: Communicator, cuda_aware_mpi: bool = False) -> tuple[Back
     cupy, missing = find_cupy()
     if missing := comm.first_of(missing):
         return None, missing
-    backend, trouble = try_cuda(cupy, gpu_of_rank(comm, cupy.cuda.runtime.getDeviceCount()), cuda_aware_mpi)
+    device = gpu_of_rank(comm, cupy.cuda.runtime.getDeviceCount())
+    backend, trouble = try_cuda(cupy, device, cuda_aware_mpi, for_good=comm.size > 1)
     trouble = comm.first_of(trouble)
     return None if trouble else backend, trouble
 

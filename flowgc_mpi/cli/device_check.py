@@ -30,5 +30,6 @@ def _results(backend: Backend, size: int, block: int) -> dict[str, np.ndarray]:
 
 def deviations(backend: Backend, size: int = 32, block: int = 16) -> dict[str, float]:
     """The largest differences from the CPU in a determinant, a solve, a pass down and a five-level step."""
-    ours, theirs = _results(CpuBackend(), size, block), _results(backend, size, block)
+    with backend.active():
+        ours, theirs = _results(CpuBackend(), size, block), _results(backend, size, block)
     return {name: float(np.abs(ours[name] - theirs[name]).max()) for name in ours}

@@ -40,6 +40,6 @@ def fewest_groups(ranks: int, size: Pair) -> int:
 @contextmanager
 def measuring_lattice(ranks: Communicator, group: Communicator, size: Pair, device: str) -> Iterator[Lattice]:
     backend = select_backend(device, ranks)
-    with limited_threads(ranks):
+    with limited_threads(ranks), backend.active():
         prepare_kernels(backend, ranks, dirac=False)
         yield Lattice(size, natural_cell(size), group, backend)

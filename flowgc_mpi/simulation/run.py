@@ -43,5 +43,5 @@ def run(
         # Torch takes seconds to load, so whatever can be refused without it comes first.
         from flowgc_mpi.simulation.job import Job
 
-        with limited_threads(ranks, parameters.threads) as threads:
+        with limited_threads(ranks, parameters.threads) as threads, backend.active():
             return Job(parameters, ranks, backend, threads, watch, on_step).run(limit, note)

@@ -1,8 +1,15 @@
 import shutil
 
 import pytest
+from gpu.fake_cupy import TorchDevices
 from gpu.host_kernels import compile_for_host
 from helpers import require
+
+
+@pytest.fixture(autouse=True)
+def torch_devices(request, monkeypatch):
+    if not request.node.get_closest_marker("gpu"):
+        TorchDevices.install(monkeypatch.setattr)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """A stand-in for CuPy whose arrays, like CuPy's, refuse to become or to mix with NumPy arrays.
 
 Its kernels are the real ones, compiled for the host. It records each call, each launch and each transfer to the host.
+It has several devices: new arrays go to the current one, and work on an array of another is refused.
 """
 
 import operator
@@ -23,6 +24,31 @@ def _is_view(result, operands):
     return any(isinstance(x, np.ndarray) and np.may_share_memory(result, x) for x in operands)
 
 
+class TorchDevices:
+    """Torch's current device, which does not follow CuPy's. Tensors are where the last array that Torch took is."""
+
+    current = of_tensors = 0
+
+    @classmethod
+    def install(cls, setattr):
+        cls.current = cls.of_tensors = 0
+        setattr(torch.cuda, "device", cls.on)
+        setattr(torch.cuda, "set_device", cls.use)
+
+    @classmethod
+    def use(cls, number):
+        cls.current = number
+
+    @classmethod
+    @contextmanager
+    def on(cls, number):
+        before, cls.current = cls.current, number
+        try:
+            yield
+        finally:
+            cls.current = before
+
+
 class FakeCupy(ModuleType):
     """`launch(name, grid, block, arguments)` runs a kernel."""
 
@@ -30,17 +56,15 @@ class FakeCupy(ModuleType):
         super().__init__("cupy")
         self.calls = set()  # (dotted name, number of positional arguments, keywords)
         self.downloads = []  # bytes
+        self.used = set()  # the devices that got an array
         self.launches = Counter()  # by name; a view or an allocation is none
-        self.device, self.busy, self._launch = None, False, launch
+        self.device, self.busy, self._launch = 0, False, launch
         self.ndarray = self._array_type()
-        torch.cuda._exchange_device = torch.cuda._maybe_exchange_device = lambda number: -1
         for name in FUNCTIONS.split():
             setattr(self, name, self._on_device(name, getattr(np, name)))
-        self.asarray = self._recorded(
-            "asarray", lambda a: a if isinstance(a, self.ndarray) else self.ndarray(np.array(a))
-        )
+        self.asarray = self._recorded("asarray", self._upload)
         self.asnumpy = self._recorded("asnumpy", self._download)
-        self.from_dlpack = self._recorded("from_dlpack", lambda tensor: self.ndarray(np.from_dlpack(tensor)))
+        self.from_dlpack = self._recorded("from_dlpack", self._from_torch)
         function = self._recorded("RawModule.get_function", self._kernel, bound=True)
         self.RawModule = self._recorded("RawModule", lambda code, options: SimpleNamespace(get_function=function))
         stream = SimpleNamespace(synchronize=self._recorded("cuda.Stream.synchronize", self._settle, bound=True))
@@ -65,7 +89,11 @@ class FakeCupy(ModuleType):
             raise TypeError("a host array was mixed with device arrays")
         if isinstance(value, tuple | list):
             return type(value)(map(self._unwrap, value))
-        return value.memory if isinstance(value, self.ndarray) else value
+        if not isinstance(value, self.ndarray):
+            return value
+        if value.device.id != self.device:
+            raise ValueError(f"the array is on device {value.device.id}, and the current one is {self.device}")
+        return value.memory
 
     def _wrap(self, value):
         self.busy = True
@@ -81,6 +109,17 @@ class FakeCupy(ModuleType):
             return self._wrap(result)
 
         return self._recorded(name, call)
+
+    def _upload(self, array):
+        if not isinstance(array, self.ndarray):
+            return self.ndarray(np.array(array))
+        return array if array.device.id == self.device else self.ndarray(array.memory.copy())
+
+    def _from_torch(self, tensor):
+        if TorchDevices.of_tensors != TorchDevices.current:
+            raise BufferError("Torch exports only the tensors on its current device")
+        with self.on(TorchDevices.of_tensors):
+            return self.ndarray(np.from_dlpack(tensor))
 
     def _download(self, array):
         self.downloads.append(array.memory.nbytes)
@@ -115,10 +154,10 @@ class FakeCupy(ModuleType):
         class DeviceArray:
             __array_ufunc__ = None  # NumPy's operators give way to the reflected ones below, and its ufuncs refuse
 
-            device = SimpleNamespace(id=0)
-
             def __init__(self, memory):
                 self.memory, self.shape, self.dtype, self.ndim = memory, memory.shape, memory.dtype, memory.ndim
+                self.device = SimpleNamespace(id=cupy.device)
+                cupy.used.add(cupy.device)
 
             def __array__(self, *_, **__):
                 raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -132,15 +171,16 @@ class FakeCupy(ModuleType):
                 return map(cupy._wrap, self.memory)
 
             def __getitem__(self, index):
-                result = self.memory[cupy._unwrap(index)]
+                result = cupy._unwrap(self)[cupy._unwrap(index)]
                 cupy.launches["getitem"] += not _is_view(result, [self.memory]) and result.size > 0
                 return cupy._wrap(result)
 
             def __setitem__(self, index, value):
                 cupy.launches["setitem"] += 1
-                self.memory[cupy._unwrap(index)] = cupy._unwrap(value)
+                cupy._unwrap(self)[cupy._unwrap(index)] = cupy._unwrap(value)
 
             def __dlpack__(self, **keywords):
+                TorchDevices.of_tensors = self.device.id
                 return self.memory.__dlpack__(**keywords)
 
             def __dlpack_device__(self):

@@ -8,7 +8,7 @@ import logging
 import sys
 from pathlib import Path
 
-from fake_cupy import FakeCupy
+from fake_cupy import FakeCupy, TorchDevices
 from host_kernels import Library
 
 import flowgc_mpi
@@ -22,6 +22,7 @@ logging.getLogger("flowgc").setLevel(logging.INFO)
 
 
 cupy = sys.modules["cupy"] = FakeCupy(Library(sys.argv[1]), devices=2)
+TorchDevices.install(setattr)
 select.torch_trouble = lambda device: ""
 select.mpi_takes_device_memory = lambda: True
 reduction.LEAST_WORK, reduction.FEWEST_ROWS = 1, 4  # so that these small joins are shared
@@ -52,7 +53,7 @@ Chains.advance, Communicator.exchange = counted_advance, cuda_aware_exchange
 for values in json.loads(sys.argv[2]):
     flowgc_mpi.run(flowgc_mpi.Parameters(**values))
     report = {
-        "device": cupy.device,
+        "devices": sorted(cupy.used),
         "steps": steps,
         "device_messages": len(device_messages),
         "calls": sorted(cupy.calls),

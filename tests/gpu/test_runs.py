@@ -68,7 +68,7 @@ def test_four_ranks_share_their_joins(host_library, tmp_path):
 
 
 def test_each_rank_takes_its_own_gpu(runs):
-    assert [report(runs, "flowgc", rank)["device"] for rank in (0, 1)] == [0, 1]
+    assert [report(runs, "flowgc", rank)["devices"] for rank in (0, 1)] == [[0], [1]]
 
 
 def test_only_halos_reduced_matrices_and_decisions_reach_the_host(runs):
