@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from numba import njit
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 from flowgc_mpi.parallel.launcher import is_first_process
 
@@ -50,8 +50,18 @@ class _ForgivingCache(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         return super()._index_key(signature, codegen), _sources()
 
+    def _choose_files(self, signature: Any, codegen: Any) -> None:
+        """Numba numbers the entries of an index without a lock, so hosts that compile together can swap their code.
+
+        Each processor and signature therefore has an index of its own.
+        """
+        kind = hashlib.sha256(f"{signature} {codegen.magic_tuple()}".encode()).hexdigest()[:12]
+        stamp = self._cache_file._source_stamp  # type: ignore[has-type]
+        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}-{kind}", stamp)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
+            self._choose_files(signature, context.codegen())
             compiled = super().load_overload(signature, context)
         except Exception as error:  # a cut or garbled file can raise anything
             _complain(error)
@@ -64,6 +74,7 @@ class _ForgivingCache(FunctionCache):
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
+            self._choose_files(signature, compiled.codegen)
             super().save_overload(signature, compiled)
         except Exception as error:
             _complain(error)

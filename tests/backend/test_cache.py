@@ -4,7 +4,7 @@ import errno
 import runpy
 
 import pytest
-from numba.core import caching, config
+from numba.core import caching, codegen, config
 
 from flowgc_mpi.backend import compiled
 
@@ -58,3 +58,11 @@ def test_no_folder_to_write_to(use, monkeypatch):
     monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
     (warning,) = use()
     assert "no writable folder" in warning
+
+
+def test_two_kinds_of_processor_share_no_file(use, tmp_path, monkeypatch):
+    use()
+    ours = {path: path.read_bytes() for path in (tmp_path / "cache").rglob("*.nb?")}
+    monkeypatch.setattr(codegen.CPUCodegen, "magic_tuple", lambda _: ("another", "processor", ""))
+    assert use() == [] and len(list((tmp_path / "cache").rglob("*.nb?"))) == 2 * len(ours)
+    assert all(path.read_bytes() == content for path, content in ours.items())
