@@ -1,7 +1,8 @@
 """Keep a second job out of a folder.
 
-The kernel's lock dies with its job, but on many cluster file systems it holds on one host only. So each job also
-leaves a claim, a file that it rewrites every few seconds. A claim that has not changed for LAPSE seconds is dead.
+The kernel's lock dies with its job, but on many cluster file systems it holds on one host only, and on NFS 3 it
+outlives a host that has died. So each job also leaves a claim, a file that it rewrites every few seconds. A claim that
+has not changed for LAPSE seconds is dead.
 """
 
 from __future__ import annotations
@@ -56,6 +57,7 @@ class _Lock:
                     self._path.unlink()
             self._descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
             host_is_ours = self._take_kernel_lock()
+            is_held = host_is_ours is None
             self._claim.touch()
         except OSError as error:
             cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
@@ -66,13 +68,19 @@ class _Lock:
         threading.Thread(target=self._beat, daemon=True).start()
         for other in folder.glob(f"{self._path.name}.*.claim"):
             if other != self._claim:
-                self._outwait(other, host_is_ours)
+                self._outwait(other, bool(host_is_ours))
+        if is_held:  # by a host that has died, so the lock moves to a new file
+            with suppress(OSError):
+                self._path.unlink()
+                stale, self._descriptor = self._descriptor, os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
+                os.close(stale)
+                self._take_kernel_lock()
         with suppress(OSError):  # the name of the holder is only a courtesy
             os.ftruncate(self._descriptor, 0)
             os.write(self._descriptor, f"{self._holder}\n".encode())
 
-    def _take_kernel_lock(self) -> bool:
-        """False on a file system that has no locks."""
+    def _take_kernel_lock(self) -> bool | None:
+        """False on a file system that has no locks. None if another host has it, whose claim must then decide."""
         deadline = time.monotonic() + _PATIENCE
         while True:
             try:
@@ -82,7 +90,12 @@ class _Lock:
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
                     return False
             if time.monotonic() > deadline:
-                self._refuse(_read(self._path)[:200].strip())
+                holder = _read(self._path)[:200].strip()
+                claims = map(_read, self._path.parent.glob(f"{self._path.name}.*.claim"))
+                has_claim = any(claim.startswith(f"{holder}\n") for claim in claims)
+                if has_claim and not holder.endswith(f" on {socket.gethostname()}"):
+                    return None
+                self._refuse(holder)
             time.sleep(0.1)
 
     def _outwait(self, other: Path, host_is_ours: bool) -> None:

@@ -47,6 +47,20 @@ def test_a_silent_claim_lapses_and_its_job_may_write_no_more(tmp_path, other_hos
     frozen.release()
 
 
+def test_the_lock_that_a_dead_host_keeps_on_nfs_lapses_with_its_claim(tmp_path, other_host, monkeypatch):
+    monkeypatch.setattr(lock, "_PATIENCE", 0.1)
+    holder = lock._Lock(tmp_path / ".lock")
+    holder.acquire()
+    monkeypatch.setattr(socket, "gethostname", lambda: "second")
+    with pytest.raises(InputError, match="in use"), lock.locked(Communicator(), tmp_path / ".lock"):
+        pass
+    holder._released.set()
+    for _ in range(2):
+        with lock.locked(Communicator(), tmp_path / ".lock") as check:
+            check()
+    holder.release()
+
+
 def test_no_temporary_name_is_used_twice(tmp_path, monkeypatch):
     names, sync = [], atomic.sync
     monkeypatch.setattr(atomic, "sync", lambda path: (names.append(path.name), sync(path)))
