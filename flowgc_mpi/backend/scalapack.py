@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import importlib
 import os
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.backend.cpu import log_det_of_lu
-from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.communicator import Communicator, Kept
 
 _ROOTS = ("SCALAPACK_ROOT", "SCALAPACK_DIR", "SCALAPACK_HOME", "EBROOTSCALAPACK")
+_LIBSCI_ROOTS = ("CRAY_PE_LIBSCI_PREFIX_DIR", "CRAY_LIBSCI_PREFIX_DIR")
+_MKL = "libmkl_scalapack_lp64"
 _VERSIONS = ("", ".2.2", ".2.1", ".2")
 
 
@@ -27,13 +31,24 @@ class Scalapack:
 
     def _grid(self, comm: Communicator, workers: range) -> int:
         """A BLACS grid of one row. Collective over the workers, on first use."""
-        grids = comm.cache("BLACS grids")
-        if workers not in grids:
-            team = comm.mpi.Create_group(comm.mpi.Get_group().Incl(workers))
-            context = ctypes.c_int(self._library.Csys2blacs_handle(ctypes.c_void_p(team.handle)))
-            self._library.Cblacs_gridinit(ctypes.byref(context), b"Row", 1, len(workers))
-            grids[workers] = context.value
-        return grids[workers]
+        made, library = comm.cache(), self._library
+        if workers not in made:
+            everyone = comm.mpi.Get_group()
+            members = everyone.Incl(workers)
+            team = comm.mpi.Create_group(members)
+            members.Free()
+            everyone.Free()
+            handle = library.Csys2blacs_handle(ctypes.c_void_p(team.handle))
+            context = ctypes.c_int(handle)
+            library.Cblacs_gridinit(ctypes.byref(context), b"Row", 1, len(workers))
+
+            def release() -> None:
+                library.Cblacs_gridexit(context)
+                library.Cfree_blacs_system_handle(handle)
+                team.Free()
+
+            made[workers] = Kept(context.value, release)
+        return made[workers].value
 
     def eliminate(self, comm: Communicator, workers: range, rows: np.ndarray, cycle: int, invert: bool) -> np.ndarray:
         """This rank's part of ln det, for a batch of matrices whose rows are dealt out `cycle` at a time.
@@ -67,6 +82,38 @@ def _mpi_entry(library: ctypes.CDLL) -> int | None:
     return ctypes.cast(library.PMPI_Comm_rank, ctypes.c_void_p).value if hasattr(library, "PMPI_Comm_rank") else None
 
 
+def _load_mkl(path: Path, family: str) -> ctypes.CDLL:
+    """MKL's parts name neither each other nor an MPI, so they are opened lazily and for all to see."""
+    from mpi4py import MPI
+
+    # Torch has an MKL of its own, and must bind to that before another can be seen.
+    importlib.import_module("torch")
+    dlopen = ctypes.CDLL(None).dlopen  # ctypes itself insists on resolving every symbol at once
+    dlopen.restype = ctypes.c_void_p
+    blacs = "blacs_openmpi_lp64" if family == "openmpi" else "blacs_intelmpi_lp64"
+    names = (f"libmkl_{part}.so" for part in ("core", "sequential", "gf_lp64", blacs))
+    # The parts of one release have different version numbers, and a wheel has no names without one.
+    parts = [max(path.parent.glob(f"{name}*"), default=path.with_name(name)) for name in names]
+    for file in (Path(MPI.__file__), *parts, path):
+        if not dlopen(os.fsencode(file), os.RTLD_LAZY | os.RTLD_GLOBAL):
+            raise OSError(f"{file} cannot be loaded")
+    return ctypes.CDLL(None)
+
+
+def _candidates(family: str) -> list[str]:
+    def folders(roots: Sequence[str], *below: str) -> list[Path]:
+        return [Path(os.environ[root], lib) for root in roots if os.environ.get(root) for lib in below]
+
+    names = [str(folder / "libscalapack.so") for folder in folders(_ROOTS, "lib", "lib64")]
+    names += [f"libscalapack{kind}.so{version}" for kind in (f"-{family}", "") for version in _VERSIONS]
+    for places, pattern in (
+        (folders(_LIBSCI_ROOTS, "lib"), "libsci_*_mpi.so"),
+        (folders(["MKLROOT"], "lib", "lib/intel64"), f"{_MKL}.so*"),
+    ):
+        names += [str(path) for folder in places for path in sorted(folder.glob(pattern))]
+    return names
+
+
 @cache
 def find_scalapack(choice: str) -> tuple[Scalapack | None, str]:
     """The library, if one was built for the MPI in use. Otherwise None, and why. `choice` is a path, none or empty."""
@@ -75,13 +122,10 @@ def find_scalapack(choice: str) -> tuple[Scalapack | None, str]:
     if choice.lower() == "none":
         return None, "FLOWGC_SCALAPACK turns it off"
     family = "openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpich"
-    folders = [Path(os.environ[root], lib) for root in _ROOTS if os.environ.get(root) for lib in ("lib", "lib64")]
-    names = [str(folder / "libscalapack.so") for folder in folders]
-    names += [f"libscalapack{kind}.so{version}" for kind in (f"-{family}", "") for version in _VERSIONS]
     reason = "no library was found"
-    for name in [choice] if choice else names:
+    for name in [choice] if choice else _candidates(family):
         try:
-            library = ctypes.CDLL(name)
+            library = _load_mkl(Path(name), family) if Path(name).name.startswith(_MKL) else ctypes.CDLL(name)
         except OSError as error:
             reason = f"{error}" if choice else reason
             continue

@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.parallel.launcher import detect_launch
 
 T = TypeVar("T")
+
+
+class Kept(NamedTuple):
+    value: Any
+    release: Callable[[], None]
 
 
 class Communicator:
@@ -42,21 +47,33 @@ class Communicator:
         """The ranks that share this rank's host. Collective on first use."""
         return [rank for rank, host in enumerate(self.hosts) if host == self.hosts[self.rank]]
 
-    def cache(self, name: str) -> dict[Any, Any]:
-        """A dictionary that lives as long as the mpi4py communicator. Not collective."""
-        if self.mpi.Get_attr(_attribute_key(name)) is None:
-            self.mpi.Set_attr(_attribute_key(name), {})
-        return self.mpi.Get_attr(_attribute_key(name))
+    def cache(self) -> dict[Any, Kept]:
+        """What is made once for the mpi4py communicator, and released when that is freed. Not collective."""
+        if self.mpi.Get_attr(_attribute_key()) is None:
+            self.mpi.Set_attr(_attribute_key(), {})
+        return self.mpi.Get_attr(_attribute_key())
+
+    def duplicate(self) -> Communicator:
+        """The same ranks, with messages that cannot match the caller's own."""
+        if self.size == 1:
+            return self
+        made = self.cache()
+        if "duplicate" not in made:
+            twin = self.mpi.Dup()
+            made["duplicate"] = Kept(twin, twin.Free)
+            Communicator(twin).cache()["duplicate"] = Kept(twin, lambda: None)
+        return Communicator(made["duplicate"].value)
 
     def split(self, groups: int) -> tuple[int, Communicator]:
         """The number of this rank's group, and its ranks. Groups are consecutive, and as equal as can be."""
         number = self.rank * groups // self.size
         if groups == 1 or groups == self.size:
             return number, self if groups == 1 else Communicator()
-        made = self.cache("groups")
+        made = self.cache()
         if groups not in made:
-            made[groups] = self.mpi.Split(number)
-        return number, Communicator(made[groups])
+            group = self.mpi.Split(number)
+            made[groups] = Kept(group, group.Free)
+        return number, Communicator(made[groups].value)
 
     def require_alike(self, call: str, arguments: Mapping[str, Any]) -> None:
         """Refuse a collective call whose arguments, which must be plain values, are not the same on all ranks."""
@@ -154,10 +171,14 @@ class Communicator:
 
 
 @cache
-def _attribute_key(name: str) -> int:
+def _attribute_key() -> int:
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval()
+    def release(_comm: Any, _key: int, made: dict[Any, Kept]) -> None:
+        for kept in () if MPI.Is_finalized() else made.values():
+            kept.release()
+
+    return MPI.Comm.Create_keyval(delete_fn=release)
 
 
 def _outcome(action: Callable[[], Any]) -> tuple[Any, FlowgcError | None]:
@@ -187,12 +208,12 @@ def mpi_takes_device_memory() -> bool:
 
 
 def world(mpi: Any = None) -> Communicator:
-    """The given mpi4py communicator, or else all the processes that were launched together.
+    """The ranks of the given mpi4py communicator, or else all the processes that were launched together. Collective.
 
     A process that was started alone does not load MPI.
     """
     if mpi is not None:
-        return Communicator(mpi)
+        return Communicator(mpi).duplicate()
     launch = detect_launch()
     started = "mpi4py.MPI" in sys.modules and sys.modules["mpi4py.MPI"].Is_initialized()
     if (launch is None or launch.size == 1) and not started:
@@ -210,4 +231,4 @@ def world(mpi: Any = None) -> Communicator:
             f"{launch.launcher} started {launch.size} processes, but MPI sees a world of size {comm.size}: the "
             f"launcher does not match the library, {mpi_library()}. Use that library's own mpiexec, or srun --mpi=pmix."
         )
-    return comm
+    return comm.duplicate()

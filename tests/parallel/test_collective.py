@@ -229,3 +229,19 @@ def test_training_is_data_parallel(comm, alone, shared):
         flowgc_mpi.train(flowgc_mpi.TrainingParameters(**values, out=shared / "alone"), comm=alone)
         together, single = ([era["loss"] for era in unpack(shared / name)[1]["eras"]] for name in ("together", "alone"))
         assert together == pytest.approx(single, abs=1e-3)
+
+
+def test_the_callers_receives_get_none_of_our_messages_and_freeing_releases_all(sharing):
+    from mpi4py import MPI
+
+    links = reference.random_links((24, 16), 1)
+    for _ in range(2):
+        theirs = MPI.COMM_WORLD.Dup()
+        waiting = theirs.Irecv(np.empty(1 << 16), MPI.ANY_SOURCE, MPI.ANY_TAG)
+        found = flowgc_mpi.measure(links, 0.1, comm=theirs, device="cpu")["log_det"]
+        assert found == pytest.approx(reference.lu_log_det(links, 0.1)) and not waiting.Test()
+        waiting.Cancel()
+        waiting.Wait()
+        ours = world(theirs).mpi
+        theirs.Free()
+        assert ours == MPI.COMM_NULL
