@@ -161,6 +161,10 @@ def threads(cluster: Cluster) -> None:
         job.finish() == {("COMPLETED", "0")} and "threads a rank: 2" in job.log,
         "a rank gets the threads that were asked for",
     )
+    Path("cores.py").write_text("import os\ndef f(field):\n    assert len(os.sched_getaffinity(0)) > 1\n    return 0\n")
+    observe = ("--steps", 1, "--measure-every", 1, "--observe", "cores.py:f")
+    job = Job.submit("cpu.sbatch", "--ntasks=1 --cpus-per-task=2", *RUN, "unbound", *observe, launcher="mpirun")
+    expect(job.finish() == {("COMPLETED", "0")}, "under mpirun too, its threads have a core each")
 
 
 def array_and_training(cluster: Cluster) -> None:

@@ -14,12 +14,32 @@ elif [[ -x $FLOWGC_HOME/tools/env ]]; then
     in_environment=("$FLOWGC_HOME/tools/env")
 fi
 
-# A job that is submitted from the shell of an srun inherits the variables of that step.
+# A job inherits the variables of the job and the srun from which it was submitted. Those that describe that step have
+# to go, and the settings of the site and the user, which have the same prefixes, have to stay.
 forget_the_submitting_step() {
-    local name
-    for name in "${!PMI_@}" "${!PMIX_@}" "${!SLURM_PTY_@}" "${!SLURM_STEP@}" "${!SLURM_CPU_BIND@}"; do
-        [[ $name == PMIX_MCA_* ]] || unset "$name"
+    local name kind memory=("${!SLURM_MEM_PER_@}")
+    local step=${SLURM_STEP_ID:-}${SLURM_STEPID:-}${SLURM_STEP_NUM_TASKS:-}${PMIX_RANK:-}${PMIX_NAMESPACE:-}
+    for name in "${!PMI_@}" "${!PMIX_@}" "${!SLURM_PTY_@}" "${!SLURM_STEP@}"; do
+        case $name in
+            SLURM_* | PMI_RANK | PMI_SIZE | PMI_FD | PMI_PORT | PMI_ID | PMI_JOBID | PMI_SPAWNED | PMI_LOCAL_* | \
+                PMI_UNIVERSE_SIZE | PMI_CONTROL_PORT | PMI_SHARED_SECRET | PMIX_RANK | PMIX_ID | PMIX_NAMESPACE | \
+                PMIX_SERVER_URI* | PMIX_DSTORE_*) unset "$name" ;;
+            PMIX_*_TMPDIR | PMIX_*_MODULE | PMIX_BFROP_* | PMIX_HOSTNAME | PMIX_VERSION) [[ -z $step ]] || unset "$name" ;;
+        esac
     done
+    # srun reports a binding with its _TYPE and _LIST, and starts it with quiet or verbose.
+    for kind in SLURM_CPU_BIND SLURM_MEM_BIND; do
+        name=${kind}_TYPE
+        if [[ -n ${!name+set} || (-n $step && ${!kind:-} =~ ^(quiet|verbose)) ]]; then
+            unset "$kind" "$kind"_{TYPE,LIST,VERBOSE}
+        fi
+    done
+    # srun refuses two kinds of memory request. With none, its step gets the job's memory.
+    ((${#memory[@]} < 2)) || unset "${memory[@]}"
+}
+
+is_open_mpi() {
+    [[ $(${in_environment[@]+"${in_environment[@]}"} "$1" --version 2>&1) =~ Open\ ?(MPI|RTE) ]]
 }
 
 choose_launcher() {
@@ -34,6 +54,9 @@ choose_launcher() {
         # Intel MPI's mpirun is a shell script, which the signal would kill.
         export I_MPI_ROOT=${I_MPI_ROOT:-$(dirname "$(dirname "$program")")}
         launcher[0]=$hydra
+    elif ((${SLURM_CPUS_PER_TASK:-1} > 1)) && [[ ! ${launcher[*]} =~ -(map-by|bind-to) ]] && is_open_mpi "$program"; then
+        # Open MPI would bind all the threads of a rank to one core.
+        launcher+=(--bind-to none)
     fi
 }
 
