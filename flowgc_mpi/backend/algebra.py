@@ -33,12 +33,12 @@ class Dagger(NamedTuple):
 
 class Algebra(ABC):
     @abstractmethod
-    def take(self, hermitian: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
-        """The given rows and columns of a Hermitian matrix, with every entry defined."""
+    def take(self, matrix: Matrix, rows: np.ndarray, columns: np.ndarray, hermitian: bool = True) -> Matrix:
+        """The given rows and columns, with every entry defined."""
 
-    def restrict(self, hermitian: Matrix, rows: np.ndarray) -> Matrix:
-        """The Hermitian submatrix on ascending rows and the same columns."""
-        return self.take(hermitian, rows, rows)
+    def restrict(self, matrix: Matrix, rows: np.ndarray, hermitian: bool = True) -> Matrix:
+        """The submatrix on ascending rows and the same columns. It is Hermitian if the matrix is."""
+        return self.take(matrix, rows, rows, hermitian)
 
     @abstractmethod
     def rows(self, matrix: Matrix, rows: np.ndarray) -> Matrix:

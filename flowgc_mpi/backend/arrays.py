@@ -29,10 +29,12 @@ class ArrayAlgebra(Algebra):
         self._backend, self._xp, self._batch = backend, backend.xp, batch
         self.log_det = backend.xp.zeros(batch, complex)
 
-    def take(self, hermitian: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-        size = hermitian.shape[-1]
+    def take(self, matrix: Array, rows: np.ndarray, columns: np.ndarray, hermitian: bool = True) -> Array:
+        if not hermitian:
+            return self.rows(matrix, rows)[..., self._backend.constant(columns)]
+        size = matrix.shape[-1]
         places, signs = map(self._backend.constant, _lower_places(size, rows.tobytes(), columns.tobytes()))
-        taken = hermitian.reshape(*self._batch, size * size)[..., places]
+        taken = matrix.reshape(*self._batch, size * size)[..., places]
         imaginary = taken.imag
         imaginary *= signs
         return taken

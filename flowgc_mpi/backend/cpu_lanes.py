@@ -126,11 +126,11 @@ def _execute(table: np.ndarray, lists: np.ndarray, w: np.ndarray, det: int) -> N
                     entry = load(w, source + max(r, c) * stride + min(r, c))
                     entry = conjugate(entry) if c > r else entry
                     store(w, to + i * to_stride + j, real_part(entry) if c == r else entry)
-        elif kind == p.RESTRICT:
+        elif kind == p.RESTRICT or kind == p.PICK:
             for i in range(rows):
                 row = source + lists[row_list + np.uintp(i)] * stride
-                for j in range(i + 1):
-                    store(w, to + i * to_stride + j, load(w, row + lists[row_list + np.uintp(j)]))
+                for j in range(i + 1 if kind == p.RESTRICT else columns):
+                    store(w, to + i * to_stride + j, load(w, row + lists[column_list + np.uintp(j)]))
         elif kind == p.INVERT or kind == p.FACTORISE:
             _eliminate(w, rows, (to, to_stride), kind == p.INVERT, det)
         elif kind == p.PHASED:
@@ -177,7 +177,7 @@ def _run(
                             row[j] = complex(w[at, 0, lane], w[at, 1, lane])
                 offset += columns
         for lane in range(min(LANES, count - first)):
-            dets[first + lane] = np.log(complex(w[det, 0, lane]))  # the determinant of a region is real
+            dets[first + lane] = np.log(complex(w[det, 0, lane], w[det, 1, lane]))
 
 
 @kernel()

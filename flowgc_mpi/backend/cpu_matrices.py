@@ -94,6 +94,14 @@ def _take(out: tuple, source: tuple, rows: np.ndarray, columns: np.ndarray) -> N
 
 
 @kernel(_nrt=False)
+def _pick(out: tuple, source: tuple, rows: np.ndarray, columns: np.ndarray) -> None:
+    for i in range(len(rows)):
+        row, target = _row(source, rows[i]), _row(out, i)
+        for j in range(len(columns)):
+            target[j] = row[columns[j]]
+
+
+@kernel(_nrt=False)
 def _restrict(out: tuple, source: tuple, rows: np.ndarray) -> None:
     """A product may be added beyond the diagonal, where leftover bits would make it slow, so zeros go there."""
     for i in range(len(rows)):
@@ -164,13 +172,16 @@ def _run(table: np.ndarray, lists: np.ndarray, buffers: np.ndarray, log_dets: np
             kind, rows, columns = step[p.KIND], np.intp(step[p.ROWS]), np.intp(step[p.COLUMNS])
             out, first = _located(step, p.OUT, buffers, member), _located(step, p.FIRST, buffers, member)
             row_list = lists[step[p.ROW_LIST] : step[p.ROW_LIST] + rows]
+            column_list = lists[step[p.COLUMN_LIST] : step[p.COLUMN_LIST] + columns]
             if kind == p.MULTIPLY:
                 second = _located(step, p.SECOND, buffers, member)
                 _multiply(frame, np.intp(step[p.FLAGS]), (rows, columns, np.intp(step[p.DEPTH])), out, first, second)
             elif kind == p.TAKE:
-                _take(out, first, row_list, lists[step[p.COLUMN_LIST] : step[p.COLUMN_LIST] + columns])
+                _take(out, first, row_list, column_list)
             elif kind == p.RESTRICT:
                 _restrict(out, first, row_list)
+            elif kind == p.PICK:
+                _pick(out, first, row_list, column_list)
             elif kind == p.COPY or kind == p.PICK_ROWS:
                 for i in range(rows):
                     source, target = _row(first, i if kind == p.COPY else row_list[i]), _row(out, i)

@@ -22,7 +22,7 @@ KERNELS = ("run_program", "hop")
 NVRTC_OPTIONS = ("--std=c++17",)
 
 _THREADS = 128
-_BUFFERS = 13  # the inputs and outputs that run_program takes
+_BUFFERS = 15  # the inputs and outputs that run_program takes
 # Beyond this size of K, or this many multiplications, one thread block is too little for a member of the batch.
 _LARGEST_FUSED, _MOST_FUSED_WORK = 64, 2e6
 

@@ -15,7 +15,7 @@ from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula
 # An instruction is a row of integers: its kind, its flags, the shape of its result, the length of a product's sum,
 # the places of its row and column lists, and then (buffer, offset, row stride) of its result and its two operands.
 KIND, FLAGS, ROWS, COLUMNS, DEPTH, ROW_LIST, COLUMN_LIST, OUT, FIRST, SECOND = 0, 1, 2, 3, 4, 5, 6, 7, 10, 13
-TAKE, RESTRICT, PICK_ROWS, COPY, MULTIPLY, INVERT, FACTORISE, PHASED = range(8)
+TAKE, RESTRICT, PICK_ROWS, COPY, MULTIPLY, INVERT, FACTORISE, PHASED, PICK = range(9)
 ADD, LOWER, FIRST_ADJOINT, SECOND_ADJOINT = 1, 2, 4, 8
 
 Shape = tuple[int, int]
@@ -58,11 +58,13 @@ class ProgramAlgebra(Algebra):
             self.instructions.append(_Instruction(kind, slots, flags, depth, lists))
         return slots[0]
 
-    def take(self, hermitian: _Slot, rows: np.ndarray, columns: np.ndarray) -> _Slot:
-        return self._note(TAKE, _Slot(len(rows), len(columns)), hermitian, lists=(rows, columns))
+    def take(self, matrix: _Slot, rows: np.ndarray, columns: np.ndarray, hermitian: bool = True) -> _Slot:
+        return self._note(TAKE if hermitian else PICK, _Slot(len(rows), len(columns)), matrix, lists=(rows, columns))
 
-    def restrict(self, hermitian: _Slot, rows: np.ndarray) -> _Slot:
-        return self._note(RESTRICT, _Slot(len(rows), len(rows), hermitian=True), hermitian, lists=(rows, rows))
+    def restrict(self, matrix: _Slot, rows: np.ndarray, hermitian: bool = True) -> _Slot:
+        if not hermitian:
+            return self.take(matrix, rows, rows, hermitian)
+        return self._note(RESTRICT, _Slot(len(rows), len(rows), hermitian=True), matrix, lists=(rows, rows))
 
     def rows(self, matrix: _Slot, rows: np.ndarray) -> _Slot:
         return self._note(PICK_ROWS, _Slot(len(rows), matrix.columns), matrix, lists=(rows,))

@@ -60,14 +60,15 @@ class SlabAlgebra(Algebra):
             local[:, :, shares[self._me]] = self._take_here(local[:, :, shares[self._me]], every, every)
         matrix.mirrored = True
 
-    def take(self, hermitian: Slabs, rows: np.ndarray, columns: np.ndarray) -> Slabs:
-        holders = hermitian.spread.holders
-        if len(holders) > 1:
-            self._mirror(hermitian)
-            return self._mover.pick(hermitian, rows, evenly(self._workers, len(rows)), columns)
+    def take(self, matrix: Slabs, rows: np.ndarray, columns: np.ndarray, hermitian: bool = True) -> Slabs:
+        holders = matrix.spread.holders
+        if len(holders) > 1 or not hermitian:
+            if hermitian:
+                self._mirror(matrix)
+            return self._mover.pick(matrix, rows, evenly(self._workers, len(rows)), columns)
         # With one holder the result stays there, and goes straight to where its first use needs it.
         if self._me in holders:
-            return Slabs(evenly(holders, len(rows)), self._take_here(hermitian.local, rows, columns))
+            return Slabs(evenly(holders, len(rows)), self._take_here(matrix.local, rows, columns))
         return self._mover.empty(evenly(holders, len(rows)), self._batch, len(columns))
 
     def rows(self, matrix: Slabs, rows: np.ndarray) -> Slabs:

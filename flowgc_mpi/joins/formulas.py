@@ -1,9 +1,11 @@
 """The arithmetic of one join: the determinant, the pass down and the solve. docs/joins.md derives it.
 
-Two regions have the Hermitian matrices A and B, with inner ports i, which they share, and outer ports o. Amplitudes
-u enter the union from outside. Then x = X·u enters B from A, and y = Y·u enters A from B, where
+Two regions have the matrices A and B, with inner ports i, which they share, and outer ports o. Amplitudes u enter the
+union from outside. Then x = X·u enters B from A, and y = Y·u enters A from B, where
 
     K = 1 − A_ii B_ii        X = K⁻¹ [A_io, A_ii B_io]        Y = [0, B_io] + B_ii X.
+
+Where the seam says that A and B are Hermitian, whatever is the adjoint of something else is not computed.
 
 Each function here is a formula in the sense of `backend.algebra`, so the CPU, the GPU and a team of ranks all run it.
 """
@@ -27,10 +29,24 @@ class Factors(NamedTuple):
     b_io: Matrix
     b_ii: Matrix
     inverse: Matrix  # K⁻¹
-    p_b: Matrix  # K⁻¹ A_ii, which is Hermitian
+    p_b: Matrix  # K⁻¹ A_ii
     x_a: Matrix
     x_b: Matrix
     y_a: Matrix
+    a_oi: Matrix = None  # these two are kept only if they are not the adjoints of the first two
+    b_oi: Matrix = None
+
+    def outwards(self) -> tuple[Matrix, Matrix]:
+        """A_oi and B_oi."""
+        return (Dagger(self.a_io), Dagger(self.b_io)) if self.a_oi is None else (self.a_oi, self.b_oi)
+
+    def y_b(self, ops: Algebra) -> Matrix:
+        return ops.multiply(self.b_ii, self.x_b, onto=ops.copy(self.b_io))
+
+
+def _inner_blocks(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matrix, Matrix]:
+    a_ii = ops.take(a, seam.inner_a, seam.inner_a, seam.hermitian)
+    return a_ii, ops.take(b, seam.inner_b, seam.inner_b, seam.hermitian)
 
 
 def factorise_join(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matrix, ...]:
@@ -39,28 +55,33 @@ def factorise_join(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matr
     What leaves is what the outer ports reflect, and what the inner ones pass on:
     S = diag(A_oo, B_oo) + [A_oi Y; B_oi X].
     """
-    a_ii, b_ii = ops.take(a, seam.inner_a, seam.inner_a), ops.take(b, seam.inner_b, seam.inner_b)
+    hermitian = seam.hermitian
+    a_ii, b_ii = _inner_blocks(ops, seam, a, b)
     inverse = ops.invert(ops.multiply(a_ii, b_ii))
-    if len(seam.inner_a) < _SMALLEST_MIRRORED:
-        p_b = ops.multiply(inverse, a_ii)
-    else:
+    if hermitian and len(seam.inner_a) >= _SMALLEST_MIRRORED:
         inner = np.arange(len(seam.inner_a))
         p_b = ops.take(ops.multiply(inverse, a_ii, hermitian=True), inner, inner)
-    a_io, b_io = ops.take(a, seam.inner_a, seam.outer_a), ops.take(b, seam.inner_b, seam.outer_b)
+    else:
+        p_b = ops.multiply(inverse, a_ii)
+    a_io, b_io = ops.take(a, seam.inner_a, seam.outer_a, hermitian), ops.take(b, seam.inner_b, seam.outer_b, hermitian)
     x_a, x_b = ops.multiply(inverse, a_io), ops.multiply(p_b, b_io)
-    y_a = ops.multiply(b_ii, x_a)
-    s_aa = ops.multiply(Dagger(a_io), y_a, onto=ops.restrict(a, seam.outer_a), hermitian=True)
-    s_bb = ops.multiply(Dagger(b_io), x_b, onto=ops.restrict(b, seam.outer_b), hermitian=True)
-    s_ba = ops.multiply(Dagger(b_io), x_a)
-    return ops.assemble([[s_aa, None], [s_ba, s_bb]]), *Factors(a_io, b_io, b_ii, inverse, p_b, x_a, x_b, y_a)
+    kept = [a_io, b_io, b_ii, inverse, p_b, x_a, x_b, ops.multiply(b_ii, x_a)]
+    if not hermitian:
+        kept += [ops.take(a, seam.outer_a, seam.inner_a, False), ops.take(b, seam.outer_b, seam.inner_b, False)]
+    f = Factors(*kept)
+    a_oi, b_oi = f.outwards()
+    s_aa = ops.multiply(a_oi, f.y_a, onto=ops.restrict(a, seam.outer_a, hermitian), hermitian=hermitian)
+    s_bb = ops.multiply(b_oi, x_b, onto=ops.restrict(b, seam.outer_b, hermitian), hermitian=hermitian)
+    s_ab = None if hermitian else ops.multiply(a_oi, f.y_b(ops))
+    return ops.assemble([[s_aa, s_ab], [ops.multiply(b_oi, x_a), s_bb]]), *kept
 
 
 def join_matrices(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matrix]:
     """S alone. If no port is left, det K is all that is needed."""
     if len(seam.outer_a) + len(seam.outer_b):
         return (factorise_join(ops, seam, a, b)[0],)
-    ops.factorise(ops.multiply(ops.take(a, seam.inner_a, seam.inner_a), ops.take(b, seam.inner_b, seam.inner_b)))
-    return (ops.restrict(a, seam.outer_a),)
+    ops.factorise(ops.multiply(*_inner_blocks(ops, seam, a, b)))
+    return (ops.restrict(a, seam.outer_a, seam.hermitian),)
 
 
 def _own_order(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
@@ -71,21 +92,30 @@ def _own_order(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
 def pass_down(ops: Algebra, seam: Seam, w: Matrix, *factors: Matrix) -> tuple[Matrix, Matrix]:
     """W of A and of B from that of the union. W is defined by d ln det D = −tr(W dS) + the region's own change.
 
-    On the inner ports W_A = Y W Y† + B_ii K⁻¹ and W_B = X W X† + K⁻¹ A_ii.
+    On the inner ports W_A = Y W Ỹ + B_ii K⁻¹ and W_B = X W X̃ + K⁻¹ A_ii. The union emits Ỹ·e when A emits e through
+    its inner ports, and X̃·e when B does.
     """
-    f = Factors(*factors)
+    f, hermitian = Factors(*factors), seam.hermitian
     of_a = slice(len(seam.outer_a))
     of_b = slice(len(seam.outer_a), None)
-    y_b = ops.multiply(f.b_ii, f.x_b, onto=ops.copy(f.b_io))
-    x, y = ops.assemble([[f.x_a, f.x_b]]), ops.assemble([[f.y_a, y_b]])
+    x = ops.assemble([[f.x_a, f.x_b]])
+    x_tilde: Matrix
+    if hermitian:
+        x_tilde, y_tilde = Dagger(x), Dagger(ops.assemble([[f.y_a, f.y_b(ops)]]))
+        upper_a = upper_b = None
+    else:
+        bounced = ops.multiply(f.a_oi, f.b_ii)
+        x_tilde = ops.assemble([[ops.multiply(bounced, f.p_b, onto=ops.copy(f.a_oi))], [ops.multiply(f.b_oi, f.p_b)]])
+        y_tilde = ops.assemble([[ops.multiply(bounced, f.inverse)], [ops.multiply(f.b_oi, f.inverse)]])
+        upper_a, upper_b = ops.multiply(ops.part(w, of_a), y_tilde), ops.multiply(ops.part(w, of_b), x_tilde)
     xw = ops.multiply(x, w)
     yw = ops.multiply(f.b_io, ops.part(w, of_b), onto=ops.multiply(f.b_ii, xw))
-    inner_a = ops.multiply(yw, Dagger(y), onto=ops.multiply(f.b_ii, f.inverse, hermitian=True), hermitian=True)
-    inner_b = ops.multiply(xw, Dagger(x), onto=ops.copy(f.p_b), hermitian=True)
-    w_a = ops.assemble([[ops.part(w, of_a, of_a), None], [ops.part(yw, ALL, of_a), inner_a]])
-    w_b = ops.assemble([[ops.part(w, of_b, of_b), None], [ops.part(xw, ALL, of_b), inner_b]])
+    inner_a = ops.multiply(yw, y_tilde, onto=ops.multiply(f.b_ii, f.inverse, hermitian=hermitian), hermitian=hermitian)
+    inner_b = ops.multiply(xw, x_tilde, onto=ops.copy(f.p_b), hermitian=hermitian)
+    w_a = ops.assemble([[ops.part(w, of_a, of_a), upper_a], [ops.part(yw, ALL, of_a), inner_a]])
+    w_b = ops.assemble([[ops.part(w, of_b, of_b), upper_b], [ops.part(xw, ALL, of_b), inner_b]])
     order_a, order_b = _own_order(seam.outer_a, seam.inner_a), _own_order(seam.outer_b, seam.inner_b)
-    return ops.take(w_a, order_a, order_a), ops.take(w_b, order_b, order_b)
+    return ops.take(w_a, order_a, order_a, hermitian), ops.take(w_b, order_b, order_b, hermitian)
 
 
 def emit(ops: Algebra, seam: Seam, e_a: Matrix, e_b: Matrix, *factors: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -97,8 +127,9 @@ def emit(ops: Algebra, seam: Seam, e_a: Matrix, e_b: Matrix, *factors: Matrix) -
     from_b = ops.rows(e_b, seam.inner_b)
     x = ops.multiply(f.p_b, from_b, onto=ops.multiply(f.inverse, ops.rows(e_a, seam.inner_a)))
     y = ops.multiply(f.b_ii, x, onto=ops.copy(from_b))
-    out_a = ops.multiply(Dagger(f.a_io), y, onto=ops.rows(e_a, seam.outer_a))
-    out_b = ops.multiply(Dagger(f.b_io), x, onto=ops.rows(e_b, seam.outer_b))
+    a_oi, b_oi = f.outwards()
+    out_a = ops.multiply(a_oi, y, onto=ops.rows(e_a, seam.outer_a))
+    out_b = ops.multiply(b_oi, x, onto=ops.rows(e_b, seam.outer_b))
     return ops.assemble([[out_a], [out_b]]), x, from_b
 
 

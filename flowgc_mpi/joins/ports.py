@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,17 @@ from flowgc_mpi.lattice.geometry import Box, Pair
 
 _SPAN = 1 << 24  # more than any extent, so that a link (μ, x0, x1) has the code (μ·_SPAN + x0)·_SPAN + x1
 OPEN: Pair = (_SPAN, _SPAN)  # the period of a direction that never closes
+
+
+class Form(NamedTuple):
+    """What kind of matrix a region has: each port has so many consecutive rows."""
+
+    channels: int = 1
+    hermitian: bool = True
+
+    def rows(self, ports: np.ndarray) -> np.ndarray:
+        """Those of the ports with these numbers."""
+        return (ports[:, None] * self.channels + np.arange(self.channels)).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +36,7 @@ class Seam:
     inner_b: np.ndarray
     outer_a: np.ndarray
     outer_b: np.ndarray
+    hermitian: bool = True
 
 
 class Ports(bytes):
@@ -90,6 +103,12 @@ def _outer_rows(ports: Ports, shared: np.ndarray, keep: Ports | None) -> np.ndar
 def _seam(*rows: bytes) -> Seam:
     """Equal seams are one object, so that they share their programs."""
     return Seam(*(np.frombuffer(part, np.intp).copy() for part in rows))
+
+
+@cache
+def in_form(seam: Seam, form: Form) -> Seam:
+    """A seam between ports, as the rows of matrices of that form."""
+    return Seam(*map(form.rows, (seam.inner_a, seam.inner_b, seam.outer_a, seam.outer_b)), form.hermitian)
 
 
 @cache

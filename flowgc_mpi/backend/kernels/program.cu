@@ -5,7 +5,7 @@
 // matrices still fill a warp. Consecutive threads write consecutive entries. All teams take the same path, so the
 // barriers are those of the whole block. A team beyond the batch only keeps them company.
 enum Column { KIND, FLAGS, ROWS, COLUMNS, DEPTH, ROW_LIST, COLUMN_LIST, OUT, FIRST = 10, SECOND = 13, WIDTH = 16 };
-enum Kind { TAKE, RESTRICT, PICK_ROWS, COPY, MULTIPLY, INVERT, FACTORISE, PHASED };
+enum Kind { TAKE, RESTRICT, PICK_ROWS, COPY, MULTIPLY, INVERT, FACTORISE, PHASED, PICK };
 enum Flag { ADD = 1, LOWER = 2, FIRST_ADJOINT = 4, SECOND_ADJOINT = 8 };
 constexpr int LARGEST_FUSED = 64;
 
@@ -58,8 +58,9 @@ __device__ Complex eliminate(View k, int n, bool invert, bool active) {
 extern "C" __global__ void run_program(
     Complex* log_dets, int count, int length, const int* __restrict__ table, const int* __restrict__ lists,
     const int* __restrict__ sizes, Complex* b0, Complex* b1, Complex* b2, Complex* b3, Complex* b4, Complex* b5,
-    Complex* b6, Complex* b7, Complex* b8, Complex* b9, Complex* b10, Complex* b11, Complex* b12, Complex* b13) {
-    Complex* const buffers[] = {b0, b1, b2, b3, b4, b5, b6, b7, b8, b9, b10, b11, b12, b13};
+    Complex* b6, Complex* b7, Complex* b8, Complex* b9, Complex* b10, Complex* b11, Complex* b12, Complex* b13,
+    Complex* b14, Complex* b15) {
+    Complex* const buffers[] = {b0, b1, b2, b3, b4, b5, b6, b7, b8, b9, b10, b11, b12, b13, b14, b15};
     const long long member = (long long)blockIdx.x * blockDim.y + threadIdx.y;
     const bool active = member < count;
     Complex log_det = {0.0, 0.0};
@@ -83,6 +84,8 @@ extern "C" __global__ void run_program(
             } else if (kind == TAKE || kind == RESTRICT) {
                 entry = across[j] > rows[i] ? conj(a(across[j], rows[i])) : a(rows[i], across[j]);
                 if (across[j] == rows[i]) entry.im = 0.0;
+            } else if (kind == PICK) {
+                entry = a(rows[i], across[j]);
             } else {
                 entry = a(kind == PICK_ROWS ? rows[i] : i, j);
                 if (kind == PHASED && j < step[DEPTH]) entry = entry * b(0, j);
