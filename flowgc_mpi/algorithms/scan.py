@@ -16,9 +16,9 @@ from flowgc_mpi.algorithms.domains import Domains
 from flowgc_mpi.algorithms.regression import products
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.blocks import block_pieces
-from flowgc_mpi.fermions.walk import Walk, Window
+from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.joins.join import Piece, closed_log_det
+from flowgc_mpi.joins.walk import Walk, Window
 from flowgc_mpi.lattice.distributed import cut, paste_each
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch

@@ -22,9 +22,9 @@ from flowgc_mpi.algorithms.scan import Scan
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.blocks import antiperiodic
 from flowgc_mpi.fermions.determinant import log_dets, require_finite
-from flowgc_mpi.fermions.walk import window_of
+from flowgc_mpi.fermions.hopping import antiperiodic
+from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
 from flowgc_mpi.parallel.streams import Purpose
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
+from flowgc_mpi.fermions.hopping import antiperiodic
+from flowgc_mpi.joins.blocks import Masses, block_pieces
 from flowgc_mpi.joins.formulas import join_matrices
 from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.joins.reduction import Reduction

@@ -11,11 +11,10 @@ import numpy as np
 from flowgc_mpi.backend.algebra import Formula
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions import sites
-from flowgc_mpi.fermions.blocks import antiperiodic, leaf_inputs, leaf_levels, leaf_pieces, site_places
 from flowgc_mpi.fermions.determinant import SINGULAR, require_finite
-from flowgc_mpi.fermions.hopping import apply_dirac
-from flowgc_mpi.joins import formulas
+from flowgc_mpi.fermions.hopping import antiperiodic, apply_dirac
+from flowgc_mpi.joins import formulas, sites
+from flowgc_mpi.joins.blocks import leaf_inputs, leaf_levels, leaf_pieces, site_places
 from flowgc_mpi.joins.reduction import Reduction
 from flowgc_mpi.joins.tree import Level, Region, region_of
 from flowgc_mpi.lattice.distributed import Lattice

@@ -7,14 +7,27 @@ The links that are passed in already carry the fermions' boundary sign.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import Box
 
 GAMMA = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
+
+
+def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:
+    """The links of the patch, or of `box`, with the fermions' boundary sign on the time links that leave x0 = L0 − 1.
+
+    Putting the sign on another time slice is a gauge transformation, so a shifted field has the same determinant.
+    """
+    signed = links.copy()
+    origin = (box or lattice.patch).origin[0]
+    signed[..., 0, (-1 - origin) % lattice.size[0] :: lattice.size[0], :] += math.pi
+    return signed
 
 
 def apply_dirac(lattice: Lattice, links: Array, m0: float, psi: Array) -> Array:

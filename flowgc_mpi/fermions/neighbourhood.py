@@ -8,10 +8,11 @@ from itertools import product
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.blocks import Masses, antiperiodic, block_pieces
 from flowgc_mpi.fermions.determinant import reduce_patches
-from flowgc_mpi.fermions.known_blocks import KnownBlocks
+from flowgc_mpi.fermions.hopping import antiperiodic
+from flowgc_mpi.joins.blocks import Masses, block_pieces
 from flowgc_mpi.joins.join import Piece, closed_log_det, join, restrict
+from flowgc_mpi.joins.known_blocks import KnownBlocks
 from flowgc_mpi.joins.ports import NO_PORTS, OPEN, Ports, placed
 from flowgc_mpi.joins.tree import Level, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice, cut

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from flowgc_mpi.fermions.walk import window_of
+from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parameters.method import (

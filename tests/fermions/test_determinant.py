@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions.blocks import block_pieces
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods
-from flowgc_mpi.fermions.walk import Walk, Window
+from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.joins.join import closed_log_det, sign_of
 from flowgc_mpi.joins.ports import OPEN
+from flowgc_mpi.joins.walk import Walk, Window
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box
 from flowgc_mpi.parallel.communicator import Communicator

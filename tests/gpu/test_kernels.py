@@ -19,9 +19,9 @@ from flowgc_mpi.backend.cuda import KERNELS, CudaBackend, kernel_source
 from flowgc_mpi.backend.select import find_cupy
 from flowgc_mpi.cli import device_check
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions.blocks import block_pieces
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.even_odd import EVEN, EvenOddOperator
+from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.joins.formulas import factorise_join
 from flowgc_mpi.joins.ports import Seam
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.blocks import Masses, leaf_levels, leaves_of
+from flowgc_mpi.joins.blocks import Masses, leaf_levels, leaves_of
 from flowgc_mpi.joins.join import Piece, join, restrict
 from flowgc_mpi.joins.ports import OPEN, boundary
 from flowgc_mpi.joins.tree import bisect, fits, join_levels, region_of

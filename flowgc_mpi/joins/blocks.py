@@ -8,12 +8,11 @@ from functools import cache
 import numpy as np
 
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.sites import block_matrix, rays_of
 from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.joins.ports import OPEN, Ports
+from flowgc_mpi.joins.sites import block_matrix, rays_of
 from flowgc_mpi.joins.tree import Leaves, Level, Region, join_to_root, levels_of, region_of
-from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.lattice.geometry import Box, Pair
+from flowgc_mpi.lattice.geometry import Pair
 
 Masses = tuple[float, ...]
 
@@ -67,14 +66,3 @@ def block_pieces(
     """
     root = region_of(links.shape[-2:], period=period, keep=keep)
     return join_to_root(backend, leaf_levels(root, backend.leaf_extent, period), leaves_of(backend, links, masses))
-
-
-def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:
-    """The links of the patch, or of `box`, with the fermions' boundary sign on the time links that leave x0 = L0 − 1.
-
-    Putting the sign on another time slice is a gauge transformation, so a shifted field has the same determinant.
-    """
-    signed = links.copy()
-    origin = (box or lattice.patch).origin[0]
-    signed[..., 0, (-1 - origin) % lattice.size[0] :: lattice.size[0], :] += math.pi
-    return signed

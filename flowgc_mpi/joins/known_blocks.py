@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from flowgc_mpi.backend.base import Backend
-from flowgc_mpi.fermions.blocks import Masses, block_pieces
+from flowgc_mpi.joins.blocks import Masses, block_pieces
 from flowgc_mpi.joins.join import Piece
 
 
