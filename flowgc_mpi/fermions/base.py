@@ -1,0 +1,132 @@
+"""What a kind of fermion is: a few small matrices. With n components on a site, its Dirac operator is
+
+    D = on_site + m0·mass + i·twist·Γ + Σ_μ [F_μ U_μ(x) δ(x+μ̂, y) + B_μ U_μ*(x−μ̂) δ(x−μ̂, y)].
+
+Without the twist, ΓD is Hermitian. docs/fermions.md explains each field.
+"""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flowgc_mpi.errors import InputError
+
+_ARRAYS = ("forward", "backward", "gamma", "on_site", "mass", "signs", "quark", "antiquark")
+
+
+def is_close(a: Any, b: Any) -> bool:
+    return bool(np.allclose(a, b, rtol=0, atol=1e-13 * max(1.0, np.abs(a).max())))
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fermions:
+    """A nearest-neighbour fermion. Two are the same if their numbers are."""
+
+    name: str
+    forward: Any  # F_μ, (2, n, n)
+    backward: Any  # B_μ, (2, n, n)
+    gamma: Any  # Γ, (n, n)
+    on_site: Any  # (n, n)
+    mass: Any = None  # (n, n); by default the unit matrix
+    signs: Any = None  # (3, 2, 2): by the parities of x0 and x1, a sign for the link 0, for the link 1, and for Γ
+    twist: float = 0.0
+    tastes: int = 1  # the flavours that one determinant holds
+    regulator: float | None = None  # the weight of a flavour is divided by det D at this mass
+    quark: Any = None  # (s, n): the propagator that mesons are made of is quark·D⁻¹·antiquark; by default D⁻¹
+    antiquark: Any = None  # (n, s)
+
+    def __post_init__(self) -> None:
+        n = len(self._take("gamma", ("n", "n"), {}))
+        sizes = {"n": n}
+        for name, shape in (("forward", (2, "n", "n")), ("backward", (2, "n", "n")), ("on_site", ("n", "n"))):
+            self._take(name, shape, sizes)
+        for name, shape in (("mass", ("n", "n")), ("quark", ("s", "n")), ("antiquark", ("n", "s"))):
+            self._take(name, shape, sizes, default=np.eye(n))
+        self._take("signs", (3, 2, 2), sizes, default=np.ones((3, 2, 2)))
+
+    def _take(self, name: str, shape: tuple[Any, ...], sizes: dict[str, int], default: Any = None) -> np.ndarray:
+        """Make a field a complex array of its own. A letter in `shape` is a size that `sizes` has, or learns."""
+        given = getattr(self, name)
+        try:
+            array = np.array(default if given is None else given, complex)
+        except (TypeError, ValueError):
+            array = np.array(np.nan)
+        if not np.isfinite(array).all():
+            raise InputError(f"{name} of the fermions {self.name} must be an array of finite numbers")
+        for letter, size in zip(shape, array.shape, strict=False):
+            if isinstance(letter, str) and array.ndim == len(shape) and size:
+                sizes.setdefault(letter, size)
+        wanted = tuple(sizes.get(size, size) for size in shape)
+        if array.shape != wanted:
+            listed = ", ".join(map(str, wanted))
+            raise InputError(f"{name} of the fermions {self.name} must have the shape ({listed}), not {array.shape}")
+        array.flags.writeable = False
+        object.__setattr__(self, name, array)
+        return array
+
+    @cached_property
+    def text(self) -> str:
+        """All of it as JSON. An array is its shape, and then [place, real part, imaginary part] of what is not zero."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        for name in _ARRAYS:
+            flat = values[name].ravel()
+            entries = [[int(at), flat[at].real + 0.0, flat[at].imag + 0.0] for at in np.flatnonzero(flat)]
+            values[name] = [values[name].shape, *entries]
+        return json.dumps(values)
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> Fermions:
+        arrays: dict[str, Any] = {}
+        for name in _ARRAYS:
+            shape, *entries = values[name]
+            arrays[name] = np.zeros(shape, complex)
+            for at, real, imaginary in entries:
+                arrays[name].flat[at] = complex(real, imaginary)
+        return cls(**values | arrays)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fermions) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __repr__(self) -> str:
+        return f"Fermions(name={self.name!r})"
+
+    @property
+    def components(self) -> int:
+        return len(self.gamma)
+
+    @property
+    def spins(self) -> int:
+        """The components of the quark. Two are a spinor in the basis of docs/algorithms.md."""
+        return len(self.quark)
+
+    @cached_property
+    def period(self) -> int:
+        """After so many sites the operator repeats itself. The extents must be multiples of it."""
+        return 1 if (self.signs == self.signs[:, :1, :1]).all() else 2
+
+    @cached_property
+    def is_chiral(self) -> bool:
+        """Whether D is m0 plus an anti-Hermitian matrix. Then det D is positive at a positive mass."""
+        hops = is_close(self.backward, -adjoint(self.forward)) and is_close(self.on_site, -adjoint(self.on_site))
+        return hops and is_close(self.mass, np.eye(self.components)) and not self.twist
+
+    def site(self, m0: float) -> np.ndarray:
+        """h, the part of D that stays on a site."""
+        return self.on_site + m0 * self.mass + 1j * self.twist * self.gamma
+
+    @property
+    def scalar(self) -> np.ndarray:
+        """The condensate of a flavour is Re tr(scalar·D⁻¹(x,x)): the derivative by the twist, or else by the mass."""
+        return (1j * self.gamma if self.twist else self.mass) / self.tastes
