@@ -1,13 +1,17 @@
-"""The theory that is simulated. Its weight is exp(β g)·Π_f det D(m_f)^n_f, with g = Σ cos θ_P."""
+"""The theory that is simulated, and the one home of its weight: exp(β g)·Π_f det D(m_f)^n_f, with g = Σ cos θ_P."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.fermions.base import Fermions
+from flowgc_mpi.fermions.operators import Operators
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
 
 # The hopping expansion of a light flavour's determinant shifts the gauge coupling by about this much.
@@ -22,22 +26,23 @@ def _listed(value: Any) -> tuple[Any, ...]:
 class Theory:
     """`counts[k]` flavours have the mass `masses[k]`. The masses are distinct, and a quenched theory has none.
 
-    Arrays of ln det D are complex or real, with the masses along their last axis. With an odd count the weight can be
-    negative. A chain then samples its modulus, and the analysis brings in the sign.
+    Arrays of ln det D are complex or real, with the `operators` along their last axis. With an odd count the weight can
+    be negative. A chain then samples its modulus, and the analysis brings in the sign.
     """
 
     beta: float
     masses: tuple[float, ...]
     counts: tuple[int, ...]
+    fermions: Fermions = WILSON
 
     @classmethod
-    def of(cls, beta: float, m0: Any, flavours: Any = 2) -> Theory:
+    def of(cls, beta: float, m0: Any, flavours: Any = 2, fermions: Fermions = WILSON) -> Theory:
         """From one mass and one count, or as many of each."""
         counts: dict[float, int] = {}
         for mass, count in zip(_listed(m0), _listed(flavours), strict=False):
             if count:
                 counts[mass] = counts.get(mass, 0) + count
-        return cls(beta, tuple(counts), tuple(counts.values()))
+        return cls(beta, tuple(counts), tuple(counts.values()), fermions)
 
     @classmethod
     def stored(cls, parameters: Mapping[str, Any]) -> Theory:
@@ -48,9 +53,25 @@ class Theory:
     def flavours(self) -> int:
         return sum(self.counts)
 
+    @cached_property
+    def operators(self) -> Operators:
+        """D at each mass, and then at that of the regulator, if the fermions have one."""
+        regulator = self.fermions.regulator
+        return Operators(self.fermions, self.masses + ((regulator,) if self.masses and regulator is not None else ()))
+
+    @cached_property
+    def powers(self) -> tuple[float, ...]:
+        """Those of the operators' determinants in the weight."""
+        return tuple(count / self.fermions.tastes for count in (*self.counts, -self.flavours)[: len(self.operators)])
+
+    @cached_property
+    def _odd(self) -> list[int]:
+        """The operators that give the weight its sign."""
+        return [] if self.fermions.is_chiral else [k for k, power in enumerate(self.powers) if power % 2]
+
     @property
     def has_sign(self) -> bool:
-        return any(count % 2 for count in self.counts)
+        return bool(self._odd)
 
     @property
     def effective_beta(self) -> float:
@@ -58,20 +79,28 @@ class Theory:
         return round(self.beta + _SHIFT_PER_FLAVOUR * self.flavours, 10)
 
     def per_flavour(self, log_dets: Any) -> Any:
-        """The mean of ln|det D| over the flavours."""
-        if len(self.counts) == 1:
+        """The mean over the flavours of what each adds to ln|weight|."""
+        if self.powers == (self.flavours,):
             return log_dets[..., 0].real
-        shares = (count / self.flavours * log_dets[..., k].real for k, count in enumerate(self.counts))
+        shares = (power / self.flavours * log_dets[..., k].real for k, power in enumerate(self.powers))
         return sum(shares, log_dets.real[..., :0].sum(axis=-1))
 
+    def log_weight_of_flavour(self, g: Any, per_flavour: Any) -> Any:
+        """ln|weight|, given `per_flavour`. It is linear, so differences may be passed."""
+        return self.beta * g + self.flavours * per_flavour
+
     def log_weight(self, g: Any, log_dets: Any) -> Any:
-        """ln|weight|. It is linear, so differences may be passed."""
-        return self.beta * g + self.flavours * self.per_flavour(log_dets)
+        """The same, given ln det D."""
+        return self.log_weight_of_flavour(g, self.per_flavour(log_dets))
+
+    def wilson_doublets(self) -> tuple[float, ...] | None:
+        """The masses for which the weight is exp(β g)·Π det D†D with Wilson's D, or None if it has no such form."""
+        is_such = all(power == 2 for power in self.powers) and (self.fermions == WILSON or not self.masses)
+        return self.masses if is_such else None
 
     def sign(self, log_dets: np.ndarray) -> np.ndarray:
         """The sign of the weight. Where that is always +1, the sign of the first flavour's det D, which says more."""
-        odd = [k for k, count in enumerate(self.counts) if count % 2]
-        return sign_of(log_dets[..., odd if odd else slice(1)].sum(axis=-1))
+        return sign_of(log_dets[..., self._odd or slice(1)].sum(axis=-1))
 
     def describe(self) -> str:
         if not self.masses:

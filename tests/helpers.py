@@ -13,6 +13,8 @@ import pytest
 
 import flowgc_mpi
 from flowgc_mpi.backend.cpu import CpuBackend
+from flowgc_mpi.fermions.operators import Operators
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.lattice.distributed import Lattice, natural_cell
 from flowgc_mpi.parallel.communicator import Communicator
 
@@ -37,6 +39,10 @@ class Command(NamedTuple):
 def require(condition, what):
     if not condition:
         (pytest.fail if os.environ.get("FLOWGC_NO_SKIPS") else pytest.skip)(f"needs {what}")
+
+
+def wilson(*masses):
+    return Operators(WILSON, masses)
 
 
 def lattice_of(size, comm=None, backend=None):

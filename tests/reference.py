@@ -1,6 +1,7 @@
 """Independent references, written from the definitions and sharing no code with the package."""
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -70,9 +71,10 @@ def reweighted(size, beta, m0, count, shift=0.12, seed=0):
 
 
 def propagator(links, m0, boundary="antiperiodic"):
-    """The dense inverse, indexed [x0, x1, spin, y0, y1, spin]."""
+    """The dense inverse, indexed [x0, x1, spin, y0, y1, spin]. By QR, since partial pivoting fails on smooth fields."""
     size = links.shape[1:]
-    return np.linalg.inv(wilson_matrix(with_boundary(links, boundary), m0).toarray()).reshape(*size, 2, *size, 2)
+    q, r = np.linalg.qr(wilson_matrix(with_boundary(links, boundary), m0).toarray())
+    return scipy.linalg.solve_triangular(r, q.conj().T).reshape(*size, 2, *size, 2)
 
 
 def with_boundary(links, boundary):

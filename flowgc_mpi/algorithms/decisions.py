@@ -6,6 +6,8 @@ A domain's boundary is frozen, so all its proposals are drawn at the start. Its 
 
 from __future__ import annotations
 
+from flowgc_mpi.theory import Theory
+
 Test = tuple[float, bool]  # ΔF and the decision
 
 
@@ -13,12 +15,16 @@ class Decisions:
     """Those of one replica. Its lists are indexed [domain][candidate] or [domain][test]."""
 
     def __init__(
-        self, n1: int, factors: tuple[float, int], g: list, weights: list, gauge_thresholds: list, thresholds: list
+        self, theory: Theory, n1: int, c11: float, g: list, weights: list, gauge_thresholds: list, thresholds: list
     ) -> None:
-        """`weights` is c11·g − ln q, which level 1 tests. `factors` multiply Δg and Δ ln det D in the ΔF of level 3."""
-        self._n1, self._factors, self._g, self._weights = n1, factors, g, weights
+        """`weights` is c11·g − ln q, which level 1 tests."""
+        self._theory, self._n1, self._c11, self._g, self._weights = theory, n1, c11, g, weights
         self._gauge_thresholds, self._thresholds = gauge_thresholds, thresholds
-        self.chosen = [0] * len(g)
+        self.forget()
+
+    def forget(self) -> None:
+        """Go back to before the first test."""
+        self.chosen = [0] * len(self._g)
         self.level1: list[Test] = []
         self.level3: list[Test] = []
         self.samples: list[tuple[float, float]] = []  # Δg and Δ ln det D of a flavour
@@ -52,7 +58,7 @@ class Decisions:
             self.level3.append((0.0, True))
             return False
         g = self._g[domain][to] - self._g[domain][at]
-        change = self._factors[0] * g + self._factors[1] * d
+        change = self._theory.log_weight_of_flavour(g, d) - self._c11 * g
         accept = change >= self._thresholds[domain][turn]
         self.samples.append((g, d))
         self.level3.append((change, accept))

@@ -22,6 +22,7 @@ from flowgc_mpi.algorithms.regression import products, products_of_ranks
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.determinant import beyond_doubt
 from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods
 from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.lattice.distributed import cut
@@ -90,8 +91,8 @@ class _Levels:
         self.factors = {1: added[0], 2: added[1:3], 3: added[3:]}
         self.samples: dict[int, list[tuple[Array, ...]]] = {2: [], 3: []}
 
-        masses, side = self.theory.masses, algorithm.proposer.domain
-        self.around = (Neighbourhoods if masses else NoNeighbourhoods)(self.colouring, links, masses)
+        operators, side = self.theory.operators, algorithm.proposer.domain
+        self.around = (Neighbourhoods if operators else NoNeighbourhoods)(self.colouring, links, operators.reflecting)
         domains = cut(self.colouring.active_links(links), (side, side))
         domains = domains.reshape(len(links), self.lattice.cells.volume, -1, 2, side, side)
         piece = self.around.active
@@ -134,14 +135,14 @@ class _Levels:
         new = self.start
         for _ in range(self.n3):
             new = self.level3(new)
-        log_det = self.around.whole_log_det(new.piece)
+        active = self.colouring.active_links(self.links)
+        active[...] = new.domains.as_blocks(self.block).reshape(active.shape)
+        log_det = beyond_doubt(self.lattice, self.links, self.theory.operators, self.around.whole_log_det(new.piece))
         c = Coefficients(*self.coefficients)
         g, b, e = self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
         change = self.theory.log_weight(g, log_det - old_log_det) - (c.c31 * g + c.c32 * b + c.c33 * e)
         accept = self.step.tally.test_global(GLOBAL, change, self.step.generators(Purpose.GLOBAL_TEST))
         self.keep_samples(g, b, e, self.theory.per_flavour(log_det - old_log_det))
-        active = self.colouring.active_links(self.links)
-        active[...] = new.domains.as_blocks(self.block).reshape(active.shape)
         return accept, State(self.links, log_det)
 
     def test(self, level: int, change: Array, *differences: Array) -> Array:

@@ -34,7 +34,7 @@ class Gc2(Algorithm):
         links = self.trajectories.run(state.links[0], [GaugeAction(lattice, c11)], step)
         if links is None:
             return state
-        new = State(links[None], log_dets(lattice, links[None], self.theory.masses))
+        new = State(links[None], log_dets(lattice, links[None], self.theory.operators))
         g, d = plaquette_sum(lattice, new.links) - plaquette_sum(lattice, state.links), new.log_det - state.log_det
         if step.tuning[0]:
             self.coupling.regressions[0].gram += products(g, self.theory.per_flavour(d))

@@ -55,7 +55,8 @@ class Hmc(Algorithm):
         return [self.trajectories]
 
     def step(self, state: State, step: Step) -> State:
-        lattice, old, masses = self.lattice, state.links[0], self.theory.masses
-        actions: list[Action] = [PseudofermionAction(lattice, old, m0, step.streams[0]) for m0 in masses]
+        lattice, old, doublets = self.lattice, state.links[0], self.theory.wilson_doublets()
+        assert doublets is not None and len(doublets) <= 1
+        actions: list[Action] = [PseudofermionAction(lattice, old, m0, step.streams[0]) for m0 in doublets]
         links = self.trajectories.run(old, [*actions, GaugeAction(lattice, self.theory.beta)], step)
-        return state if links is None else State(links[None], log_dets(lattice, links[None], masses))
+        return state if links is None else State(links[None], log_dets(lattice, links[None], self.theory.operators))

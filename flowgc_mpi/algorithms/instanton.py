@@ -105,7 +105,7 @@ class Instantons(Algorithm):
                 - charge
             )
             links = wrap(state.links + lattice.backend.xp.asarray(n[:, None, None, None]) * self.field)
-            new = State(links, log_dets(lattice, links, self.theory.masses))
+            new = State(links, log_dets(lattice, links, self.theory.operators))
             new_plaquette, new_charge = plaquette_and_charge(lattice, links)
             change = self.theory.log_weight((new_plaquette - plaquette) * lattice.volume, new.log_det - state.log_det)
             for replica in np.flatnonzero(step.tuning):

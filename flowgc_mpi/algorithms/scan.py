@@ -18,6 +18,7 @@ from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.joins.join import Piece, closed_log_det
+from flowgc_mpi.joins.sites import Scatterers
 from flowgc_mpi.joins.walk import Walk, Window
 from flowgc_mpi.lattice.distributed import cut, paste_each
 from flowgc_mpi.lattice.geometry import Box, Pair
@@ -35,8 +36,8 @@ class Scan:
         self._window, (self._n1, self._n2), self._c11, self._links, self._sign = window, repeats, c11, links, sign
         self._inside, self._square = (..., *window.active.slices()), (window.side, window.side)
         self._signs = cut(sign[self._inside], self._square)
-        self._ends = np.zeros((2, len(links), len(self._theory.masses)), complex)  # ln det at the start, and now
-        self._started = np.zeros(len(links), bool)
+        self._ends = np.zeros((2, len(links), len(self._theory.operators)), complex)  # ln det at the start, and now
+        self._origins = window.origins()
 
     def run(self, step: Step, tile: int) -> tuple[Array, np.ndarray]:
         """The new links of the active part, and the window's ln det (2, R, masses) before and after."""
@@ -46,7 +47,11 @@ class Scan:
         if self._theory.masses:
             backwards = scan_directions(step, tile)
             for direction in np.unique(backwards):
-                self._walk(replicas[backwards == direction], bool(direction))
+                team, operators = replicas[backwards == direction], self._theory.operators
+                in_doubt = self._walk(team, bool(direction), operators.reflecting)
+                # The determinant of an open window is only a filter, and a global test follows.
+                if len(in_doubt) and self._window.extents == self._window.period:
+                    self._walk(in_doubt, bool(direction), operators.absorbing)
         else:
             self._without_determinants()
         for name in ("level1", "level3"):
@@ -73,9 +78,8 @@ class Scan:
         )
         g, log_q = self._backend.to_host(xp.stack([g, log_q])).swapaxes(2, 3)
         weights = self._c11[:, None, None] * g - log_q
-        factors = [(self._theory.beta - c11, self._theory.flavours) for c11 in self._c11.tolist()]
-        lists = (array.tolist() for array in (g, weights, *thresholds))
-        self._decisions = [Decisions(self._n1, *of_replica) for of_replica in zip(factors, *lists, strict=True)]
+        lists = (array.tolist() for array in (self._c11, g, weights, *thresholds))
+        self._decisions = [Decisions(self._theory, self._n1, *of_replica) for of_replica in zip(*lists, strict=True)]
 
     def _without_determinants(self) -> None:
         for decisions in self._decisions:
@@ -85,24 +89,34 @@ class Scan:
     def _pieces(self, replicas: np.ndarray, domains: np.ndarray, candidates: np.ndarray) -> Piece:
         """The pieces of some candidates. The three indices broadcast."""
         r, d, c = (self._backend.xp.asarray(index) for index in (replicas, domains, candidates))
-        return block_pieces(self._backend, self._candidates[r, c, d] + self._signs[d], self._theory.masses)
+        links = self._candidates[r, c, d] + self._signs[d]
+        return block_pieces(self._backend, links, self._sites, origins=self._origins[domains])
 
-    def _walk(self, replicas: np.ndarray, backwards: bool) -> None:
-        """The replicas that scan in one direction. One batch builds all their likely candidates, (domains, n2, R)."""
+    def _walk(self, replicas: np.ndarray, backwards: bool, sites: Scatterers) -> np.ndarray:
+        """Scan some replicas in one direction, and return those for which a determinant was in doubt.
+
+        One batch builds all their likely candidates, (domains, n2, R).
+        """
+        self._sites = sites
+        self._seen: list[np.ndarray] = []  # every ln det of the window, (tests, R, masses)
+        for replica in replicas:
+            self._decisions[replica].forget()
         domains = np.arange(self._candidates.shape[2])
         likely = np.array([[self._decisions[r].likely(domain) for r in replicas] for domain in domains]).swapaxes(1, 2)
         pieces = self._pieces(replicas, domains[:, None, None], likely)
         update = partial(self._update, replicas, likely.tolist(), pieces)
         signed = self._links[self._backend.xp.asarray(replicas)] + self._sign
-        Walk(self._backend, self._window, signed, self._theory.masses, update).run(backwards)
+        with np.errstate(invalid="ignore"):
+            Walk(self._backend, self._window, signed, sites, update).run(backwards)
+        return replicas[~np.isfinite(np.concatenate(self._seen)).all(axis=(0, 2))]
 
     def window_log_det(self, piece: Piece, surrounding: Piece) -> np.ndarray:
         """On the host. `piece` may have one more leading axis."""
         if piece.log_det.ndim > surrounding.log_det.ndim:
-            surrounding = Piece(
-                surrounding.ports, surrounding.matrix[None].repeat(len(piece.log_det), 0), surrounding.log_det
-            )
-        return self._backend.to_host(closed_log_det(self._backend, piece, surrounding))
+            surrounding = surrounding._replace(matrix=surrounding.matrix[None].repeat(len(piece.log_det), 0))
+        log_det = self._backend.to_host(closed_log_det(self._backend, piece, surrounding))
+        self._seen.append(log_det.reshape(-1, *log_det.shape[-2:]))
+        return log_det
 
     def _update(
         self, replicas: np.ndarray, likely: list, pieces: Piece, box: Box, piece: Piece, surrounding: Piece
@@ -110,9 +124,8 @@ class Scan:
         """The n2 turns of one domain. Returns its new piece."""
         domain = self._window.number_of(box)
         period = self._window.period
-        if not self._started[replicas[0]]:
+        if not self._seen:
             self._ends[:, replicas] = self.window_log_det(piece, surrounding)
-            self._started[replicas] = True
         team = [self._decisions[replica] for replica in replicas.tolist()]
         now = self._ends[1, replicas]
         guessed = pieces.members(domain).at(box.origin, period)

@@ -22,7 +22,7 @@ from flowgc_mpi.algorithms.scan import Scan
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import log_dets, require_finite
+from flowgc_mpi.fermions.determinant import as_result, log_dets
 from flowgc_mpi.fermions.hopping import antiperiodic
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
@@ -52,8 +52,8 @@ class Sweep(Algorithm):
         links, before, after = self._sweep_tiles(lattice.shifted(state.links, shifts), step)
         if len(self.corners) == 1:  # its window is the whole lattice, so the global test is always passed
             step.tally.record(GLOBAL, np.zeros((len(links), 1)), np.ones((len(links), 1)))
-            return State(lattice.shifted(links, -shifts), require_finite(after))
-        proposal = State(lattice.shifted(links, -shifts), log_dets(lattice, links, self.theory.masses))
+            return State(lattice.shifted(links, -shifts), as_result(after, self.theory.fermions))
+        proposal = State(lattice.shifted(links, -shifts), log_dets(lattice, links, self.theory.operators))
         change = self.theory.log_weight(0.0, proposal.log_det - state.log_det - (after - before))
         accept = step.tally.test_global(GLOBAL, change, step.generators(Purpose.GLOBAL_TEST))
         return state.after_test(lattice, accept, proposal)
@@ -61,7 +61,7 @@ class Sweep(Algorithm):
     def _sweep_tiles(self, old: Array, step: Step) -> tuple[Array, np.ndarray, np.ndarray]:
         """The new links, and the sum of the windows' ln det before and after. The ranks take the tiles in turn."""
         comm, new = self.lattice.comm, old.copy()
-        ends = np.zeros((len(self.corners), 2, len(old), len(self.theory.masses)), complex)
+        ends = np.zeros((len(self.corners), 2, len(old), len(self.theory.operators)), complex)
         grams = np.zeros((len(old), 3, 3))
         for first in range(0, len(self.corners), comm.size):
             windows, actives = self._boxes(self.corners[first : first + comm.size])

@@ -50,7 +50,7 @@ class Winding(Algorithm):
             draws = np.array([generator.integers((*lattice.size, 2)) for generator in generators])
             signs = lattice.backend.xp.asarray(1 - 2 * draws[:, 2, None, None, None])
             links = wrap(state.links + signs * winding_field(lattice, draws[:, :2], self.side))
-            new = State(links, log_dets(lattice, links, self.theory.masses))
+            new = State(links, log_dets(lattice, links, self.theory.operators))
             new_g = plaquette_sum(lattice, links)
             change = self.theory.log_weight(new_g - g, new.log_det - state.log_det)
             accept = step.tally.test_global("winding", change, generators)

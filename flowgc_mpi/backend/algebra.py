@@ -9,10 +9,14 @@ only through `ops`. Three kinds of `ops` exist:
 
 Only the lower triangle of a *Hermitian* matrix is defined, so rounding cannot spoil its symmetry. That matters: at a
 negative mass any remainder would grow from one join to the next. `take` reads such a matrix.
+
+A nearly singular region has large entries, and they cost digits when they reach a K. Then ln det K is *in doubt*: its
+imaginary part is NaN, and so is that of every sum that it enters. The real part stays, for those who need no digits.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -61,16 +65,28 @@ class Algebra(ABC):
         return matrix
 
     @abstractmethod
-    def invert(self, product: Matrix) -> Matrix:
-        """K⁻¹ for K = 1 − product, which may be overwritten. ln det K is added to the formula's ln det."""
+    def invert(self, product: Matrix, trusted: int) -> Matrix:
+        """K⁻¹ for K = 1 − product, which may be overwritten. ln det K is added to the formula's ln det.
+
+        It is in doubt if the Frobenius norm of the product passes 10^trusted.
+        """
 
     @abstractmethod
-    def factorise(self, product: Matrix) -> None:
+    def factorise(self, product: Matrix, trusted: int) -> None:
         """The same for ln det K alone. It is not finite if K is singular."""
 
-    def phased(self, matrix: Matrix, phases: Matrix) -> Matrix:
-        """The matrix with its first columns multiplied by the entries of the row `phases`."""
+    def phased(self, matrix: Matrix, phases: Matrix, rows: bool = False, columns: bool = False) -> Matrix:
+        """The matrix with its first columns multiplied by the row `phases`, or its first rows by their conjugates."""
         raise NotImplementedError("single sites are always built by a program")
+
+
+def squared(entries: Any) -> Any:
+    return entries.real * entries.real + entries.imag * entries.imag
+
+
+def with_doubt(xp: Any, log_det: Any, squares: Any, trusted: int) -> Any:
+    """ln det K, given the sum of the squares of the entries of 1 − K."""
+    return log_det + xp.where(squares <= 100.0**trusted, 0j, complex(0, math.nan))
 
 
 def copied(ops: Algebra, _: None, matrix: Matrix) -> tuple[Matrix]:

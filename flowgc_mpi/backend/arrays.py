@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger
+from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, squared, with_doubt
 from flowgc_mpi.backend.base import Array, Backend
 
 
@@ -62,13 +62,13 @@ class ArrayAlgebra(Algebra):
         product = _plain(a) @ _plain(b)
         return product if onto is None else onto + product
 
-    def _factors(self, product: Array) -> object:
+    def _factors(self, product: Array, trusted: int) -> object:
         factors, log_det = self._backend.lu(self._xp.eye(product.shape[-1]) - product)
-        self.log_det = self.log_det + log_det
+        self.log_det = self.log_det + with_doubt(self._xp, log_det, squared(product).sum(axis=(-2, -1)), trusted)
         return factors
 
-    def invert(self, product: Array) -> Array:
-        return self._backend.inverse_rows(self._factors(product), range(product.shape[-1]))
+    def invert(self, product: Array, trusted: int) -> Array:
+        return self._backend.inverse_rows(self._factors(product, trusted), range(product.shape[-1]))
 
-    def factorise(self, product: Array) -> None:
-        self._factors(product)
+    def factorise(self, product: Array, trusted: int) -> None:
+        self._factors(product, trusted)

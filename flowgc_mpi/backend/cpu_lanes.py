@@ -1,7 +1,7 @@
 """Run a program on tiny matrices, with one member of the batch in each vector lane.
 
 All matrices lie in one array `w`, and are given by (offset, row stride). K is eliminated without pivoting, since
-the lanes must all take the same path.
+the lanes must all take the same path. A small pivot therefore raises the doubt too.
 """
 
 from __future__ import annotations
@@ -26,6 +26,10 @@ from flowgc_mpi.backend.lanes import (
     store,
     subtract,
 )
+
+# Three values follow the matrices in `w`, from the place `det` on: a product of pivots,
+# the logarithm of earlier ones, and a sum of squares.
+_LOGARITHM, _SQUARES = 1, 2
 
 
 @kernel()
@@ -83,17 +87,29 @@ def _multiply(w: np.ndarray, flags: int, shape: tuple, out: tuple, a: tuple, b: 
 
 
 @kernel(_nrt=False)
-def _eliminate(w: np.ndarray, n: int, matrix: tuple, invert: bool, det: int) -> None:
-    """Replace 1 − K by K⁻¹, or only triangularise K. Multiply w[det] by det K."""
+def _take_logarithm(w: np.ndarray, det: int, lane: int) -> None:
+    logarithm = np.log(complex(w[det, 0, lane], w[det, 1, lane]))
+    w[det + _LOGARITHM, 0, lane] += logarithm.real
+    w[det + _LOGARITHM, 1, lane] += logarithm.imag
+    w[det, 0, lane], w[det, 1, lane] = 1.0, 0.0
+
+
+@kernel(_nrt=False)
+def _eliminate(w: np.ndarray, n: int, matrix: tuple, invert: bool, largest: float, det: int) -> None:
+    """Replace 1 − K by K⁻¹, or only triangularise K. Multiply w[det] by det K. `largest` bounds the squares."""
     (k, stride), zero, one = matrix, splat(0.0, 0.0), splat(1.0, 0.0)
+    squares = zero
     for i in range(n):
         for j in range(n):
-            store(w, k + i * stride + j, subtract(one if i == j else zero, load(w, k + i * stride + j)))
+            entry = load(w, k + i * stride + j)
+            squares = add_conjugated(squares, entry, entry)
+            store(w, k + i * stride + j, subtract(one if i == j else zero, entry))
     for at in range(n):
         pivot_row, first = k + at * stride, 0 if invert else at + 1
         pivot = load(w, pivot_row + at)
         store(w, det, multiply(load(w, det), pivot))
         inverse = reciprocal(pivot)
+        squares = add_conjugated(squares, inverse, inverse)
         store(w, pivot_row + at, one)
         for j in range(first, n):
             store(w, pivot_row + j, multiply(load(w, pivot_row + j), inverse))
@@ -104,6 +120,12 @@ def _eliminate(w: np.ndarray, n: int, matrix: tuple, invert: bool, det: int) -> 
                 store(w, row + at, zero)
                 for j in range(first, n):
                     store(w, row + j, add_product(load(w, row + j), load(w, pivot_row + j), factor))
+    store(w, det + _SQUARES, squares)
+    for lane in range(LANES):
+        if not w[det + _SQUARES, 0, lane] <= largest:
+            w[det + _LOGARITHM, 1, lane] = np.nan
+        if not 1e-100 < abs(w[det, 0, lane]) + abs(w[det, 1, lane]) < 1e100:  # it could overflow in the next join
+            _take_logarithm(w, det, lane)
 
 
 @kernel(_nrt=False)
@@ -132,12 +154,16 @@ def _execute(table: np.ndarray, lists: np.ndarray, w: np.ndarray, det: int) -> N
                 for j in range(i + 1 if kind == p.RESTRICT else columns):
                     store(w, to + i * to_stride + j, load(w, row + lists[column_list + np.uintp(j)]))
         elif kind == p.INVERT or kind == p.FACTORISE:
-            _eliminate(w, rows, (to, to_stride), kind == p.INVERT, det)
+            _eliminate(w, rows, (to, to_stride), kind == p.INVERT, 100.0 ** step[p.DEPTH], det)
         elif kind == p.PHASED:
+            phases = np.intp(step[p.SECOND + 1])
+            phased_rows = step[p.DEPTH] if step[p.FLAGS] & p.ON_ROWS else 0
+            phased_columns = step[p.DEPTH] if step[p.FLAGS] & p.ON_COLUMNS else 0
             for i in range(rows):
                 for j in range(columns):
                     entry = load(w, source + i * stride + j)
-                    entry = multiply(entry, load(w, step[p.SECOND + 1] + j)) if j < step[p.DEPTH] else entry
+                    entry = multiply(entry, load(w, phases + j)) if j < phased_columns else entry
+                    entry = multiply(entry, conjugate(load(w, phases + i))) if i < phased_rows else entry
                     store(w, to + i * to_stride + j, entry)
         else:
             for i in range(rows):
@@ -151,7 +177,7 @@ def _run(
     table: np.ndarray, lists: np.ndarray, arrays: np.ndarray, inputs: int, w: np.ndarray, dets: np.ndarray
 ) -> None:
     """A row of `arrays` is the address, the rows and the columns of a matrix, and whether it is Hermitian."""
-    count, det = len(dets), len(w) - 1
+    count, det = len(dets), len(w) - 3
     for first in range(0, count, LANES):
         offset = 0
         for number in range(len(arrays)):
@@ -163,6 +189,7 @@ def _run(
             )
             if number == inputs:
                 store(w, det, splat(1.0, 0.0))
+                store(w, det + _LOGARITHM, splat(0.0, 0.0))
                 _execute(table, lists, w, det)
             for i in range(rows):
                 for lane in range(LANES):  # spare lanes repeat the last member
@@ -177,13 +204,14 @@ def _run(
                             row[j] = complex(w[at, 0, lane], w[at, 1, lane])
                 offset += columns
         for lane in range(min(LANES, count - first)):
-            dets[first + lane] = np.log(complex(w[det, 0, lane], w[det, 1, lane]))
+            _take_logarithm(w, det, lane)
+            dets[first + lane] = complex(w[det + _LOGARITHM, 0, lane], w[det + _LOGARITHM, 1, lane])
 
 
 @kernel()
 def _run_at(table: np.ndarray, lists: np.ndarray, arrays: np.ndarray, sizes: tuple, dets: np.ndarray) -> None:
     inputs, workspace = sizes
-    _run(table, lists, arrays, inputs, aligned_lanes(workspace + 1), dets)
+    _run(table, lists, arrays, inputs, aligned_lanes(workspace + 3), dets)
 
 
 def run_in_lanes(program: p.Program, arrays: list[np.ndarray], log_dets: np.ndarray) -> None:

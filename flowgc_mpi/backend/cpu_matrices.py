@@ -155,6 +155,19 @@ def _multiply(frame: np.ndarray, flags: int, shape: tuple, out: tuple, a: tuple,
         blas.multiply(frame, extent, out_strip, a_strip, b, a_adjoint, b_adjoint, add)
 
 
+@kernel(_nrt=False, fastmath={"reassoc"})
+def _subtract_from_one(n: int, matrix: tuple) -> float:
+    """Returns the sum of the squares of the entries that it had."""
+    squares = 0.0
+    for i in range(n):
+        row = _row(matrix, i)
+        for j in range(n):
+            squares += row[j].real ** 2 + row[j].imag ** 2
+            row[j] = -row[j]
+        row[i] += 1
+    return squares
+
+
 @kernel(_nrt=False)
 def _located(instruction: np.ndarray, place: int, buffers: np.ndarray, member: int) -> tuple:
     """The address and the row stride of a matrix."""
@@ -188,11 +201,8 @@ def _run(table: np.ndarray, lists: np.ndarray, buffers: np.ndarray, log_dets: np
                     for j in range(columns):
                         target[j] = source[j]
             else:
-                for i in range(rows):
-                    target = _row(out, i)
-                    for j in range(columns):
-                        target[j] = -target[j]
-                    target[i] += 1
+                if not _subtract_from_one(rows, out) <= 100.0 ** step[p.DEPTH]:
+                    log_dets[member] += complex(0, np.nan)
                 if rows <= _LARGEST_ELIMINATED:
                     log_dets[member] += _eliminate(rows, out, kind == p.INVERT, pivots, vectors)
                 else:

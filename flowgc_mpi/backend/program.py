@@ -14,9 +14,10 @@ from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula
 
 # An instruction is a row of integers: its kind, its flags, the shape of its result, the length of a product's sum,
 # the places of its row and column lists, and then (buffer, offset, row stride) of its result and its two operands.
+# In place of that length, PHASED has its number of phases, and INVERT and FACTORISE their trusted power of ten.
 KIND, FLAGS, ROWS, COLUMNS, DEPTH, ROW_LIST, COLUMN_LIST, OUT, FIRST, SECOND = 0, 1, 2, 3, 4, 5, 6, 7, 10, 13
 TAKE, RESTRICT, PICK_ROWS, COPY, MULTIPLY, INVERT, FACTORISE, PHASED, PICK = range(9)
-ADD, LOWER, FIRST_ADJOINT, SECOND_ADJOINT = 1, 2, 4, 8
+ADD, LOWER, FIRST_ADJOINT, SECOND_ADJOINT, ON_ROWS, ON_COLUMNS = 1, 2, 4, 8, 16, 32
 
 Shape = tuple[int, int]
 
@@ -102,14 +103,15 @@ class ProgramAlgebra(Algebra):
             second, columns = b, b.columns
         return self._note(MULTIPLY, onto or _Slot(rows, columns), first, second, flags=flags, depth=depth)
 
-    def invert(self, product: _Slot) -> _Slot:
-        return self._note(INVERT, product)
+    def invert(self, product: _Slot, trusted: int) -> _Slot:
+        return self._note(INVERT, product, depth=trusted)
 
-    def factorise(self, product: _Slot) -> None:
-        self._note(FACTORISE, product)
+    def factorise(self, product: _Slot, trusted: int) -> None:
+        self._note(FACTORISE, product, depth=trusted)
 
-    def phased(self, matrix: _Slot, phases: _Slot) -> _Slot:
-        return self._note(PHASED, _Slot(matrix.rows, matrix.columns), matrix, phases, depth=phases.columns)
+    def phased(self, matrix: _Slot, phases: _Slot, rows: bool = False, columns: bool = False) -> _Slot:
+        result, flags = _Slot(matrix.rows, matrix.columns), ON_ROWS * rows + ON_COLUMNS * columns
+        return self._note(PHASED, result, matrix, phases, flags=flags, depth=phases.columns)
 
 
 def _needed(instructions: list[_Instruction], outputs: list[_Slot]) -> list[_Instruction]:

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula, Matrix
+from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula, Matrix, squared, with_doubt
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.program import program_of
 from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, by_triangle, evenly
@@ -18,11 +18,12 @@ CYCLE = 16  # ScaLAPACK deals the rows out in blocks of this many
 
 
 def _taken(ops: Algebra, lists: tuple[bytes, bytes], hermitian: Matrix) -> tuple[Matrix]:
-    return (ops.take(hermitian, *(np.frombuffer(part, np.intp) for part in lists)),)
+    rows, columns = (np.frombuffer(part, np.intp) for part in lists)
+    return (ops.take(hermitian, rows, columns),)
 
 
-def _factorised(ops: Algebra, _: None, product: Matrix) -> tuple[()]:
-    ops.factorise(ops.copy(product))
+def _factorised(ops: Algebra, trusted: int, product: Matrix) -> tuple[()]:
+    ops.factorise(ops.copy(product), trusted)
     return ()
 
 
@@ -136,30 +137,33 @@ class SlabAlgebra(Algebra):
             group = shares[first : first + at_once]
             yield slice(group[0][1].start, group[-1][1].stop), self._mover.gathered(matrix, group, receivers)
 
-    def _one_minus(self, product: Slabs) -> Slabs:
+    def _one_minus(self, product: Slabs, trusted: int) -> Slabs:
+        """K. Each rank raises the doubt for its own rows."""
         own = product.spread.rows_of(self._me)
+        squares = squared(product.local).sum(axis=(0, 2)) * product.rows / max(len(own), 1)
+        self.log_det = with_doubt(self._xp, self.log_det, squares, trusted)
         return Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
 
     def _has_scalapack_for(self, product: Slabs) -> bool:
         return self._backend.scalapack is not None and product.rows >= SMALLEST_DISTRIBUTED_LU
 
-    def _by_scalapack(self, product: Slabs, invert: bool) -> tuple[Slabs, np.ndarray]:
+    def _by_scalapack(self, product: Slabs, trusted: int, invert: bool) -> tuple[Slabs, np.ndarray]:
         """The factors or the inverse of K, and the order in which they have their rows."""
         order, spread = _dealt(self._workers, product.rows)
-        dealt = self._mover.pick(self._one_minus(product), order, spread)
+        dealt = self._mover.pick(self._one_minus(product, trusted), order, spread)
         if self._me in self._workers:
             part = self._backend.scalapack.eliminate(self._mover.comm, self._workers, dealt.local, CYCLE, invert)
             self.log_det = self.log_det + part
         return dealt, order
 
-    def invert(self, product: Slabs) -> Slabs:
+    def invert(self, product: Slabs, trusted: int) -> Slabs:
         """Without ScaLAPACK the last worker factorises, and hands the factors round. Each solves for its own rows."""
         if self._has_scalapack_for(product):
-            dealt, order = self._by_scalapack(product, invert=True)
+            dealt, order = self._by_scalapack(product, trusted, invert=True)
             return self.rows(dealt, np.argsort(order))
         mover, chief, n = self._mover, self._workers[-1], product.rows
         shares = product.spread.shares()
-        k = mover.gathered(self._one_minus(product), shares, [chief])
+        k = mover.gathered(self._one_minus(product, trusted), shares, [chief])
         packed = self._xp.empty((0, self._batch, n), complex)  # the factors, with the pivots as one more row
         if self._me == chief:
             (factors, pivots), log_det = self._backend.lu(k.swapaxes(0, 1))
@@ -172,13 +176,13 @@ class SlabAlgebra(Algebra):
             return Slabs(product.spread, inverse.swapaxes(0, 1))
         return product  # of which this rank has no row
 
-    def factorise(self, product: Slabs) -> None:
+    def factorise(self, product: Slabs, trusted: int) -> None:
         if self._has_scalapack_for(product):
-            self._by_scalapack(product, invert=False)
+            self._by_scalapack(product, trusted, invert=False)
             return
         whole = self._mover.gathered(product, product.spread.shares(), [self._workers[-1]])
         if self._me == self._workers[-1]:
-            self.log_det = self.log_det + self._backend.evaluate(_factorised, None, whole.swapaxes(0, 1))[1]
+            self.log_det = self.log_det + self._backend.evaluate(_factorised, trusted, whole.swapaxes(0, 1))[1]
 
 
 def evaluate_shared(

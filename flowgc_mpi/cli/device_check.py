@@ -23,7 +23,7 @@ def _results(backend: Backend, size: int, block: int) -> dict[str, np.ndarray]:
     return {
         "ln det D": log_det,
         "D⁻¹ψ": backend.to_host(factorisation.solve(links[..., None] + 0j)),
-        "D⁻¹(x,x)": backend.to_host(factorisation.pass_down().diagonal),
+        "D⁻¹(x,x)": backend.to_host(factorisation.locals.diagonal),
         "one step": backend.to_host(chains.state.links),
     }
 

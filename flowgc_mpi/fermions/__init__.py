@@ -1,1 +1,1 @@
-"""The Wilson operator: determinants by joins, the solver and fermionic observables."""
+"""The kinds of fermions, and their Dirac operator: its determinant, its inverse and its force."""

@@ -13,7 +13,6 @@ from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation, Locals
 from flowgc_mpi.fermions.hopping import sparse_dirac
-from flowgc_mpi.fermions.local import checked_log_det, local_quantities
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parallel.communicator import Communicator
@@ -61,11 +60,11 @@ class Dirac:
 
     @cached_property
     def _locals(self) -> Locals:
-        return local_quantities(self._factorisation)
+        return self._factorisation.locals
 
     @cached_property
     def _log_det(self) -> complex:
-        return complex(checked_log_det(self._factorisation, lambda: self._locals)[0])
+        return complex(self._factorisation.log_det[0])
 
     @property
     def log_det(self) -> float:
@@ -100,7 +99,9 @@ class Dirac:
 
     def sparse(self) -> Any:
         """D as a SciPy matrix that acts on `psi.ravel()`."""
-        return sparse_dirac(self._guest.backend.to_host(self._factorisation.signed_links[0]), self.m0)
+        return sparse_dirac(
+            self._factorisation.fermions, self.m0, self._guest.backend.to_host(self._factorisation.signed_links[0])
+        )
 
 
 def log_det_and_slopes(links: Any, m0: float, boundary: str, slopes: bool) -> list[Any]:
@@ -115,11 +116,9 @@ def log_det_and_slopes(links: Any, m0: float, boundary: str, slopes: bool) -> li
         part = slice(first, first + step)
         factorisation = Factorisation(lattice, fields[part], m0, boundary)
         if slopes:
-            diagonal, forces[part], exact = local_quantities(factorisation)
-            traces[part] = (diagonal[:, 0, 0] + diagonal[:, 1, 1]).real.sum(axis=(1, 2))
-        else:
-            exact = checked_log_det(factorisation)
-        values[part] = xp.asarray(np.array(exact.real))
+            forces[part] = factorisation.locals.force
+            traces[part] = factorisation.trace(factorisation.fermions.mass).sum(axis=(1, 2))
+        values[part] = xp.asarray(np.array(factorisation.log_det.real))
     results = [values.reshape(angles.shape[:-3])]
     if slopes:
         results += [forces.reshape(angles.shape), traces.reshape(angles.shape[:-3])]

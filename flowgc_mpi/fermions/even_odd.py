@@ -10,7 +10,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 from flowgc_mpi.backend.base import Array, Scales
-from flowgc_mpi.joins.blocks import antiperiodic
+from flowgc_mpi.fermions.hopping import antiperiodic
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box
 from flowgc_mpi.lattice.transfer import Transfer

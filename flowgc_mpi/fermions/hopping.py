@@ -1,9 +1,4 @@
-"""The Wilson operator from its definition, on a lattice of any extents: applied to spinors, and as a sparse matrix.
-
-    D = (2 + m0) − ½ Σ_μ [(1 − γ_μ) U_μ(x) δ(x+μ̂, y) + (1 + γ_μ) U_μ*(x−μ̂) δ(x−μ̂, y)]
-
-The links that are passed in already carry the fermions' boundary sign.
-"""
+"""The Dirac operator from its definition, on a lattice of any extents: applied to spinors, and as a sparse matrix."""
 
 from __future__ import annotations
 
@@ -13,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box
-
-GAMMA = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]]])
 
 
 def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Array:
@@ -30,34 +24,40 @@ def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Arra
     return signed
 
 
-def apply_dirac(lattice: Lattice, links: Array, m0: float, psi: Array) -> Array:
-    """D ψ for links (fields, 2, T0, T1) and spinors (fields, 2, T0, T1, columns). Collective."""
-    xp, inside = lattice.backend.xp, slice(1, -1)
+def site_signs(fermions: Fermions, box: Box) -> np.ndarray:
+    """Those of the two links and of Γ on the sites of a box, (3, *extents)."""
+    x0, x1 = (np.arange(part.start, part.stop) % 2 for part in box.slices())
+    return fermions.signs.real[:, x0[:, None], x1]
+
+
+def apply_dirac(lattice: Lattice, fermions: Fermions, m0: float, links: Array, psi: Array) -> Array:
+    """D ψ for signed links (fields, 2, T0, T1) and spinors (fields, n, T0, T1, columns). Collective."""
+    xp, inside, ahead, behind = lattice.backend.xp, slice(1, -1), slice(2, None), slice(-2)
     phases = xp.exp(1j * lattice.with_halo(links))
-    around = lattice.with_halo(psi.transpose(4, 1, 0, 2, 3))
-    up, down = around[:, 0], around[:, 1]
-    here = (..., inside, inside)
-    new_up, new_down = (2 + m0) * up[here], (2 + m0) * down[here]
-    for mu in (0, 1):
-        ahead = (..., slice(2, None), inside) if mu == 0 else (..., inside, slice(2, None))
-        behind = (..., slice(-2), inside) if mu == 0 else (..., inside, slice(-2))
-        # 1 ∓ γ_μ has rank one: its second row is the first, times ∓γ_μ[1, 0].
-        upper, lower = complex(GAMMA[mu, 0, 1]), complex(GAMMA[mu, 1, 0])
-        forward = 0.5 * phases[:, mu][here] * (up[ahead] - upper * down[ahead])
-        backward = 0.5 * phases[:, mu][behind].conj() * (up[behind] + upper * down[behind])
-        new_up = new_up - (forward + backward)
-        new_down = new_down + lower * (forward - backward)
-    return xp.stack([new_up, new_down]).transpose(2, 0, 3, 4, 1)
+    if (fermions.signs[:2] != 1).any():
+        phases *= xp.asarray(site_signs(fermions, lattice.patch.grown((1, 1), (1, 1)))[:2])
+    around = lattice.with_halo(psi.transpose(1, 4, 0, 2, 3))
+    terms = [
+        around[..., inside, inside],
+        phases[:, 0, inside, inside] * around[..., ahead, inside],
+        phases[:, 1, inside, inside] * around[..., inside, ahead],
+        phases[:, 0, behind, inside].conj() * around[..., behind, inside],
+        phases[:, 1, inside, behind].conj() * around[..., inside, behind],
+    ]
+    matrices = xp.asarray(np.hstack([fermions.site(m0), *fermions.forward, *fermions.backward]))
+    total = matrices @ xp.concatenate(terms).reshape(matrices.shape[1], -1)
+    return total.reshape(terms[0].shape).transpose(2, 0, 3, 4, 1)
 
 
-def sparse_dirac(links: np.ndarray, m0: float) -> Any:
-    """D of the links (2, L0, L1) as a SciPy matrix whose index is [spin, x0, x1]."""
+def sparse_dirac(fermions: Fermions, m0: float, links: np.ndarray) -> Any:
+    """D of links (2, L0, L1) with the boundary's sign, as a SciPy matrix whose index is [component, x0, x1]."""
     from scipy import sparse
 
     sites = np.arange(links[0].size).reshape(links[0].shape)
-    matrix = (2 + m0) * sparse.identity(2 * sites.size, complex)
-    for mu, gamma in enumerate(GAMMA):
+    phases = np.exp(1j * links) * site_signs(fermions, Box((0, 0), sites.shape))[:2]
+    matrix = sparse.kron(fermions.site(m0), sparse.identity(sites.size))
+    for mu in (0, 1):
         places = (sites.ravel(), np.roll(sites, -1, mu).ravel())
-        hop = sparse.coo_matrix((np.exp(1j * links[mu]).ravel(), places), (sites.size, sites.size))
-        matrix = matrix - (sparse.kron(np.eye(2) - gamma, hop) + sparse.kron(np.eye(2) + gamma, hop.conj().T)) / 2
+        hop = sparse.coo_matrix((phases[mu].ravel(), places), (sites.size, sites.size))
+        matrix = matrix + sparse.kron(fermions.forward[mu], hop) + sparse.kron(fermions.backward[mu], hop.conj().T)
     return matrix.tocsr()

@@ -10,16 +10,18 @@ import numpy as np
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.determinant import reduce_patches
 from flowgc_mpi.fermions.hopping import antiperiodic
-from flowgc_mpi.joins.blocks import Masses, block_pieces
+from flowgc_mpi.joins.blocks import block_pieces, leaf_extent
 from flowgc_mpi.joins.join import Piece, closed_log_det, join, restrict
 from flowgc_mpi.joins.known_blocks import KnownBlocks
 from flowgc_mpi.joins.ports import NO_PORTS, OPEN, Ports, placed
+from flowgc_mpi.joins.sites import Scatterers
 from flowgc_mpi.joins.tree import Level, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice, cut
 from flowgc_mpi.lattice.transfer import Transfer, transfer_together
 
 # Each corner and then a side, in order around the centre.
 _RING = ((-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1))
+_COLOURS = np.array(list(product((0, 1), repeat=2)))[:, None, None]  # where each lies in its cell, in blocks
 _FEW_BLOCKS = 4  # of all replicas and masses on a rank; more make a good batch in each test
 
 
@@ -60,15 +62,16 @@ class Colouring:
 class Neighbourhoods:
     """The frozen surroundings of the active blocks in one step. Pieces are (R, cells, masses). Collective."""
 
-    def __init__(self, colouring: Colouring, links: Array, masses: Masses) -> None:
-        self._colouring, self._lattice, self._masses = colouring, colouring.lattice, masses
+    def __init__(self, colouring: Colouring, links: Array, sites: Scatterers) -> None:
+        self._colouring, self._lattice, self._sites = colouring, colouring.lattice, sites
         self._backend, self._block = colouring.lattice.backend, colouring.block
         self._known: KnownBlocks | None = None
-        self._blocks = block_pieces(self._backend, colouring.by_colour(antiperiodic(self._lattice, links)), masses)
+        blocks = colouring.by_colour(antiperiodic(self._lattice, links))
+        self._blocks = block_pieces(self._backend, blocks, sites, origins=self._block * _COLOURS)
         self._inner = _inner_links(self._blocks.ports, self._block)
         self.active = self._blocks.members(0)
         # Whether `expect` pays. A large block is a batch of leaves in itself, and a GPU would have to read the links.
-        is_small = self._backend.name == "cpu" and self._block <= self._backend.leaf_extent
+        is_small = self._backend.name == "cpu" and self._block <= leaf_extent(self._backend, sites)
         self.has_few_blocks = is_small and self.active.log_det.size <= _FEW_BLOCKS
         # Neighbours are joined in pairs until one ring is left. It has a Dirichlet boundary on its outside.
         arcs = self._neighbours()
@@ -92,35 +95,35 @@ class Neighbourhoods:
         ]
         arrived = (by_cell.reshape(-1, *by_cell.shape[2:]).swapaxes(0, 1) for by_cell in transfer_together(jobs))
         for direction, (_, piece) in fetched.items():
-            pieces[direction] = Piece(piece.ports, next(arrived), next(arrived))
+            pieces[direction] = Piece(piece.ports, piece.form, next(arrived), next(arrived))
         return list(pieces.values())
 
     def expect(self, links: Array) -> None:
         """Hear of blocks (..., 2, L_b, L_b) that are likely to be asked about next."""
-        self._known = KnownBlocks(self._backend, self._masses, links)
+        self._known = KnownBlocks(self._backend, self._sites, links)
 
     def block_log_det(self, links: Array) -> Array:
         """ln det D_b of active blocks with the links (R, cells, 2, L_b, L_b). It needs no matrix."""
         if self._known:
             return self._known.log_det(links)
-        return block_pieces(self._backend, links, self._masses, NO_PORTS).log_det
+        return block_pieces(self._backend, links, self._sites, NO_PORTS).log_det
 
     def pieces(self, links: Array) -> Piece:
-        return self._known.pieces(links) if self._known else block_pieces(self._backend, links, self._masses)
+        return self._known.pieces(links) if self._known else block_pieces(self._backend, links, self._sites)
 
     def extended_log_det(self, active: Piece) -> Array:
         """ln det D_3b."""
         return closed_log_det(self._backend, active, self._rings)
 
     def whole_log_det(self, active: Piece) -> np.ndarray:
-        """ln det D (R, masses) with these active blocks, which are written over the old ones."""
+        """ln det D (R, masses) with these active blocks, which are written over the old ones. It may be in doubt."""
         lattice, blocks, unit = self._lattice, self._blocks, (self._block, self._block)
         blocks.matrix[0], blocks.log_det[0] = active.matrix, active.log_det
 
         def leaves(level: Level) -> Piece:
             cell, colour = np.divmod(level.origins // self._block, 2)
             colours, cells = map(self._backend.constant, (colour @ (2, 1), cell @ (lattice.cells.extents[1], 1)))
-            return Piece(blocks.ports, blocks.matrix[colours, :, cells], blocks.log_det[colours, :, cells])
+            return Piece(blocks.ports, blocks.form, blocks.matrix[colours, :, cells], blocks.log_det[colours, :, cells])
 
         root = region_of(lattice.patch.extents, unit, lattice.size)
         return reduce_patches(lattice, join_to_root(self._backend, levels_of(root, unit), leaves), unit)
@@ -131,9 +134,9 @@ class NoNeighbourhoods(Neighbourhoods):
 
     has_few_blocks = False
 
-    def __init__(self, colouring: Colouring, links: Array, masses: Masses) -> None:
+    def __init__(self, colouring: Colouring, links: Array, sites: Scatterers) -> None:
         nothing = colouring.lattice.backend.xp.zeros((len(links), colouring.lattice.cells.volume, 0), complex)
-        self.active = Piece(NO_PORTS, nothing, nothing)
+        self.active = Piece(NO_PORTS, sites.form, nothing, nothing)
 
     def block_log_det(self, links: Array) -> Array:
         return self.active.log_det

@@ -57,7 +57,7 @@ def factorise_join(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matr
     """
     hermitian = seam.hermitian
     a_ii, b_ii = _inner_blocks(ops, seam, a, b)
-    inverse = ops.invert(ops.multiply(a_ii, b_ii))
+    inverse = ops.invert(ops.multiply(a_ii, b_ii), seam.trusted)
     if hermitian and len(seam.inner_a) >= _SMALLEST_MIRRORED:
         inner = np.arange(len(seam.inner_a))
         p_b = ops.take(ops.multiply(inverse, a_ii, hermitian=True), inner, inner)
@@ -80,7 +80,7 @@ def join_matrices(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matri
     """S alone. If no port is left, det K is all that is needed."""
     if len(seam.outer_a) + len(seam.outer_b):
         return (factorise_join(ops, seam, a, b)[0],)
-    ops.factorise(ops.multiply(*_inner_blocks(ops, seam, a, b)))
+    ops.factorise(ops.multiply(*_inner_blocks(ops, seam, a, b)), seam.trusted)
     return (ops.restrict(a, seam.outer_a, seam.hermitian),)
 
 

@@ -22,6 +22,7 @@ class Form(NamedTuple):
 
     channels: int = 1
     hermitian: bool = True
+    trusted: int = 3  # a join is in doubt if the norm of 1 − K passes this power of ten
 
     def rows(self, ports: np.ndarray) -> np.ndarray:
         """Those of the ports with these numbers."""
@@ -37,6 +38,7 @@ class Seam:
     outer_a: np.ndarray
     outer_b: np.ndarray
     hermitian: bool = True
+    trusted: int = Form().trusted
 
 
 class Ports(bytes):
@@ -102,13 +104,15 @@ def _outer_rows(ports: Ports, shared: np.ndarray, keep: Ports | None) -> np.ndar
 @cache
 def _seam(*rows: bytes) -> Seam:
     """Equal seams are one object, so that they share their programs."""
-    return Seam(*(np.frombuffer(part, np.intp).copy() for part in rows))
+    inner_a, inner_b, outer_a, outer_b = (np.frombuffer(part, np.intp).copy() for part in rows)
+    return Seam(inner_a, inner_b, outer_a, outer_b)
 
 
 @cache
 def in_form(seam: Seam, form: Form) -> Seam:
     """A seam between ports, as the rows of matrices of that form."""
-    return Seam(*map(form.rows, (seam.inner_a, seam.inner_b, seam.outer_a, seam.outer_b)), form.hermitian)
+    inner_a, inner_b, outer_a, outer_b = map(form.rows, (seam.inner_a, seam.inner_b, seam.outer_a, seam.outer_b))
+    return Seam(inner_a, inner_b, outer_a, outer_b, form.hermitian, form.trusted)
 
 
 @cache

@@ -12,7 +12,7 @@ from flowgc_mpi.backend.algebra import Formula
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.shared import evaluate_shared
 from flowgc_mpi.backend.slabs import Mover, Slabs, evenly
-from flowgc_mpi.joins.ports import Ports, Seam, placed, seam_between
+from flowgc_mpi.joins.ports import Form, Ports, Seam, in_form, placed, seam_between
 from flowgc_mpi.joins.tree import SITE, region_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Pair, Partition
@@ -38,16 +38,17 @@ class Node:
 
 
 @cache
-def node_of(partition: Partition, cell: Pair, unit: Pair, size: Pair) -> Node:
+def node_of(partition: Partition, cell: Pair, unit: Pair, size: Pair, form: Form) -> Node:
     """The tree of a lattice of the given size, whose patches are cut between units first."""
     if not partition.halves:
         patch = partition.box.scaled(cell)
         ports = placed(region_of(patch.extents, unit, size).ports, patch.origin, size)
         return Node(partition.ranks, partition.ranks, ports)
-    first, second = (node_of(half, cell, unit, size) for half in partition.halves)
+    first, second = (node_of(half, cell, unit, size, form) for half in partition.halves)
     seam, ports = seam_between(first.ports, second.ports)
-    inner, ranks = len(seam.inner_a), partition.ranks
-    count = max(1, min(len(ranks), inner // FEWEST_ROWS, int(join_work(inner, len(ports.links)) / LEAST_WORK)))
+    seam, ranks = in_form(seam, form), partition.ranks
+    inner, outer = len(seam.inner_a), len(seam.outer_a) + len(seam.outer_b)
+    count = max(1, min(len(ranks), inner // FEWEST_ROWS, int(join_work(inner, outer) / LEAST_WORK)))
     # Workers from the middle of the ranks are others on each level, so no rank gets all the small joins.
     start = (len(ranks) - count + 1) // 2
     return Node(ranks, ranks[start : start + count], ports, seam, (first, second))
@@ -56,10 +57,10 @@ def node_of(partition: Partition, cell: Pair, unit: Pair, size: Pair) -> Node:
 class Reduction:
     """This rank's way from its patch to the root. Matrices of the patch are (..., rows, columns)."""
 
-    def __init__(self, lattice: Lattice, unit: Pair = SITE) -> None:
-        self._comm = lattice.comm
+    def __init__(self, lattice: Lattice, form: Form, unit: Pair = SITE) -> None:
+        self._comm, self._channels = lattice.comm, form.channels
         self._mover = Mover(lattice.comm, lattice.backend)
-        node = node_of(lattice.partition, lattice.cell, unit, lattice.size)
+        node = node_of(lattice.partition, lattice.cell, unit, lattice.size, form)
         self.path: list[Node] = []
         while node.halves:
             self.path.insert(0, node)
@@ -82,7 +83,7 @@ class Reduction:
         log_det = self._mover.backend.xp.zeros(math.prod(batch), complex)
         for node, more in zip(self.path, given or [[]] * len(self.path), strict=True):
             sibling = node.halves[1 - self._side(node)]
-            ports = len(sibling.ports.links)
+            ports = len(sibling.ports.links) * self._channels
             other = self._mover.empty(evenly(sibling.workers, ports), math.prod(batch), ports if square else columns)
             pair = (other, own) if self._side(node) else (own, other)
             (own, *rest), part = evaluate_shared(self._mover, node.workers, formula, node.seam, *pair, *more)

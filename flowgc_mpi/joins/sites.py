@@ -1,47 +1,76 @@
 """The formulas of a small block, from its sites upwards. A kernel runs each in one go, and stores nothing between them.
 
-The projector of a hop towards d = +0, +1, −0, −1 is v_d v_d†. Let R be the 2×4 matrix of the v_d, with the site's two
-link phases on its first two columns, M = 2 + m0 and G = γ5 R / M. Then a site has
+A site is one matrix T, which maps what enters its four ports, and its source b, to what leaves, and its solution ψ:
 
-    S = R†G        D⁻¹(x,x) = (1 + R W G†) / M        ∂ ln det D / ∂θ_μ(x) = 2 Im (W S)[μ, μ].
+    out = S·in + E·b        ψ = R·in + G·b.
 
-For a source b it emits G†b, and where the amplitudes u enter, ψ = (b + R u) / M.
+The ports towards +0 and +1 come first, and take the phases of the site's two links: U on the way in, U* on the way out.
+Where the pass down gives the site its W, D⁻¹(x,x) = G + R W E, and ∂ ln det D/∂θ_μ(x) = −i Σ (W S − S W)[a, a] over the
+channels a of the port μ.
 
-`rays` is R above G for unit links, (4, 4). `phases` is (sites, 2), and a spinor is (2·sites, sources). Both list the
-sites row by row.
+`table` is the T of each kind of site, one below the other. `phases` is (sites, 2·channels), and a spinor is
+(n·sites, sources). Both list the sites row by row.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Matrix
+from flowgc_mpi.backend.algebra import ALL, Algebra, Matrix
 from flowgc_mpi.joins import formulas
-from flowgc_mpi.joins.ports import Seam
+from flowgc_mpi.joins.ports import Form, Seam, in_form
 from flowgc_mpi.joins.tree import Region
 
 
-@cache
-def rays_of(masses: tuple[float, ...]) -> np.ndarray:
-    """(masses, 4, 4)."""
-    vectors = np.array([[1, 1, 1, 1], [-1, -1j, 1, 1j]]) / math.sqrt(2)
-    return np.array([np.concatenate([vectors, np.diag([1, -1]) @ vectors / (2 + m0)]) for m0 in masses])
+@dataclass(frozen=True, eq=False)
+class Scatterers:
+    """All that the joins know of the physics. The sites repeat with a period, and there is one set for each mass."""
+
+    form: Form
+    matrices: np.ndarray  # T, (period, period, masses, size, size)
+    log_dets: np.ndarray  # (period, period, masses)
+
+    @property
+    def period(self) -> int:
+        return len(self.matrices)
+
+    @property
+    def components(self) -> int:
+        return self.matrices.shape[-1] - 4 * self.form.channels
 
 
-@dataclass
+class Block(NamedTuple):
+    """The geometry of the formulas below."""
+
+    region: Region
+    form: Form
+    period: int
+    components: int
+
+
 class _Site:
-    number: int
-    r: Matrix
-    g: Matrix
-    matrix: Matrix
+    def __init__(self, ops: Algebra, block: Block, table: Matrix, phases: Matrix, x0: int, x1: int) -> None:
+        self._ops, self._n, self.number = ops, block.components, x0 * block.region.extents[1] + x1
+        ports = 4 * block.form.channels
+        start = (x0 % block.period * block.period + x1 % block.period) * (ports + self._n)
+        out, psi = slice(start, start + ports), slice(start + ports, start + ports + self._n)
+        self._s, self._e = ops.part(table, out, slice(ports)), ops.part(table, out, slice(ports, None))
+        self._r, self.g = ops.part(table, psi, slice(ports)), ops.part(table, psi, slice(ports, None))
+        self._phases = ops.part(phases, slice(self.number, self.number + 1))
+        self.matrix = ops.phased(self._s, self._phases, rows=True, columns=True)
 
-    def of(self, ops: Algebra, spinor: Matrix) -> Matrix:
-        return ops.part(spinor, slice(2 * self.number, 2 * self.number + 2))
+    def e(self) -> Matrix:
+        return self._ops.phased(self._e, self._phases, rows=True)
+
+    def r(self) -> Matrix:
+        return self._ops.phased(self._r, self._phases, columns=True)
+
+    def of(self, spinor: Matrix) -> Matrix:
+        return self._ops.part(spinor, slice(self._n * self.number, self._n * (self.number + 1)))
 
 
 @dataclass
@@ -53,21 +82,19 @@ class _Union:
     passing: tuple[Matrix, ...] = ()  # what `emit` leaves for `descend`
 
 
-def _build(ops: Algebra, block: Region, rays: Matrix, phases: Matrix, closed: bool = False) -> _Site | _Union:
+def _build(ops: Algebra, block: Block, table: Matrix, phases: Matrix, closed: bool = False) -> _Site | _Union:
     """With `closed`, the last join gives only its matrix."""
 
     def build(region: Region, x0: int, x1: int) -> _Site | _Union:
         if region.seam is None:
-            number = x0 * block.extents[1] + x1
-            both = ops.phased(rays, ops.part(phases, slice(number, number + 1)))
-            r, g = ops.part(both, slice(2)), ops.part(both, slice(2, 4))
-            return _Site(number, r, g, ops.multiply(Dagger(r), g, hermitian=True))
+            return _Site(ops, block, table, phases, x0, x1)
         a, b = (build(half, x0 + offset[0], x1 + offset[1]) for offset, half in region.halves)
-        formula = formulas.join_matrices if closed and region is block else formulas.factorise_join
-        matrix, *factors = formula(ops, region.seam, a.matrix, b.matrix)
-        return _Union(region.seam, (a, b), matrix, factors)
+        formula = formulas.join_matrices if closed and region is block.region else formulas.factorise_join
+        seam = in_form(region.seam, block.form)
+        matrix, *factors = formula(ops, seam, a.matrix, b.matrix)
+        return _Union(seam, (a, b), matrix, factors)
 
-    return build(block, 0, 0)
+    return build(block.region, 0, 0)
 
 
 def _down(
@@ -85,48 +112,53 @@ def _down(
 
 def _emit(ops: Algebra, node: _Site | _Union, sources: Matrix) -> Matrix:
     if isinstance(node, _Site):
-        return ops.multiply(Dagger(node.g), node.of(ops, sources))
+        return ops.multiply(node.e(), node.of(sources))
     e_a, e_b = (_emit(ops, half, sources) for half in node.halves)
     emitted, x, from_b = formulas.emit(ops, node.seam, e_a, e_b, *node.factors)
     node.passing = (x, from_b)
     return emitted
 
 
-def block_matrix(ops: Algebra, block: Region, rays: Matrix, phases: Matrix) -> tuple[Matrix]:
-    return (_build(ops, block, rays, phases, closed=True).matrix,)
+def _stacked(ops: Algebra, by_site: dict[int, list[Matrix]]) -> tuple[Matrix, ...]:
+    """For each of the matrices that a site has, those of all sites one below the other."""
+    kinds = zip(*(by_site[number] for number in sorted(by_site)), strict=True)
+    return tuple(ops.assemble([[matrix] for matrix in kind]) for kind in kinds)
 
 
-def block_locals(ops: Algebra, block: Region, rays: Matrix, phases: Matrix, w: Matrix) -> tuple[Matrix]:
-    """For each site two rows: R W G† in the first two columns, and (W S)[μ, ν] in the other two."""
+def block_matrix(ops: Algebra, block: Block, table: Matrix, phases: Matrix) -> tuple[Matrix]:
+    return (_build(ops, block, table, phases, closed=True).matrix,)
+
+
+def block_locals(ops: Algebra, block: Block, table: Matrix, phases: Matrix, w: Matrix) -> tuple[Matrix, ...]:
+    """For each site D⁻¹(x,x), and W S on the ports of its own links. Unless S W is the adjoint of that, it follows."""
+    own = slice(2 * block.form.channels)
 
     def end(site: _Site, w: Matrix) -> list[Matrix]:
-        rw = ops.multiply(site.r, w)
-        own_rw, own_g = ops.part(rw, ALL, slice(2)), ops.part(site.g, ALL, slice(2))
-        return [ops.multiply(rw, Dagger(site.g)), ops.multiply(Dagger(own_rw), own_g)]
+        diagonal = ops.multiply(ops.multiply(site.r(), w), site.e(), onto=ops.copy(site.g))
+        pairs = [(w, site.matrix), (site.matrix, w)][: 1 if block.form.hermitian else 2]
+        return [diagonal, *(ops.multiply(ops.part(left, own), ops.part(right, ALL, own)) for left, right in pairs)]
 
     def split(union: _Union, w: Matrix) -> tuple[Matrix, Matrix]:
         return formulas.pass_down(ops, union.seam, w, *union.factors)
 
-    lines = _down(_build(ops, block, rays, phases), w, split, end)
-    return (ops.assemble([lines[number] for number in sorted(lines)]),)
+    return _stacked(ops, _down(_build(ops, block, table, phases), w, split, end))
 
 
-def block_emission(ops: Algebra, block: Region, rays: Matrix, phases: Matrix, sources: Matrix) -> tuple[Matrix]:
-    return (_emit(ops, _build(ops, block, rays, phases), sources),)
+def block_emission(ops: Algebra, block: Block, table: Matrix, phases: Matrix, sources: Matrix) -> tuple[Matrix]:
+    return (_emit(ops, _build(ops, block, table, phases), sources),)
 
 
 def block_solution(
-    ops: Algebra, block: Region, rays: Matrix, phases: Matrix, sources: Matrix, u: Matrix
-) -> tuple[Matrix]:
-    """M·ψ inside the block."""
+    ops: Algebra, block: Block, table: Matrix, phases: Matrix, sources: Matrix, u: Matrix
+) -> tuple[Matrix, ...]:
+    """ψ inside the block."""
 
     def end(site: _Site, u: Matrix) -> list[Matrix]:
-        return [ops.multiply(site.r, u, onto=ops.copy(site.of(ops, sources)))]
+        return [ops.multiply(site.r(), u, onto=ops.multiply(site.g, site.of(sources)))]
 
     def split(union: _Union, u: Matrix) -> tuple[Matrix, Matrix]:
         return formulas.descend(ops, union.seam, u, *union.passing, *union.factors)
 
-    root = _build(ops, block, rays, phases)
+    root = _build(ops, block, table, phases)
     _emit(ops, root, sources)
-    lines = _down(root, u, split, end)
-    return (ops.assemble([lines[number] for number in sorted(lines)]),)
+    return _stacked(ops, _down(root, u, split, end))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.joins.formulas import join_matrices
 from flowgc_mpi.joins.join import Piece
-from flowgc_mpi.joins.ports import OPEN, SITE_PORTS, Ports, Seam, placed, seam_between
+from flowgc_mpi.joins.ports import OPEN, SITE_PORTS, Ports, Seam, in_form, placed, seam_between
 from flowgc_mpi.lattice.geometry import Box, Pair
 
 SITE: Pair = (1, 1)
@@ -98,36 +98,38 @@ def _last_uses(levels: tuple[Level, ...]) -> dict[Level, list[Region]]:
     return {level: [shape for shape, user in users.items() if user is level] for level in levels}
 
 
-def _climb(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> Iterator[tuple[Level, Array, Array]]:
-    """Each level from the leaves up, with its matrices and the ln det that it adds: that of its leaves, or of its K."""
-    matrices: dict[Region, Array] = {}
+def _climb(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> Iterator[tuple[Level, Piece]]:
+    """Each level from the leaves up, with its pieces. Their ln det is what the level adds: its leaves', or its K's."""
+    pieces: dict[Region, Piece] = {}
     for level in reversed(levels):
+        region = level.region
         if level.halves:
-            halves = (matrices[shape][run] for shape, run in level.halves)
-            (matrix,), log_det = backend.evaluate(join_matrices, level.region.seam, *halves)
+            form = pieces[level.halves[0].shape].form
+            halves = (pieces[shape].matrix[run] for shape, run in level.halves)
+            (matrix,), log_det = backend.evaluate(join_matrices, in_form(region.seam, form), *halves)
+            pieces[region] = Piece(region.ports, form, matrix, log_det)
         else:
-            _, matrix, log_det = leaves(level)
-        matrices[level.region] = matrix
+            pieces[region] = leaves(level)
         for shape in _last_uses(levels)[level]:
-            del matrices[shape]
-        yield level, matrix, log_det
+            del pieces[shape]
+        yield level, pieces[region]
 
 
 def join_levels(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> dict[Region, Piece]:
     """The pieces of every level. Their first axis counts the members of the level."""
     pieces: dict[Region, Piece] = {}
-    for level, matrix, log_det in _climb(backend, levels, leaves):
+    for level, (ports, form, matrix, log_det) in _climb(backend, levels, leaves):
         of_halves = sum(pieces[shape].log_det[run] for shape, run in level.halves)
-        pieces[level.region] = Piece(level.region.ports, matrix, of_halves + log_det)
+        pieces[level.region] = Piece(ports, form, matrix, of_halves + log_det)
     return pieces
 
 
 def join_to_root(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> Piece:
     """The piece of the root alone. Its ln det is the sum of those of all the leaves and all the K."""
     log_dets = []
-    for _, matrix, log_det in _climb(backend, levels, leaves):  # noqa: B007
-        log_dets.append(log_det)
+    for _, piece in _climb(backend, levels, leaves):
+        log_dets.append(piece.log_det)
     # Each field's terms are added in one order, whatever else is in the batch.
     terms = backend.xp.concatenate(log_dets)
     total = backend.xp.ascontiguousarray(terms.reshape(len(terms), -1).swapaxes(0, 1)).sum(axis=1)
-    return Piece(levels[0].region.ports, matrix[0], total.reshape(terms.shape[1:]))
+    return Piece(levels[0].region.ports, piece.form, piece.matrix[0], total.reshape(terms.shape[1:]))

@@ -9,10 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.joins.blocks import Masses, leaf_levels, leaves_of
+from flowgc_mpi.joins.blocks import leaf_extent, leaf_levels, leaves_of
 from flowgc_mpi.joins.join import Piece, join, restrict
 from flowgc_mpi.joins.ports import OPEN, boundary
+from flowgc_mpi.joins.sites import Scatterers
 from flowgc_mpi.joins.tree import bisect, fits, join_levels, region_of
 from flowgc_mpi.lattice.geometry import Box, Pair
 
@@ -32,6 +35,11 @@ class Window(NamedTuple):
         """Domains are counted row by row."""
         row, column = ((x - start) // self.side for x, start in zip(domain.origin, self.active.origin, strict=True))
         return row * (self.active.extents[1] // self.side) + column
+
+    def origins(self) -> np.ndarray:
+        """Of the domains, (domains, 2)."""
+        counts = [extent // self.side for extent in self.active.extents]
+        return np.indices(counts).reshape(2, -1).T * self.side + self.active.origin
 
 
 def _window_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
@@ -59,10 +67,10 @@ class Walk:
         backend: Backend,
         window: Window,
         links: Array,
-        masses: Masses,
+        sites: Scatterers,
         update: Callable[[Box, Piece, Piece], Piece],
     ) -> None:
-        self._backend, self._window, self._links, self._masses, self._update = backend, window, links, masses, update
+        self._backend, self._window, self._links, self._sites, self._update = backend, window, links, sites, update
         self._unit = (window.side, window.side)
         self._built: dict[Box, tuple[Piece, int]] = {}
 
@@ -74,10 +82,10 @@ class Walk:
     def _build(self, box: Box) -> None:
         """The piece of a box, and those of all the boxes inside it."""
         period = self._window.period
-        extent = min(self._window.side, self._backend.leaf_extent)
+        extent = min(self._window.side, leaf_extent(self._backend, self._sites))
         levels = leaf_levels(region_of(box.extents, self._unit, period), extent, period)
         pieces = join_levels(
-            self._backend, levels, leaves_of(self._backend, self._links[(..., *box.slices())], self._masses)
+            self._backend, levels, leaves_of(self._backend, self._links[(..., *box.slices())], self._sites, box.origin)
         )
         for level in levels:
             for member, (x0, x1) in enumerate((level.origins + box.origin).tolist()):

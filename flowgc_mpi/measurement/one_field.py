@@ -10,7 +10,6 @@ import numpy as np
 
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.fermions.local import checked_log_det
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import Pair
@@ -39,7 +38,7 @@ def _results(
     results: dict[str, Any] = {"size": list(lattice.size), "m0": next(iter(quarks.masses), None)}
     results |= {"plaquette": float(plaquette), "charge": int(charge), "log_det": None, "sign": None}
     if quarks.masses:
-        (log_det,) = checked_log_det(fields.operators[0])
+        (log_det,) = fields.operators[0].log_det
         results |= {"log_det": float(log_det.real), "sign": int(sign_of(log_det))}
     if full:
         row = {

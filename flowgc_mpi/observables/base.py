@@ -11,7 +11,6 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation
-from flowgc_mpi.fermions.local import local_quantities
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_angles
 from flowgc_mpi.parallel.streams import Streams
@@ -52,7 +51,7 @@ class Fields:
     @cached_property
     def traces(self) -> np.ndarray:
         """Σ_x D⁻¹(x,x)[s, s] on each time slice, as real numbers (fields, masses, s, L0)."""
-        diagonals = [local_quantities(operator).diagonal for operator in self.operators]
+        diagonals = [operator.locals.diagonal for operator in self.operators]
         sums = [self.lattice.backend.xp.stack([d[:, 0, 0], d[:, 1, 1]], axis=1).real.sum(axis=3) for d in diagonals]
         return np.stack([self.lattice.time_slices(part) for part in sums], axis=1)
 

@@ -25,7 +25,7 @@ from flowgc_mpi.theory import Theory
 
 
 def hmc_can_simulate(theory: Theory) -> bool:
-    return theory.counts in ((), (2,))
+    return theory.wilson_doublets() is not None and len(theory.masses) <= 1
 
 
 class FlowGCMethod(Method):

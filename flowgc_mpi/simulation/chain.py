@@ -100,7 +100,7 @@ def first_snapshots(blueprint: Blueprint, lattice: Lattice, seeds: Sequence[int]
         links = lattice.backend.xp.stack(
             [lattice.scatter(blueprint.start_links() if comm.is_root else None)] * len(seeds)
         )
-    values = log_dets(lattice, links, p.theory.masses)
+    values = log_dets(lattice, links, p.theory.operators)
     return [Snapshot(seed, -p.thermalize, links[r], values[r]) for r, seed in enumerate(seeds)]
 
 
@@ -150,7 +150,7 @@ class Chains:
 
     def _determinant_columns(self) -> dict[str, np.ndarray]:
         values = self.state.log_det
-        masses = len(self.theory.masses)
+        masses = len(self.theory.operators)
         log_det = self.theory.per_flavour(values) if masses else np.full(len(values), np.nan)
         each = {"log_dets": values.real, "signs": sign_of(values)} if masses > 1 else {}
         return {"log_det": log_det, "sign": self.theory.sign(values), **each}

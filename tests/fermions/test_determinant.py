@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 import reference
-from helpers import lattice_of
+from helpers import lattice_of, wilson
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -23,7 +23,7 @@ FIELDS = [(0.4, 0.0), (np.pi, 0.1), (np.pi, -0.7), (1.2, -0.3)]  # roughness and
 
 
 def log_det(lattice, links, m0):
-    return log_dets(lattice, links, (m0,))[0]
+    return log_dets(lattice, links, wilson(m0))[0]
 
 
 def close_to(value):
@@ -83,7 +83,7 @@ def test_blocks_and_their_rings_against_lu(backend, size, block, roughness, m0):
         b.append(reference.lu_log_det(window[:, block:-block, block:-block], m0, OPEN_BOX))
         e.append(reference.lu_log_det(window, m0, OPEN_BOX))
     for field in (links, reference.gauge_transformed(links)):
-        around = Neighbourhoods(colours, field[None], (m0,))
+        around = Neighbourhoods(colours, field[None], wilson(m0).reflecting)
         active_links = colours.active_links(field[None]).reshape(1, -1, 2, block, block)
         assert around.active.log_det.real.ravel() == close_to(b)
         assert around.block_log_det(active_links).real.ravel() == close_to(b)
@@ -105,13 +105,13 @@ def test_a_walk_gives_each_leaf_the_determinant_of_the_updated_window(backend, p
             order.append(box)
             inside = (slice(None), *box.slices())
             links[inside][:, :-1, :-1] = reference.random_links((3, 3), len(order))
-            new = block_pieces(backend, (links + signs)[inside], (m0,)).at(box.origin, period)
+            new = block_pieces(backend, (links + signs)[inside], wilson(m0).reflecting).at(box.origin, period)
             assert closed_log_det(backend, new, surrounding)[0].real == close_to(
                 reference.lu_log_det(links, m0, periodic)
             )
             return new
 
-        Walk(backend, Window(size, period, active, 4), links + signs, (m0,), update).run(backwards)
+        Walk(backend, Window(size, period, active, 4), links + signs, wilson(m0).reflecting, update).run(backwards)
         return order
 
     forwards = visits(False)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from flowgc_mpi import Dirac, FlowgcError, InputError, log_det
-from flowgc_mpi.fermions.factorisation import Factorisation
+from flowgc_mpi.joins.kept import KeptTree
 
 LINKS = reference.random_links((6, 5), 1)
 
@@ -48,11 +48,14 @@ def test_rough_fields_beyond_the_critical_mass(size, roughness, m0):
     assert_matches_dense(reference.random_links(size, 8, roughness), m0, "antiperiodic")
 
 
-def test_a_tree_that_loses_digits_is_noticed_and_replaced():
-    links = reference.random_links((20, 18), 8)
-    dirac, exact = Dirac(links, -0.7), np.einsum("absabt->stab", reference.propagator(links, -0.7))
-    unchecked = np.abs(dirac._factorisation.pass_down().diagonal[0] - exact).max()
-    assert np.abs(dirac.diagonal() - exact).max() < unchecked / 30
+def test_local_quantities_that_break_gauge_invariance_are_computed_again(monkeypatch):
+    exact = KeptTree.pass_down
+
+    def spoiled(tree):
+        return [part + 1e-8 * tree.sites.form.hermitian * LINKS[0] for part in exact(tree)]
+
+    monkeypatch.setattr(KeptTree, "pass_down", spoiled)
+    assert_matches_dense(LINKS, 0.1, "antiperiodic")
 
 
 def test_gauge_invariance():
@@ -69,11 +72,11 @@ def test_any_batch_of_sources(batch):
 
 
 def test_a_solve_is_refined_or_refused(monkeypatch):
-    once, dirac = Factorisation._solve_once, Dirac(LINKS, 0.1)
+    once, dirac = KeptTree.solve, Dirac(LINKS, 0.1)
     expected = dirac.solve(LINKS)
-    monkeypatch.setattr(Factorisation, "_solve_once", lambda *arguments: 1.00001 * once(*arguments))
+    monkeypatch.setattr(KeptTree, "solve", lambda *arguments: 1.00001 * once(*arguments))
     assert_close(dirac.solve(LINKS), expected)
-    monkeypatch.setattr(Factorisation, "_solve_once", lambda *arguments: 0.5 * once(*arguments))
+    monkeypatch.setattr(KeptTree, "solve", lambda *arguments: 0.5 * once(*arguments))
     with pytest.raises(FlowgcError, match="residual"):
         dirac.solve(LINKS)
 

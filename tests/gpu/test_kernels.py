@@ -10,7 +10,7 @@ import pytest
 import reference
 from gpu.fake_cupy import FakeCupy
 from gpu.host_kernels import Library, Sanitized, compile_for_host
-from helpers import ROOT, SHORT, assert_same_chain, lattice_of, require, run_short
+from helpers import ROOT, SHORT, assert_same_chain, lattice_of, require, run_short, wilson
 
 from flowgc_mpi import Dirac, log_det
 from flowgc_mpi.backend import cuda as cuda_module
@@ -45,7 +45,8 @@ def cuda(request, tmp_path_factory):
 
 def assert_blocks_match(cuda, backend, count, extents):
     links = np.random.default_rng(1).uniform(-np.pi, np.pi, (count, 2, *extents))
-    ours, theirs = block_pieces(backend, links, (-0.1,)), block_pieces(cuda, cuda.xp.asarray(links), (-0.1,))
+    sites = wilson(-0.1).reflecting
+    ours, theirs = block_pieces(backend, links, sites), block_pieces(cuda, cuda.xp.asarray(links), sites)
     assert ours.ports == theirs.ports
     np.testing.assert_allclose(np.tril(cuda.to_host(theirs.matrix)), np.tril(ours.matrix), rtol=0, atol=1e-12)
     np.testing.assert_allclose(np.exp(cuda.to_host(theirs.log_det) - ours.log_det), 1, rtol=0, atol=1e-12)
@@ -93,7 +94,7 @@ def test_the_operator_takes_and_gives_device_arrays(host_library, monkeypatch, l
 
 def test_a_determinant_that_is_not_finite_is_an_error(cuda):
     with pytest.raises(NumericalError):
-        log_dets(lattice_of((4, 4), backend=cuda), cuda.xp.asarray(np.full((2, 4, 4), np.nan)), (0.1,))
+        log_dets(lattice_of((4, 4), backend=cuda), cuda.xp.asarray(np.full((2, 4, 4), np.nan)), wilson(0.1))
 
 
 def test_a_missing_barrier_would_be_seen(backend, host_library, tmp_path):

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import reference
-from helpers import SHORT, assert_same_chain, contents, lattice_of, require
+from helpers import SHORT, assert_same_chain, contents, lattice_of, require, wilson
 
 import flowgc_mpi
 from flowgc_mpi.backend import shared as shared_algebra
@@ -15,7 +15,6 @@ from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import StorageError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.factorisation import Factorisation
-from flowgc_mpi.fermions.local import local_quantities
 from flowgc_mpi.flows.weights import unpack
 from flowgc_mpi.joins import reduction
 from flowgc_mpi.lattice.geometry import NOWHERE, Box
@@ -65,7 +64,7 @@ def test_shift_halo_and_determinant(comm, size):
     )
     np.testing.assert_array_equal(lattice.with_halo(patch)[:, :-2, 2:], np.roll(whole, (1, -1), (1, 2))[mine])
     assert lattice.sum(patch) == lattice_of(size).sum(whole)
-    assert log_dets(lattice, patch, (-0.3,))[0].real == pytest.approx(
+    assert log_dets(lattice, patch, wilson(-0.3))[0].real == pytest.approx(
         reference.lu_log_det(whole, -0.3), abs=1e-8, rel=0
     )
 
@@ -86,17 +85,19 @@ def sharing(request, comm, monkeypatch):
     reduction.node_of.cache_clear()
 
 
-@pytest.mark.parametrize(("size", "m0"), [((4, 4), 0.1), ((20, 14), -0.6), ((9, 21), -0.3)])
-def test_shared_joins_against_the_dense_inverse(comm, sharing, size, m0):
-    lattice, whole = lattice_of(size, comm, select_backend("cpu", comm)), reference.random_links(size, 1)
+@pytest.mark.parametrize(
+    ("size", "m0", "roughness"), [((4, 4), 0.1, 3), ((20, 14), -0.6, 3), ((9, 21), -0.3, 3), ((40, 6), -1.0, 0)]
+)
+def test_shared_joins_against_the_dense_inverse(comm, sharing, size, m0, roughness):
+    lattice, whole = lattice_of(size, comm, select_backend("cpu", comm)), reference.random_links(size, 1, roughness)
     mine, inverse = (..., *lattice.patch.slices()), reference.propagator(whole, m0)
     sign, log_abs = np.linalg.slogdet(reference.wilson_matrix(whole, m0).toarray())
     factorisation = Factorisation(lattice, np.stack([0 * whole + 0.1, whole])[mine], m0)
-    for value in (factorisation.log_det[1], log_dets(lattice, whole[mine], (0.5, m0))[1]):
+    for value in (factorisation.log_det[1], log_dets(lattice, whole[mine], wilson(0.5, m0))[1]):
         assert np.exp(value - log_abs) == pytest.approx(sign, abs=1e-9)
     sources = np.random.default_rng(0).normal(size=(3, 2, 2, *size)) + 0j
     solutions = np.moveaxis(factorisation.solve(np.moveaxis(sources[mine], 0, -1)), -1, 0)
-    local = local_quantities(factorisation)
+    local = factorisation.locals
     np.testing.assert_allclose(solutions[:, 1], np.einsum("abscdt,ntcd->nsab", inverse, sources[:, 1])[mine], atol=1e-9)
     np.testing.assert_allclose(local.diagonal[1], np.einsum("absabt->stab", inverse)[mine], atol=1e-9)
     np.testing.assert_allclose(local.force[1], reference.dense_force(whole, m0)[mine], atol=1e-9)

@@ -62,7 +62,7 @@ def test_a_stored_field_is_followed_by_its_stored_steps(backend, folder, values)
     (links,) = next(chain.read([field for field in chain.fields() if field.step == 8]))
     lattice = lattice_for(parameters, Communicator(), backend)
     statistics = json.loads(read_header(chain.folder.checkpoint)[1]["state"])["statistics"]
-    log_det, tuning = log_dets(lattice, links, parameters.theory.masses), (chain.history.settings, statistics)
+    log_det, tuning = log_dets(lattice, links, parameters.theory.operators), (chain.history.settings, statistics)
     chains = Chains(
         Blueprint(parameters, Communicator()),
         lattice,

@@ -51,7 +51,7 @@ def speed(device: str) -> None:
         hits.step(five.state, Step([Streams(1, 1)], [False], Tally(five.lattice, hits.tests, 1)))
 
     jobs = {
-        "ln det D": lambda: log_dets(five.lattice, five.state.links, (0.0,)),
+        "ln det D": lambda: log_dets(five.lattice, five.state.links, five.theory.operators),
         "Five-level step": five.advance,
         "Five-level step, two masses": chains_of(device, **two_masses).advance,
         "Sweep": chains_of(device, algorithm="sweep").advance,

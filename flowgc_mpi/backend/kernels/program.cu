@@ -6,7 +6,7 @@
 // barriers are those of the whole block. A team beyond the batch only keeps them company.
 enum Column { KIND, FLAGS, ROWS, COLUMNS, DEPTH, ROW_LIST, COLUMN_LIST, OUT, FIRST = 10, SECOND = 13, WIDTH = 16 };
 enum Kind { TAKE, RESTRICT, PICK_ROWS, COPY, MULTIPLY, INVERT, FACTORISE, PHASED, PICK };
-enum Flag { ADD = 1, LOWER = 2, FIRST_ADJOINT = 4, SECOND_ADJOINT = 8 };
+enum Flag { ADD = 1, LOWER = 2, FIRST_ADJOINT = 4, SECOND_ADJOINT = 8, ON_ROWS = 16, ON_COLUMNS = 32 };
 constexpr int LARGEST_FUSED = 64;
 
 struct View {
@@ -15,11 +15,15 @@ struct View {
     __device__ Complex& operator()(int i, int j) const { return data[i * stride + j]; }
 };
 
-// Gauss-Jordan with partial pivoting on K = 1 - k, which leaves the inverse in k. Returns ln det K.
-__device__ Complex eliminate(View k, int n, bool invert, bool active) {
+// Gauss-Jordan with partial pivoting on K = 1 - k, which leaves the inverse in k. Returns ln det K, which may be in doubt.
+__device__ Complex eliminate(View k, int n, int trusted, bool invert, bool active) {
     const int me = active ? threadIdx.x : n * n, team = blockDim.x;
     unsigned char swaps[LARGEST_FUSED];
     Complex log_det = {0.0, 0.0};
+    double squares = 0.0;
+    for (int e = 0; me == 0 && e < n * n; ++e) squares += norm(k(e / n, e % n));
+    if (!(squares <= pow(100.0, double(trusted)))) log_det.im = nan("");
+    __syncthreads();
     for (int e = me; e < n * n; e += team) k(e / n, e % n) = Complex{e / n == e % n ? 1.0 : 0.0, 0.0} - k(e / n, e % n);
     __syncthreads();
     for (int p = 0; p < n; ++p) {
@@ -70,7 +74,7 @@ extern "C" __global__ void run_program(
         const int kind = step[KIND], flags = step[FLAGS], columns = step[COLUMNS];
         const int *rows = lists + step[ROW_LIST], *across = lists + step[COLUMN_LIST];
         const bool eliminates = kind == INVERT || kind == FACTORISE;
-        if (eliminates) log_det = log_det + eliminate(out, columns, kind == INVERT, active);
+        if (eliminates) log_det = log_det + eliminate(out, columns, step[DEPTH], kind == INVERT, active);
         for (int e = threadIdx.x; active && !eliminates && e < step[ROWS] * columns; e += blockDim.x) {
             const int i = e / columns, j = e % columns;
             if (j > i && (kind == RESTRICT || flags & LOWER)) continue;
@@ -88,7 +92,8 @@ extern "C" __global__ void run_program(
                 entry = a(rows[i], across[j]);
             } else {
                 entry = a(kind == PICK_ROWS ? rows[i] : i, j);
-                if (kind == PHASED && j < step[DEPTH]) entry = entry * b(0, j);
+                if (flags & ON_COLUMNS && j < step[DEPTH]) entry = entry * b(0, j);
+                if (flags & ON_ROWS && i < step[DEPTH]) entry = entry * conj(b(0, i));
             }
             out(i, j) = entry;
         }
