@@ -6,8 +6,8 @@ It has several devices: new arrays go to the current one, and work on an array o
 
 import operator
 from collections import Counter
-from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -40,13 +40,8 @@ class TorchDevices:
         cls.current = number
 
     @classmethod
-    @contextmanager
     def on(cls, number):
-        before, cls.current = cls.current, number
-        try:
-            yield
-        finally:
-            cls.current = before
+        return patch.object(cls, "current", number)
 
 
 class FakeCupy(ModuleType):
@@ -133,13 +128,8 @@ class FakeCupy(ModuleType):
         guard.use = self._recorded("cuda.Device.use", lambda: setattr(self, "device", number), bound=True)
         return guard
 
-    @contextmanager
     def on(self, number):
-        before, self.device = self.device, number
-        try:
-            yield
-        finally:
-            self.device = before
+        return patch.object(self, "device", number)
 
     def _kernel(self, name):
         def call(grid, block, arguments):

@@ -57,3 +57,16 @@ def test_a_measurement_leaves_the_callers_device_current(cupy):
         found = flowgc_mpi.measure(LINKS, 0.1, device="cuda")
         assert cupy.device == TorchDevices.current == 1 and cupy.used == {0}
     assert found["log_det"] == pytest.approx(flowgc_mpi.Dirac(LINKS, 0.1).log_det)
+
+
+@pytest.mark.xfail(raises=ValueError, strict=True, reason="Dirac and log_det do not make their device current")
+def test_operators_on_two_gpus_can_be_used_in_turn(cupy):
+    ours = flowgc_mpi.Dirac(LINKS, 0.1)
+    operators = [flowgc_mpi.Dirac(on_gpu(cupy, number, LINKS), 0.1) for number in (0, 1)]
+    for number in (1, 0, 1):
+        links, theirs = on_gpu(cupy, number, LINKS), operators[number]
+        results = [theirs.solve(links), theirs.diagonal(), flowgc_mpi.log_det(links[None], 0.1)]
+        for result, expected in zip(results, (ours.solve(LINKS), ours.diagonal(), ours.log_det), strict=True):
+            assert result.device.id == number
+            np.testing.assert_allclose(cupy.asnumpy(result), expected, atol=1e-10)
+        assert theirs.log_det == pytest.approx(ours.log_det) and cupy.device == TorchDevices.current == 0
