@@ -65,7 +65,7 @@ def test_operators_on_two_gpus_can_be_used_in_turn(cupy):
     operators = [flowgc_mpi.Dirac(on_gpu(cupy, number, LINKS), 0.1) for number in (0, 1)]
     for number in (1, 0, 1):
         links, theirs = on_gpu(cupy, number, LINKS), operators[number]
-        results = [theirs.solve(links), theirs.diagonal(), flowgc_mpi.log_det(links[None], 0.1)]
+        results = [theirs.solve(links), theirs.diagonal(), flowgc_mpi.log_det(links, 0.1)]
         for result, expected in zip(results, (ours.solve(LINKS), ours.diagonal(), ours.log_det), strict=True):
             assert result.device.id == number
             np.testing.assert_allclose(cupy.asnumpy(result), expected, atol=1e-10)
