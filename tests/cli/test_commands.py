@@ -82,17 +82,9 @@ def test_the_public_names_exist_and_are_in_the_manual():
 
 
 def test_imports_point_down_the_layers():
-    layers = [
-        "cli",
-        "simulation",
-        "analysis storage",
-        "algorithms observables",
-        "theory",
-        "flows fermions",
-        "lattice",
-        "backend parallel",
-    ]
-    depth = {name: number for number, names in enumerate(layers) for name in names.split()}
+    table = (ROOT / "docs/development.md").read_text().partition("## Layout")[2]
+    layers = [re.findall(r"`(\w+)", row.split("|")[1]) for row in table.splitlines() if row.startswith("| `")]
+    depth = {name: number for number, names in enumerate(layers) for name in names}
     for path in (ROOT / "flowgc_mpi").glob("*/*.py"):
         imported = re.findall(r"from flowgc_mpi\.(\w+)", path.read_text())
         assert all(depth.get(name, 99) >= depth[path.parent.name] for name in imported), path
