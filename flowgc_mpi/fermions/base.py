@@ -8,7 +8,7 @@ Without the twist, ΓD is Hermitian. docs/fermions.md explains each field.
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,7 @@ class Fermions:
     regulator: float | None = None  # the weight of a flavour is divided by det D at this mass
     quark: Any = None  # (s, n): the propagator that mesons are made of is quark·D⁻¹·antiquark; by default D⁻¹
     antiquark: Any = None  # (n, s)
+    text: str = field(init=False)  # all of it, as JSON
 
     def __post_init__(self) -> None:
         n = len(self._take("gamma", ("n", "n"), {}))
@@ -52,6 +53,7 @@ class Fermions:
         for name, shape in (("mass", ("n", "n")), ("quark", ("s", "n")), ("antiquark", ("n", "s"))):
             self._take(name, shape, sizes, default=np.eye(n))
         self._take("signs", (3, 2, 2), sizes, default=np.ones((3, 2, 2)))
+        object.__setattr__(self, "text", self._as_json())
 
     def _take(self, name: str, shape: tuple[Any, ...], sizes: dict[str, int], default: Any = None) -> np.ndarray:
         """Make a field a complex array of its own. A letter in `shape` is a size that `sizes` has, or learns."""
@@ -73,10 +75,9 @@ class Fermions:
         object.__setattr__(self, name, array)
         return array
 
-    @cached_property
-    def text(self) -> str:
-        """All of it as JSON. An array is its shape, and then [place, real part, imaginary part] of what is not zero."""
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
+    def _as_json(self) -> str:
+        """An array is its shape, and then [place, real part, imaginary part] of what is not zero."""
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
         for name in _ARRAYS:
             flat = values[name].ravel()
             entries = [[int(at), flat[at].real + 0.0, flat[at].imag + 0.0] for at in np.flatnonzero(flat)]
