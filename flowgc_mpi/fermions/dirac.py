@@ -1,138 +1,169 @@
-"""The Wilson operator for users: `Dirac` for one field, and `log_det` for many. Nothing here is collective."""
+"""The Dirac operator for users: `Dirac` for one field, and `log_det` for many. Nothing here is collective.
+
+Torch is imported only when it is handed a tensor.
+"""
 
 from __future__ import annotations
 
-import math
-from functools import cached_property
-from typing import Any
+import sys
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
-from flowgc_mpi.backend.base import Array
-from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
-from flowgc_mpi.errors import InputError
-from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation, Locals
+from flowgc_mpi.backend.guests import is_tensor
+from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.hopping import sparse_dirac
+from flowgc_mpi.fermions.plain import PlainDirac, check_boundary, check_sources, log_det_and_slopes
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
-from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.parallel.communicator import Communicator
 
-_SITES_AT_ONCE = 1 << 15  # of a batch of fields, which bounds the memory
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def checked_mass(m0: Any, boundary: Any) -> float:
-    if not isinstance(boundary, str) or boundary not in BOUNDARIES:
-        raise InputError(f"boundary must be {' or '.join(BOUNDARIES)}, not {boundary!r}")
-    mass = on_host("m0", m0)
-    if mass.size != 1 or mass.dtype.kind not in "iuf" or not -2 < mass.item() < math.inf:
-        raise InputError(f"m0 must be one finite number above -2, not {m0!r}")
-    return float(mass.item())
+def uncompiled(function: Function) -> Function:
+    """torch.compile must leave the function alone, or it would trace its NumPy calls."""
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if "torch._dynamo" in sys.modules:
+            return sys.modules["torch"].compiler.disable(function)(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return call  # type: ignore[return-value]
 
 
-def check_shape(shape: tuple[int, ...], batched: bool) -> None:
-    if len(shape) < 3 or (len(shape) > 3 and not batched) or shape[-3] != 2 or min(shape[-2:]) < 2:
-        wanted = "(..., 2, L0, L1)" if batched else "(2, L0, L1)"
-        raise InputError(f"links must have the shape {wanted}, with extents of at least 2, not {tuple(shape)}")
+def _is_tracked(*values: Any) -> bool:
+    """Whether Torch may ask for a derivative by any of them."""
+    if not any(is_tensor(value) for value in values):
+        return False
+    from flowgc_mpi.fermions import autograd
 
-
-def _angles(guest: Guest, links: Any, batched: bool) -> tuple[Lattice, Array]:
-    angles = guest.take("links", links)
-    check_shape(angles.shape, batched)
-    if angles.dtype.kind == "c":
-        raise InputError("links must be real angles θ, not the complex U = exp(iθ); pass their angle")
-    size = angles.shape[-2:]
-    return Lattice(size, size, Communicator(), guest.backend), angles.astype(float)
+    return any(is_tensor(value) and autograd.is_tracked(value) for value in values)
 
 
 class Dirac:
-    """The Wilson operator D of one gauge field, factorised once. docs/dirac.md has the conventions.
+    """The Dirac operator D of one gauge field, factorised once. docs/dirac.md has the conventions.
 
     `links` are the angles (2, L0, L1), with time first. They may be an array of NumPy, Torch or CuPy, and results are
     of the same kind, in double precision. `boundary` is that of the fermions in time; space is periodic.
     """
 
-    def __init__(self, links: Any, m0: float, *, boundary: str = "antiperiodic") -> None:
-        self.m0 = checked_mass(m0, boundary)
-        self.boundary = boundary
-        self._guest = Guest(links)
-        lattice, angles = _angles(self._guest, links, batched=False)
-        self._factorisation = Factorisation(lattice, angles[None], self.m0, boundary)
+    @uncompiled
+    def __init__(self, links: Any, m0: Any, *, boundary: str = "antiperiodic") -> None:
+        check_boundary(boundary)
+        self.boundary, self._fermions = boundary, WILSON
+        self._tracked: tuple[Any, Any] | None = None  # the links and the mass, if Torch follows either
+        self._given = links, m0
+        if _is_tracked(links, m0):
+            from flowgc_mpi.fermions import autograd
+
+            links, m0 = (tensor.clone() for tensor in autograd.as_tensors(links, m0, batched=False))
+            self._tracked = self._given = links, m0
+            if autograd.is_wrapped(links) or autograd.is_wrapped(m0):
+                return  # a transform shows the values to operators only, and each of them factorises for itself
+        self._plain  # noqa: B018
 
     @cached_property
-    def _locals(self) -> Locals:
-        return self._factorisation.locals
+    def _plain(self) -> PlainDirac:
+        if self._tracked and not self._has_values():
+            raise NotImplementedError(
+                "inside a transform of torch.func, a Dirac has only log_det, solve, force and diagonal; "
+                "the rest has no derivative"
+            )
+        return PlainDirac(*self._given, self.boundary, self._fermions)
 
-    @cached_property
-    def _log_det(self) -> complex:
-        return complex(self._factorisation.log_det[0])
+    def _has_values(self) -> bool:
+        from flowgc_mpi.fermions import autograd
+
+        return not any(map(autograd.is_wrapped, self._tracked or ()))
+
+    def _for_torch(self) -> Any:
+        """How Torch's operators know this one."""
+        from flowgc_mpi.fermions.autograd import Operator
+        from flowgc_mpi.fermions.torch_operators import FACTORISED
+
+        key = id(self._plain) if self._has_values() else 0
+        if key:
+            FACTORISED[key] = self._plain
+        return Operator(self.boundary, self._fermions.text, key)
 
     @property
-    def log_det(self) -> float:
-        """ln|det D|."""
-        return self._log_det.real
+    def m0(self) -> float:
+        return self._plain.factorisation.m0
 
     @property
+    @uncompiled
+    def log_det(self) -> Any:
+        """ln|det D|: a float, or a tensor if Torch follows the links or the mass."""
+        if self._tracked:
+            from flowgc_mpi.fermions import autograd
+
+            return autograd.log_det_and_force(*self._tracked, self.boundary, self._fermions.text)
+        return float(self._plain.factorisation.log_det[0].real)
+
+    @property
+    @uncompiled
     def sign(self) -> int:
-        """The sign of det D, which is real."""
-        return int(sign_of(self._log_det))
+        """The sign of det D, which is real. With a twist it is that of the doublet, +1."""
+        return int(sign_of(self._plain.factorisation.log_det[0]))
 
+    @uncompiled
     def solve(self, b: Any) -> Any:
-        """ψ with D ψ = b, for sources (..., 2, L0, L1) that are indexed [spin, x0, x1]. The residual is checked."""
-        sources = self._guest.take("b", b)
-        shape = (2, *self._factorisation.lattice.size)
-        if sources.shape[-3:] != shape:
-            raise InputError(f"b must have the shape (..., {', '.join(map(str, shape))}), not {tuple(sources.shape)}")
-        solutions = sources.astype(complex)
-        if math.prod(sources.shape):
-            columns = solutions.reshape(1, -1, *shape).transpose(0, 2, 3, 4, 1)
-            solutions = self._factorisation.solve(columns).transpose(0, 4, 1, 2, 3).reshape(sources.shape)
-        guest = Guest(b) if is_tensor(b) else self._guest
-        return guest.give(solutions if guest is self._guest else guest.take("b", solutions))
+        """ψ with D ψ = b, for sources (..., n, L0, L1) indexed [component, x0, x1]. The residual is checked."""
+        if not self._tracked and not _is_tracked(b):
+            return self._plain.solve(b)
+        from flowgc_mpi.fermions import autograd
 
+        links, mass = self._tracked or autograd.as_tensors(
+            autograd.as_tensor("links", self._plain.links, b.device), self.m0, batched=False
+        )
+        b = b if is_tensor(b) else autograd.as_tensor("b", b, links.device)
+        check_sources(b.shape, (self._fermions.components, *links.shape[1:]))
+        return autograd.solve(links, mass, b, self._for_torch())
+
+    @uncompiled
     def diagonal(self) -> Any:
-        """D⁻¹(x,x) as (2, 2, L0, L1), indexed [row spin, column spin, x0, x1]."""
-        return self._guest.give(self._locals.diagonal[0].copy())
+        """D⁻¹(x,x) as (n, n, L0, L1), indexed [row component, column component, x0, x1]."""
+        if self._tracked:
+            from flowgc_mpi.fermions import autograd
 
+            return autograd.diagonal(*self._tracked, self._for_torch())
+        return self._plain.local("diagonal")
+
+    @uncompiled
     def force(self) -> Any:
         """∂ `log_det` / ∂θ as (2, L0, L1)."""
-        return self._guest.give(self._locals.force[0].copy())
+        if self._tracked:
+            from flowgc_mpi.fermions import autograd
 
+            return autograd.log_det_and_force(*self._tracked, self.boundary, self._fermions.text, force=True)
+        return self._plain.local("force")
+
+    @uncompiled
     def sparse(self) -> Any:
         """D as a SciPy matrix that acts on `psi.ravel()`."""
-        return sparse_dirac(
-            self._factorisation.fermions, self.m0, self._guest.backend.to_host(self._factorisation.signed_links[0])
-        )
+        links = self._plain.guest.backend.to_host(self._plain.factorisation.signed_links)
+        return sparse_dirac(self._fermions, self.m0, links[0])
 
 
-def log_det_and_slopes(links: Any, m0: float, boundary: str, slopes: bool) -> list[Any]:
-    """ln|det D| of a batch, and with `slopes` its derivatives by the links and by the mass."""
-    guest = Guest(links)
-    xp = guest.backend.xp
-    lattice, angles = _angles(guest, links, batched=True)
-    fields = angles.reshape(-1, 2, *lattice.size)
-    step = max(_SITES_AT_ONCE // lattice.volume, 1)
-    values, traces, forces = xp.empty(len(fields)), xp.empty(len(fields)), xp.empty(fields.shape if slopes else 0)
-    for first in range(0, len(fields), step):
-        part = slice(first, first + step)
-        factorisation = Factorisation(lattice, fields[part], m0, boundary)
-        if slopes:
-            forces[part] = factorisation.locals.force
-            traces[part] = factorisation.trace(factorisation.fermions.mass).sum(axis=(1, 2))
-        values[part] = xp.asarray(np.array(factorisation.log_det.real))
-    results = [values.reshape(angles.shape[:-3])]
-    if slopes:
-        results += [forces.reshape(angles.shape), traces.reshape(angles.shape[:-3])]
-    return [guest.give(result) for result in results]
+@uncompiled
+def _plain_log_det(links: Any, m0: Any, boundary: str, fermions: Fermions) -> Any:
+    (value,) = log_det_and_slopes(links, m0, boundary, fermions, slopes=False)
+    return value[()] if isinstance(value, np.ndarray) else value
 
 
 def log_det(links: Any, m0: Any, *, boundary: str = "antiperiodic") -> Any:
-    """ln|det D| of one flavour for each field in `links` (..., 2, L0, L1).
+    """ln|det D| for each field in `links` (..., 2, L0, L1).
 
-    Torch can differentiate the result once, by the links and by a mass that is a tensor.
+    Torch can differentiate the result once, in any of its modes, by the links and by a mass that is a tensor.
     """
-    mass = checked_mass(m0, boundary)
-    if is_tensor(links):
-        from flowgc_mpi.fermions.autograd import differentiable_log_det
+    check_boundary(boundary)
+    kind = WILSON
+    if not is_tensor(links) and not _is_tracked(m0):
+        return _plain_log_det(links, m0, boundary, kind)
+    from flowgc_mpi.fermions import autograd
 
-        return differentiable_log_det(links, m0 if is_tensor(m0) else None, mass, boundary)
-    return log_det_and_slopes(links, mass, boundary, slopes=False)[0][()]
+    value = autograd.log_det_and_force(*autograd.as_tensors(links, m0, batched=True), boundary, kind.text)
+    return value.to(links.dtype) if is_tensor(links) and links.is_floating_point() else value

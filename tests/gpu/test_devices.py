@@ -59,7 +59,6 @@ def test_a_measurement_leaves_the_callers_device_current(cupy):
     assert found["log_det"] == pytest.approx(flowgc_mpi.Dirac(LINKS, 0.1).log_det)
 
 
-@pytest.mark.xfail(raises=ValueError, strict=True, reason="Dirac and log_det do not make their device current")
 def test_operators_on_two_gpus_can_be_used_in_turn(cupy):
     ours = flowgc_mpi.Dirac(LINKS, 0.1)
     operators = [flowgc_mpi.Dirac(on_gpu(cupy, number, LINKS), 0.1) for number in (0, 1)]
