@@ -1,4 +1,4 @@
-"""Level 0: flow proposals for a batch of domains. Arrays go to Torch and back without a copy.
+"""Level 0: flow proposals for a batch of domains.
 
 Domains are arranged as (R, places, members): each place of each replica has its own random numbers.
 """
@@ -6,75 +6,67 @@ Domains are arranged as (R, places, members): each place of each replica has its
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from flowgc_mpi.algorithms.domains import Domains
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.flows.base import Flow
-from flowgc_mpi.flows.tree import TreeFlow, TreeFlows
-from flowgc_mpi.lattice.gauge import inner_plaquettes
+from flowgc_mpi.flows.samplers import CompiledTree, Sampler
+from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.parallel.streams import StreamBatch
 
+if TYPE_CHECKING:
+    from flowgc_mpi.flows.base import Flow
+
 _PROPOSALS_AT_ONCE = 8  # for each domain; it fixes the order of the random numbers
-_CPU_BATCH = 1024  # domains that go through a network together, which keeps its arrays in the cache
+
+
+def _samplers(flow: Flow | TreePlan, backend: Backend, old_rounding: Sequence[bool]) -> list[Sampler]:
+    """One for all the replicas, or one for each."""
+    if any(old_rounding) != all(old_rounding):
+        return [sampler for old in old_rounding for sampler in _samplers(copy.deepcopy(flow), backend, [old])]
+    if isinstance(flow, TreePlan) and backend.name == "cpu" and not old_rounding[0]:
+        return [CompiledTree(flow, len(old_rounding))]
+    from flowgc_mpi.flows.torch_samplers import torch_samplers  # Torch takes seconds to load
+
+    return torch_samplers(flow, backend, len(old_rounding), old_rounding[0])
 
 
 class Proposer:
-    """Each replica tunes its own flow. Tree flows serve all replicas in one call, and others take them in turn."""
+    """Each replica tunes its own flow. `old_rounding` says for each whether its chain is one of release 0.2 or before.
 
-    def __init__(self, flow: Flow, backend: Backend, replicas: int = 1) -> None:
+    Those ran every flow in Torch, a network for one replica at a time. They go on so, since a last bit changes a chain.
+    """
+
+    def __init__(self, flow: Flow | TreePlan, backend: Backend, old_rounding: Sequence[bool] = (False,)) -> None:
         self.backend, self.domain = backend, flow.domain
-        self._batch = _CPU_BATCH if backend.name == "cpu" else 64 * _CPU_BATCH
-        flow = flow.to(backend.to_torch(backend.xp.zeros(1)).device)
-        self._together = TreeFlows(flow, replicas) if type(flow) is TreeFlow and replicas > 1 else None
-        follows = type(flow).retarget is not Flow.retarget and self._together is None
-        self._flows = [copy.deepcopy(flow) if follows and replicas > 1 else flow for replica in range(replicas)]
+        self._samplers = _samplers(flow, backend, old_rounding)
 
     def retarget(self, replica: int, beta: float) -> None:
-        if self._together is None:
-            self._flows[replica].retarget(beta)
+        if len(self._samplers) == 1:
+            self._samplers[0].retarget(replica, beta)
         else:
-            self._together.retarget_one(replica, beta)
+            self._samplers[replica].retarget(0, beta)
 
-    def _through_flows(self, call: Callable[..., tuple[Tensor, ...]], *inputs: Tensor) -> list[Tensor]:
-        """call(flow, *inputs) in batches, for inputs and results (R, n, ...)."""
+    def _ask(self, question: Callable[..., tuple[Array, ...]], *inputs: Array) -> list[Array]:
+        """question(sampler, *inputs), for inputs (R, ..., 2, l, l). The results have the same leading axes."""
+        shape, square = inputs[0].shape[:-3], inputs[0].shape[-3:]
+        shares = [array.reshape(len(self._samplers), -1, *square) for array in inputs]
+        answers = [question(sampler, *(share[k] for share in shares)) for k, sampler in enumerate(self._samplers)]
+        results = answers[0] if len(answers) == 1 else map(self.backend.xp.concatenate, zip(*answers, strict=True))
+        return [result.reshape(shape + result.shape[1:]) for result in results]
 
-        def in_batches(flow: Flow, tensors: list[Tensor]) -> list[Tensor]:
-            count = len(tensors[0])
-            if type(flow) in (TreeFlow, TreeFlows) or tensors[0].shape[1] <= self._batch:
-                return [part.unflatten(0, (count, -1)) for part in call(flow, *(t.flatten(0, 1) for t in tensors))]
-            batches = zip(*(tensor[0].split(self._batch) for tensor in tensors), strict=True)
-            return [torch.cat(parts)[None] for parts in zip(*(call(flow, *batch) for batch in batches), strict=True)]
-
-        if self._together is not None:
-            return in_batches(self._together, list(inputs))
-        each = [in_batches(flow, [tensor[r : r + 1] for tensor in inputs]) for r, flow in enumerate(self._flows)]
-        return each[0] if len(each) == 1 else [torch.cat(parts) for parts in zip(*each, strict=True)]
-
-    def _domains(self, links: Tensor, log_q: Tensor, shape: tuple[int, ...]) -> Domains:
-        g = inner_plaquettes(links).cos().sum((-2, -1))
-        parts = (links.reshape(*shape, *links.shape[2:]), g.reshape(shape), log_q.reshape(shape))
-        return Domains(*map(self.backend.from_torch, parts))
-
-    @torch.inference_mode()
     def present(self, links: Array) -> Domains:
         """The domains with the links (R, places, members, 2, l, l). ln q is computed anew, since a shift changes it."""
-        tensor = self.backend.to_torch(links).flatten(1, 2)
-        (log_q,) = self._through_flows(lambda flow, part: (flow.log_prob(part),), tensor)
-        return self._domains(tensor, log_q, links.shape[:3])
+        return Domains(links, *self._ask(lambda sampler, part: sampler.weigh(part), links))
 
-    @torch.inference_mode()
     def draw(self, links: Array, streams: StreamBatch, count: int) -> Domains:
         """`count` proposals for each domain, as (R, count, places, members, ...)."""
-        uniform = np.ascontiguousarray(streams.uniform(count, *links.shape[2:]).swapaxes(1, 2))
-        noise = self.backend.to_torch(self.backend.xp.asarray(uniform)).flatten(1, 3)
-        frozen = self.backend.to_torch(links).flatten(1, 2).repeat(1, count, 1, 1, 1)
-        proposals, log_q = self._through_flows(lambda flow, *parts: flow.propose(*parts), frozen, noise)
-        return self._domains(proposals, log_q, uniform.shape[:4])
+        noise = self.backend.xp.asarray(np.ascontiguousarray(streams.uniform(count, *links.shape[2:]).swapaxes(1, 2)))
+        frozen = links[:, None].repeat(count, 1)
+        return Domains(*self._ask(lambda sampler, *parts: sampler.propose(*parts), frozen, noise))
 
     def batches(self, links: Array, streams: StreamBatch, count: int) -> Iterator[Domains]:
         """`count` proposals in all. Since the boundaries are frozen, they can be drawn ahead."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from flowgc_mpi.algorithms.domains import random_shifts
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.flows.tree import TreeFlow
+from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.distributed import Lattice, cut, paste_each
 from flowgc_mpi.lattice.geometry import largest_divisor
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
@@ -35,7 +35,7 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
     side = largest_divisor(math.gcd(*lattice.cell), 16)
     if side < 3:
         return links
-    proposer = Proposer(TreeFlow(side, beta), lattice.backend)
+    proposer = Proposer(TreePlan(side, beta), lattice.backend)
     for number in range(_PASSES):
         streams = [Streams(seed, _BEFORE_ALL, number) for seed in seeds]
         cells = cut(lattice.shifted(links, random_shifts(streams, lattice.cell)), lattice.cell)

@@ -41,7 +41,7 @@ def _sources() -> str:
     here = Path(__file__).parent
     files = [
         *sorted(here.glob("cpu_*.py")),
-        *(here / f"{name}.py" for name in ("blas", "lanes", "program", "../flows/spline")),
+        *(here / f"{name}.py" for name in ("blas", "lanes", "program", "../flows/spline", "../flows/tree_plan")),
     ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 

@@ -19,7 +19,6 @@ from flowgc_mpi.parameters.options import converted, integer
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.parameters.runfile import read_parameters
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.simulation.run import run as run_chain
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.training.train import TrainingParameters
 from flowgc_mpi.training.train import train as train_flow
@@ -60,6 +59,8 @@ def _conclude(options: Namespace, outcome: Outcome, place: str) -> None:
 
 def run(options: Namespace, comm: Communicator) -> None:
     """Start, resume or extend a run."""
+    from flowgc_mpi.simulation.run import run as run_chain
+
     _agree(options, comm)
     parameters = comm.on_root(lambda: read_parameters(options.file, **_given(options, Parameters)))
     with _running(options, comm), RunProgress(parameters) as progress:

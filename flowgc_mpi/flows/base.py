@@ -8,15 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from flowgc_mpi.flows.masks import free_links
 from flowgc_mpi.lattice.gauge import wrap
-
-
-def free_links(domain: int) -> Tensor:
-    """Which links (2, l, l) of a domain may change: those that lie between two of its (l − 1)² plaquettes."""
-    free = torch.zeros(2, domain, domain, dtype=torch.bool)
-    free[0, :-1, 1:-1] = True
-    free[1, 1:-1, :-1] = True
-    return free
 
 
 class Flow(torch.nn.Module):
@@ -32,7 +25,7 @@ class Flow(torch.nn.Module):
     def __init__(self, domain: int) -> None:
         super().__init__()
         self.domain = domain
-        self.register_buffer("free", free_links(domain), persistent=False)
+        self.register_buffer("free", torch.from_numpy(free_links(domain)), persistent=False)
 
     def forward(self, links: Tensor) -> tuple[Tensor, Tensor]:
         """Map a draw from the prior to a proposal. Also return ln|det ∂out/∂in|, (B,)."""

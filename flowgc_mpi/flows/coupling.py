@@ -109,7 +109,7 @@ class CouplingFlow(Flow):
             layer_masks(self.domain, architecture.layers, architecture.masks, periodic) for periodic in (False, True)
         )
         self.layers = nn.ModuleList(_Layer(architecture, *pair) for pair in zip(*masks, strict=True))
-        x = knot_angles(architecture.knots)
+        x = torch.from_numpy(knot_angles(architecture.knots))
         waves = [wave(n * x) / n**2 for n in range(1, _HARMONICS + 1) for wave in (torch.cos, torch.sin)]
         self.register_buffer("waves", torch.stack(waves), persistent=False)
         if guided:
@@ -136,7 +136,7 @@ class CouplingFlow(Flow):
             if len(geometry.active) == 0:
                 continue
             coefficients = layer.coefficients(angles, geometry, self.beta)
-            splines = Splines.from_log_density(coefficients.flatten(0, 1) @ self.waves.to(links.dtype))
+            splines = Splines.from_log_density(coefficients.flatten(0, 1) @ self.waves.to(links.dtype), torch)
             old = (angles.index_select(1, geometry.active).flatten() + math.pi).remainder(TURN)
             row = torch.arange(len(old), device=old.device)
             if inverse:

@@ -1,4 +1,4 @@
-"""Which plaquettes each coupling layer transforms (active), changes in passing (passive), or only reads (frozen)."""
+"""Which links are free, and which plaquettes a coupling layer transforms (active), changes (passive) or only reads."""
 
 from __future__ import annotations
 
@@ -8,6 +8,14 @@ import numpy as np
 
 PATTERNS = ("standard", "diagonal")
 _STRIDE = 4  # one active line, one passive, two frozen
+
+
+def free_links(domain: int) -> np.ndarray:
+    """Which links (2, l, l) of a domain may change: those that lie between two of its (l − 1)² plaquettes."""
+    free = np.zeros((2, domain, domain), bool)
+    free[0, :-1, 1:-1] = True
+    free[1, 1:-1, :-1] = True
+    return free
 
 
 class Mask(NamedTuple):

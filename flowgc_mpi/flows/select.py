@@ -11,6 +11,7 @@ import torch
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.flows.tree import TreeFlow
+from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.flows.weights import SHIPPED, load_model, unpack
 from flowgc_mpi.plugins import load_name
 
@@ -71,10 +72,8 @@ def check_flow(flow: Flow) -> None:
         )
 
 
-def select_flow(choice: object, domain: int, beta: float, note: Callable[[str], None]) -> Flow:
-    """`choice` is tree, coupling, a model file, FILE.py:NAME, MODULE:NAME or a flow. `beta` is level 1's coupling."""
-    if choice == "tree":
-        return TreeFlow(domain, beta)
+def select_flow(choice: object, domain: int, beta: float, note: Callable[[str], None]) -> Flow | TreePlan:
+    """`choice` is coupling, a model file, FILE.py:NAME, MODULE:NAME or a flow. `beta` is level 1's coupling."""
     flow = choice
     if isinstance(choice, str):
         source, _, name = choice.rpartition(":")
@@ -92,4 +91,5 @@ def select_flow(choice: object, domain: int, beta: float, note: Callable[[str], 
         raise InputError(f"the flow is for domain = {flow.domain}, not for domain = {domain}")
     flow = flow.cpu().double().eval()
     check_flow(flow)
-    return flow
+    # A plain tree flow makes the same chain, whether it is named or given.
+    return TreePlan(domain, flow.beta, flow.knots) if type(flow) is TreeFlow and flow.identity() == "tree" else flow

@@ -7,19 +7,21 @@ the map are closed formulas.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 TURN = 2 * math.pi
 # Mixing in this much of the uniform density keeps the inverse well conditioned in the far tails.
 FLOOR = 1e-6
 
 
-def knot_angles(knots: int) -> Tensor:
+def knot_angles(knots: int) -> np.ndarray:
     """The angles of the knots, from −π."""
-    return torch.arange(knots, dtype=torch.float64) * (TURN / knots) - math.pi
+    return np.arange(knots) * (TURN / knots) - math.pi
 
 
 class Splines(NamedTuple):
@@ -29,11 +31,16 @@ class Splines(NamedTuple):
     mass: Tensor
 
     @classmethod
-    def from_log_density(cls, log_density: Tensor) -> Splines:
-        """From unnormalised values at the knots, (rows, K)."""
+    def from_log_density(cls, log_density: Any, xp: Any) -> Splines:
+        """From unnormalised values at the knots, (rows, K). `xp` is their library, NumPy or Torch."""
         knots = log_density.shape[-1]
-        density = torch.softmax(log_density, -1) * (knots * (1 - FLOOR)) + FLOOR
-        density = torch.cat([density, density[:, :1]], -1)
+        if xp is np:
+            weights = np.exp(log_density - log_density.max(-1, keepdims=True))
+            shares = weights / weights.sum(-1, keepdims=True)
+        else:
+            shares = log_density.softmax(-1)
+        density = shares * (knots * (1 - FLOOR)) + FLOOR
+        density = xp.concatenate([density, density[:, :1]], -1)
         below = density.cumsum(-1) - (density + density[:, :1]) / 2
         return cls(density, below * (TURN / knots))
 

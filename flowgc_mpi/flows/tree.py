@@ -1,15 +1,8 @@
-"""The `tree` flow: a trivialising map of the domain that needs no training.
-
-Inside a frozen boundary the plaquette angles are independent with weight exp(β cos θ), but for their sum. Number
-them along a snake, and let C_k be the flux of the first k. The link between plaquettes k and k + 1 changes C_k and
-no other. With Z_a the a-fold convolution of exp(β cos θ), a stretch of a + b plaquettes with flux φ gives its first
-a the flux x with density Z_a(x)·Z_b(φ − x). Each layer halves all stretches by drawing that x from a spline.
-"""
+"""The `tree` flow of `tree_plan.py` as a Torch module, for GPUs, gradients and users' own code."""
 
 from __future__ import annotations
 
 import math
-from functools import cache
 from itertools import accumulate, pairwise
 
 import torch
@@ -17,60 +10,9 @@ from torch import Tensor
 
 from flowgc_mpi.flows import tree_kernel
 from flowgc_mpi.flows.base import Flow
-from flowgc_mpi.flows.spline import TURN, Splines, knot_angles
+from flowgc_mpi.flows.spline import TURN, Splines
+from flowgc_mpi.flows.tree_plan import FLUXES, TreePlan
 from flowgc_mpi.lattice.gauge import inner_plaquettes, wrap
-
-_FLUXES = 128  # values of φ for which the splines are tabulated
-
-
-def _snake(domain: int) -> tuple[list[int], list[int], list[float]]:
-    """The plaquettes along the snake, the links that it crosses, and each link's sign in the plaquette before it."""
-    side = domain - 1
-    plaquettes, links, signs = [], [], []
-
-    def cross(mu: int, x0: int, x1: int, sign: float) -> None:
-        links.append((mu * domain + x0) * domain + x1)
-        signs.append(sign)
-
-    for x0 in range(side):
-        forward = x0 % 2 == 0
-        for count, x1 in enumerate(range(side) if forward else reversed(range(side))):
-            plaquettes.append(x0 * side + x1)
-            if count < side - 1 and forward:
-                cross(0, x0, x1 + 1, -1.0)
-            elif count < side - 1:
-                cross(0, x0, x1, 1.0)
-            elif x0 < side - 1:  # on to the next row
-                cross(1, x0 + 1, x1, 1.0)
-    return plaquettes, links, signs
-
-
-def _layers(count: int) -> list[list[tuple[int, int, int]]]:
-    """The cuts (start, middle, end) of each layer, for `count` plaquettes."""
-    layers, stretches = [], [(0, count)]
-    while cuts := [(low, (low + high) // 2, high) for low, high in stretches if high - low > 1]:
-        layers.append(cuts)
-        stretches = [half for low, middle, high in cuts for half in ((low, middle), (middle, high))]
-    return layers
-
-
-def _tabulate(beta: float, knots: int, kinds: list[tuple[int, int]]) -> Splines:
-    """The splines of Z_a(x)·Z_b(φ − x), in rows [kind (a, b)][φ]."""
-    k = torch.arange(knots)
-
-    def opposite(flux: Tensor) -> Tensor:
-        return (flux[:, None] - k + knots // 2) % knots  # the knot at φ − x
-
-    at_knots, at_table = opposite(k), opposite(torch.arange(_FLUXES + 1) * (knots // _FLUXES))
-
-    @cache
-    def log_z(a: int) -> Tensor:
-        if a == 1:
-            return beta * knot_angles(knots).cos()
-        # A Fourier sum would lose the tails.
-        return torch.logsumexp(log_z(a // 2) + log_z(a - a // 2)[at_knots], 1)
-
-    return Splines.from_log_density(torch.cat([log_z(a) + log_z(b)[at_table] for a, b in kinds]))
 
 
 def _total(terms: Tensor) -> Tensor:
@@ -79,43 +21,30 @@ def _total(terms: Tensor) -> Tensor:
 
 
 class TreeFlow(Flow):
-    """The flow for coupling `beta`. The spline error grows as β·l/knots², and the default holds it constant."""
+    """The flow for coupling `beta`. By default `knots` grows with β·l, so that the splines' error stays the same."""
 
-    plaquettes: Tensor  # along the snake
-    crossed: Tensor  # the link after each of them
-    signs: Tensor  # of that link in the plaquette
-    cuts: Tensor  # (3, cuts): the start, middle and end of each stretch that is halved, layer by layer
-    first_rows: Tensor  # where the splines for each cut's (a, b) begin in the tables
-    shares: Tensor  # a / (a + b) of each cut
+    plaquettes: Tensor  # these six are the plan's `Geometry`
+    crossed: Tensor
+    signs: Tensor
+    cuts: Tensor
+    first_rows: Tensor
+    shares: Tensor
     density: Tensor  # the tables of the splines
     mass: Tensor
     search: Tensor  # all the masses in one ascending list
 
     def __init__(self, domain: int, beta: float, knots: int | None = None) -> None:
         super().__init__(domain)
-        wanted = knots or min(max(30 * math.sqrt(abs(beta) * domain), 256), 1024)
-        self.knots = math.ceil(wanted / _FLUXES) * _FLUXES
+        self._plan = TreePlan(domain, beta, knots)
+        self.knots = self._plan.knots
         self._default = knots is None and type(self) is TreeFlow
-        plaquettes, links, signs = _snake(domain)
-        layers = _layers(len(plaquettes))
-        cuts = [cut for layer in layers for cut in layer]
-        sizes = [(middle - low, high - middle) for low, middle, high in cuts]
-        self._kinds = sorted(set(sizes))
-        self._widths = [len(layer) for layer in layers]
-        for name, values in {
-            "plaquettes": torch.tensor(plaquettes),
-            "crossed": torch.tensor(links),
-            "signs": torch.tensor(signs, dtype=torch.float64),
-            "cuts": torch.tensor(cuts).T.contiguous(),
-            "first_rows": torch.tensor([[self._kinds.index(size) * (_FLUXES + 1)] for size in sizes]),
-            "shares": torch.tensor([[a / (a + b)] for a, b in sizes], dtype=torch.float64),
-        }.items():
-            self.register_buffer(name, values, persistent=False)
+        for name, values in self._plan.geometry._asdict().items():
+            self.register_buffer(name, torch.tensor(values), persistent=False)
         self.beta = math.nan
         self.retarget(beta)
 
     def _tables(self, beta: float) -> tuple[Tensor, Tensor, Tensor]:
-        density, mass = _tabulate(beta, self.knots, self._kinds)
+        density, mass = self._plan.splines(beta, torch)
         # Lifting row r by r turns makes all masses one ascending list, which a single search serves.
         lifts = TURN * torch.arange(len(mass), dtype=torch.float64)[:, None]
         return density, mass, (mass + lifts)[:, :-1].flatten()
@@ -134,17 +63,14 @@ class TreeFlow(Flow):
         plain = all(type(x) is Tensor and x.is_cpu and x.dtype == torch.float64 and not x.requires_grad for x in inputs)
         if not plain or type(self) not in (TreeFlow, TreeFlows) or inputs[0].shape[1:] != self.free.shape:
             return None
-        geometry = (getattr(self, name).numpy() for name in tree_kernel.Tables._fields[:6])
-        rows = (-1, len(self._kinds) * (_FLUXES + 1), self.knots + 1)
-        density, mass = self.density.numpy().reshape(rows), self.mass.numpy().reshape(rows)
-        return tree_kernel.Tables(*geometry, density=density, mass=mass, fluxes_tabulated=_FLUXES)  # type: ignore[misc]
+        rows = (-1, len(self._plan.kinds) * (FLUXES + 1), self.knots + 1)
+        return tree_kernel.Tables(*self._plan.geometry, *(t.numpy().reshape(rows) for t in (self.density, self.mass)))
 
     def propose(self, links: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         if links.shape != noise.shape or (tables := self._kernel_tables(links, noise)) is None:
             return super().propose(links, noise)
-        new, log_q = tree_kernel.propose(
-            tables, self._widths, self.free.numpy(), links.contiguous().numpy(), noise.contiguous().numpy()
-        )
+        arrays = (links.contiguous().numpy(), noise.contiguous().numpy())
+        new, log_q = tree_kernel.propose(tables, self._plan, *arrays, lambda x: torch.from_numpy(x).sqrt_())
         return torch.from_numpy(new), torch.from_numpy(log_q)
 
     def log_prob(self, links: Tensor) -> Tensor:
@@ -175,10 +101,10 @@ class TreeFlow(Flow):
         φ is rounded to the table. The remainder is shared between the two parts, as it would be for Gaussians.
         """
         start = fluxes.index_select(0, cuts[0])
-        flux = wrap(fluxes.index_select(0, cuts[2]) - start) * (_FLUXES / TURN)  # in steps of the table
+        flux = wrap(fluxes.index_select(0, cuts[2]) - start) * (FLUXES / TURN)  # in steps of the table
         nearest = flux.detach().round()
-        rows = nearest.long() + (first_rows + _FLUXES // 2)
-        remainder = (flux - nearest) * (shares * (TURN / _FLUXES))
+        rows = nearest.long() + (first_rows + FLUXES // 2)
+        remainder = (flux - nearest) * (shares * (TURN / FLUXES))
         return rows, start + remainder - math.pi
 
     def _quantile(self, rows: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,7 +118,7 @@ class TreeFlow(Flow):
         before = self._fluxes(links)
         masses = before.remainder(TURN)  # each C_k of the prior is uniform, and serves as the random number of its cut
         fluxes, log_densities = before.clone(), []
-        for first, last in pairwise(accumulate(self._widths, initial=0)):  # the cuts of each layer
+        for first, last in pairwise(accumulate(self._plan.widths.tolist(), initial=0)):  # the cuts of each layer
             cuts, middles = self.cuts[:, first:last], self.cuts[1, first:last]
             rows, start = self._condition(fluxes, cuts, self.first_rows[first:last], self.shares[first:last])
             position, log_density = self._quantile(rows, masses.index_select(0, middles))

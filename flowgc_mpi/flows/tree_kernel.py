@@ -1,23 +1,24 @@
 """The tree flow's draw and density for the CPU, compiled: on a small lattice Torch's calls cost more than their work.
 
-`TreeFlow.forward` and `inverse` define the flow. This is the same arithmetic in the same order, so the links are equal
-to the bit.
+`TreeFlow.forward` and `inverse` define the flow. This is the same arithmetic in the same order, so with Torch's tables
+and square root the links are equal to the bit.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from flowgc_mpi.backend.compiled import kernel
 from flowgc_mpi.flows.spline import FLOOR, TURN
+from flowgc_mpi.flows.tree_plan import FLUXES, TreePlan
 
 
 class Tables(NamedTuple):
-    """The buffers of a `TreeFlow`. `density` and `mass` are (replicas, rows, knots + 1)."""
+    """A plan's `Geometry` and splines. `density` and `mass` are (replicas, rows, knots + 1)."""
 
     plaquettes: np.ndarray
     crossed: np.ndarray
@@ -27,7 +28,6 @@ class Tables(NamedTuple):
     shares: np.ndarray
     density: np.ndarray
     mass: np.ndarray
-    fluxes_tabulated: int
 
 
 @kernel(_nrt=False)
@@ -45,7 +45,7 @@ def _cumulative_fluxes(tables: Tables, links: np.ndarray, fluxes: np.ndarray) ->
 
 @kernel(_nrt=False)
 def _condition(tables: Tables, fluxes: np.ndarray, cut: int) -> tuple[int, float]:
-    steps, start = tables.fluxes_tabulated, fluxes[tables.cuts[0, cut]]
+    steps, start = FLUXES, fluxes[tables.cuts[0, cut]]
     flux = _wrap(fluxes[tables.cuts[2, cut]] - start) * (steps / TURN)
     nearest = np.rint(flux) if abs(flux) <= steps else 0.0  # a NaN must not become an index
     remainder = (flux - nearest) * (tables.shares[cut, 0] * (TURN / steps))
@@ -110,16 +110,16 @@ def _move(tables: Tables, free: np.ndarray, new: np.ndarray, before: np.ndarray,
                 links[link] = _wrap(links[link])
 
 
-def propose(tables: Tables, widths: list[int], free: np.ndarray, old: np.ndarray, noise: np.ndarray) -> tuple:
-    """The new links and their ln q. `widths` counts the cuts of each layer."""
-    new, before = _prior(tables, free, old, noise)
+def propose(tables: Tables, plan: TreePlan, old: np.ndarray, noise: np.ndarray, root: Callable[..., Any]) -> tuple:
+    """The new links and their ln q. `root` takes square roots in place; its last bit is part of a chain."""
+    new, before = _prior(tables, plan.free, old, noise)
     fluxes, log_q, first = before.copy(), np.zeros(len(old)), 0
-    for count in widths:
+    for count in plan.widths.tolist():
         parts = _locate(tables, before, fluxes, first, count)
-        torch.from_numpy(parts[0]).sqrt_()  # Torch's root can differ in the last bit, which is part of a chain
+        root(parts[0])
         _place(tables.cuts[1, first : first + count], parts, fluxes, log_q)
         first += count
-    _move(tables, free, new, before, fluxes)
+    _move(tables, plan.free, new, before, fluxes)
     return new, log_q
 
 

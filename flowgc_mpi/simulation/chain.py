@@ -6,10 +6,9 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
 
 from flowgc_mpi.algorithms.base import State, Step
 from flowgc_mpi.algorithms.build import build_algorithm
@@ -20,9 +19,7 @@ from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.fermions.determinant import log_dets
-from flowgc_mpi.flows.base import Flow
-from flowgc_mpi.flows.select import select_flow
-from flowgc_mpi.flows.tree import TreeFlow
+from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
@@ -31,8 +28,21 @@ from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.parameters import Parameters, StartField
 from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
 
+if TYPE_CHECKING:
+    from flowgc_mpi.flows.base import Flow
+
 _log = logging.getLogger("flowgc")
 _MADE_STARTS = ("quenched", "hot", "cold")
+
+
+def _flow_of(parameters: Parameters, speaks: bool) -> Flow | TreePlan:
+    p = parameters
+    c11 = Coefficients.initial(p.theory, p.coefficients).c11
+    if p.flow == "tree":
+        return TreePlan(p.domain, c11)
+    from flowgc_mpi.flows.select import select_flow  # Torch takes seconds to load
+
+    return select_flow(p.flow, p.domain, c11, _log.warning if speaks else _log.debug)
 
 
 class Blueprint:
@@ -40,11 +50,9 @@ class Blueprint:
 
     def __init__(self, parameters: Parameters, comm: Communicator) -> None:
         p = parameters
-        self.flow: Flow | None = None
+        self.flow: Flow | TreePlan | None = None
         if p.uses_flow:
-            c11 = Coefficients.initial(p.theory, p.coefficients).c11
-            note = _log.warning if comm.is_root else _log.debug
-            flow = self.flow = comm.on_all(lambda: select_flow(p.flow, p.domain, c11, note))
+            flow = self.flow = comm.on_all(lambda: _flow_of(parameters, comm.is_root))
             p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or p.method.default_n2)
         self.parameters = p
         self.flow_identity = self.flow.identity() if self.flow else None  # before tuning can change the flow
@@ -67,13 +75,6 @@ class Blueprint:
         return self._start_links
 
 
-def compile_flow() -> None:
-    """Fill the cache of the tree flow's kernels. Not collective."""
-    flow = TreeFlow(3, 1.0)
-    links = torch.zeros(1, 2, 3, 3, dtype=torch.float64)
-    flow.log_prob(flow.propose(links, links)[0])
-
-
 class Snapshot(NamedTuple):
     """All that one replica needs to go on. `step` is the last that it made."""
 
@@ -82,6 +83,7 @@ class Snapshot(NamedTuple):
     links: Array  # this rank's patch
     log_det: np.ndarray
     tuning: tuple[dict[str, Any], dict[str, Any]] | None = None  # its settings and statistics
+    old_rounding: bool = False  # see `Proposer`
 
 
 def lattice_for(parameters: Parameters, comm: Communicator, backend: Backend) -> Lattice:
@@ -112,7 +114,8 @@ class Chains:
         self.seeds, self.steps = [snapshot.seed for snapshot in snapshots], [snapshot.step for snapshot in snapshots]
         links = lattice.backend.xp.stack([snapshot.links for snapshot in snapshots])
         self.state = State(links, np.array([snapshot.log_det for snapshot in snapshots]))
-        proposer = Proposer(blueprint.flow, lattice.backend, len(snapshots)) if blueprint.flow else None
+        self.old_rounding = [snapshot.old_rounding for snapshot in snapshots]
+        proposer = Proposer(blueprint.flow, lattice.backend, self.old_rounding) if blueprint.flow else None
         self.algorithm = build_algorithm(self.parameters, Setting(lattice, self.theory, len(snapshots), proposer))
         for replica, snapshot in enumerate(snapshots):
             for tuner in self.algorithm.tuners(replica) if snapshot.tuning else ():

@@ -13,6 +13,7 @@ import numpy as np
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.backend.select import prepare_kernels
 from flowgc_mpi.errors import FlowgcError
+from flowgc_mpi.flows.samplers import compile_tree
 from flowgc_mpi.measurement.versions import settle_versions
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.observables.select import built_in, users_own
@@ -21,7 +22,7 @@ from flowgc_mpi.parallel.stopping import Outcome, Watch, describe_step
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.resources import check_disk
 from flowgc_mpi.plugins import keeping_folder
-from flowgc_mpi.simulation.chain import Blueprint, compile_flow, lattice_for
+from flowgc_mpi.simulation.chain import Blueprint, lattice_for
 from flowgc_mpi.simulation.survey import survey
 from flowgc_mpi.simulation.worker import Measurement, ReplicaEntry, Worker
 from flowgc_mpi.storage.lock import locked
@@ -67,7 +68,7 @@ class Job:
         # A starting field that cannot be used must be refused before the folder is made.
         ranks.on_root(lambda: out.is_dir() or self._blueprint.start_links() is None)
         prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
-        ranks.on_root(compile_flow)  # before the other ranks need it
+        ranks.on_root(compile_tree)  # before the other ranks need it
         with locked(ranks, run_of(out) / ".lock") as check_lock:
             replicas, self._steps = survey(self._blueprint, ranks)
             if ranks.is_root:

@@ -122,7 +122,7 @@ class Recorder:
         self._comm.on_root(self._write_history)
         log_det = self.chains.state.log_det[self.replica].copy()
         statistics = self.chains.statistics(self.replica)
-        state = checkpoint_state(log_det, statistics, self.unmeasured)
+        state = checkpoint_state(log_det, statistics, self.unmeasured, self.chains.old_rounding[self.replica])
         self._write_field(self.folder.checkpoint, {"state": state}, keep_previous=True)
         self.rows, self.series, self.mended, self._saved_fields = [], [], {}, []
         self.saved_step = self.step

@@ -110,9 +110,9 @@ def clear_the_way(folder: RunFolder, restart: Restart) -> None:
             atomic.write_bytes(target, source.read_bytes())
 
 
-def checkpoint_state(log_det: np.ndarray, statistics: dict[str, Any], unmeasured: bool) -> str:
+def checkpoint_state(log_det: np.ndarray, statistics: dict[str, Any], unmeasured: bool, old_rounding: bool) -> str:
     """What a checkpoint holds beside the links. `unmeasured` says that the measurement of its step failed."""
-    state = {"log_det": log_det.view(float).tolist(), "statistics": statistics}
+    state = {"log_det": log_det.view(float).tolist(), "statistics": statistics, "old_rounding": old_rounding}
     return json.dumps(state | ({"unmeasured": True} if unmeasured else {}))
 
 
@@ -123,4 +123,4 @@ def read_checkpoint(folder: RunFolder, lattice: Lattice) -> tuple[Snapshot, bool
     log_det = np.array(state["log_det"], float).view(complex)
     tuning = (json.loads(attributes["settings"]), state["statistics"])
     snapshot = Snapshot(attributes["seed"], attributes["step"], lattice.backend.xp.asarray(links), log_det, tuning)
-    return snapshot, state.get("unmeasured", False)
+    return snapshot._replace(old_rounding=state.get("old_rounding", True)), state.get("unmeasured", False)

@@ -17,6 +17,7 @@ from flowgc_mpi.parameters.options import comparable
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.resources import batch_limit
 from flowgc_mpi.plugins import plugin_scope
+from flowgc_mpi.simulation.job import Job
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import read_replicas
 
@@ -40,8 +41,5 @@ def run(
         limit = batch_limit(parameters, ranks, parameters.replicas or 1)
         backend = select_backend(parameters.device, ranks, parameters.cuda_aware_mpi)
         keep_freed_memory()
-        # Torch takes seconds to load, so whatever can be refused without it comes first.
-        from flowgc_mpi.simulation.job import Job
-
         with limited_threads(ranks, parameters.threads) as threads, backend.active():
             return Job(parameters, ranks, backend, threads, watch, on_step).run(limit, note)

@@ -16,6 +16,7 @@ from flowgc_mpi.observables.base import Observable, Quarks
 from flowgc_mpi.observables.batches import measure_fields
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.parallel.threads import limit_torch
 from flowgc_mpi.plugins import keeping_folder
 from flowgc_mpi.simulation.chain import Blueprint, Chains, first_snapshots
 from flowgc_mpi.simulation.recorder import Recorder
@@ -82,6 +83,7 @@ class Worker:
             for entry in self._batch
         ]
         self._chains = chains = Chains(self._blueprint, self._lattice, [snapshot for snapshot, _ in starts])
+        limit_torch()  # a flow or an observable may have loaded it
         self._recorders = [
             Recorder(self._blueprint, chains, place, entry.folder, chains.steps[place] if entry.is_stored else None)
             for place, entry in enumerate(self._batch)

@@ -7,11 +7,11 @@ import pytest
 import reference
 from helpers import chains_of
 
-from flowgc_mpi import TreeFlow
 from flowgc_mpi.algorithms import flowgc, hmc, instanton, scan, tally
-from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.winding import Winding
 from flowgc_mpi.analysis.estimates import Samples, estimate, mean_of
+from flowgc_mpi.flows import tree_kernel
+from flowgc_mpi.flows.tree_plan import TreePlan
 
 # The plaquette and ⟨Q²⟩ at β = 2, from exact pure-gauge draws that are reweighted with dense determinants.
 EXACT = [(0.71540, 0.00020), (1.031, 0.006)]  # 8², m0 = 0.1
@@ -54,8 +54,8 @@ def deviations(steps, exact=EXACT, precision=0.003, replicas=40, signed=True, ro
 
 @pytest.fixture
 def poor_flow(monkeypatch):
-    tables = TreeFlow._tables
-    monkeypatch.setattr(TreeFlow, "_tables", lambda self, beta: tables(self, 1.6))
+    splines = TreePlan.splines
+    monkeypatch.setattr(TreePlan, "splines", lambda self, beta, xp: splines(self, 1.6, xp))
 
 
 @pytest.fixture
@@ -84,14 +84,7 @@ def test_the_exact_small_lattice(case):
     assert max(deviations(steps, **values)) < LIMIT
 
 
-def test_the_coupling_flow(monkeypatch):
-    """A network takes the replicas in turn only so that each rounds as it would alone. Here one call serves all."""
-
-    def in_one_call(self, call, *inputs):
-        results = call(self._flows[0], *(tensor.flatten(0, 1) for tensor in inputs))
-        return [result.unflatten(0, (len(inputs[0]), -1)) for result in results]
-
-    monkeypatch.setattr(Proposer, "_through_flows", in_one_call)
+def test_the_coupling_flow():
     assert max(deviations(6000, flow="coupling", n2=2, n3=1)) < LIMIT
 
 
@@ -182,9 +175,9 @@ def test_it_fails_when_all_but_the_first_are_forgotten(monkeypatch, forgotten):
 
 
 def test_it_fails_without_the_density_of_the_flow(monkeypatch):
-    propose = TreeFlow.propose
-    monkeypatch.setattr(TreeFlow, "propose", lambda *arguments: (propose(*arguments)[0], 0 * propose(*arguments)[1]))
-    monkeypatch.setattr(TreeFlow, "log_prob", lambda self, links: links.new_zeros(len(links)))
+    propose = tree_kernel.propose
+    monkeypatch.setattr(tree_kernel, "propose", lambda *arguments: (new := propose(*arguments)[0], np.zeros(len(new))))
+    monkeypatch.setattr(tree_kernel, "log_prob", lambda tables, links: np.zeros(len(links)))
     assert max(deviations(1000, precision=0.01, replicas=16)) > LIMIT
 
 

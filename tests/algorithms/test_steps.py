@@ -5,13 +5,14 @@ import pytest
 import reference
 from helpers import SMALL, chains_of, lattice_of
 
-from flowgc_mpi import TreeFlow
 from flowgc_mpi.algorithms import scan
 from flowgc_mpi.algorithms.instanton import instanton_field
 from flowgc_mpi.algorithms.regression import Regression, products
 from flowgc_mpi.algorithms.winding import winding_field
 from flowgc_mpi.errors import NumericalError
 from flowgc_mpi.fermions import neighbourhood
+from flowgc_mpi.flows import tree_kernel
+from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.gauge import wrap
 from flowgc_mpi.parallel.streams import Purpose, Streams
 
@@ -67,7 +68,7 @@ def test_each_row_describes_the_field(backend, values):
 def test_blocks_that_are_built_ahead_change_no_bit(backend, monkeypatch, values):
     """Level 1 rejects often here, so many of the guesses are wrong."""
     values = values | {"m0": (0.1, 0.3), "flavours": (2, 1), "coefficients": (2.3, 2, 3, 2, 0, 3)}
-    monkeypatch.setattr(TreeFlow, "retarget", lambda self, beta, own=TreeFlow.retarget: own(self, 2.1))
+    monkeypatch.setattr(TreePlan, "splines", lambda self, beta, xp, own=TreePlan.splines: own(self, 2.1, xp))
     rows = []
     for few in (0, 10**6):
         monkeypatch.setattr(neighbourhood, "_FEW_BLOCKS", few)
@@ -111,7 +112,7 @@ def test_the_global_test_of_a_tiled_sweep_is_the_determinant_less_the_windows(ba
 def test_a_weight_that_is_not_finite_stops_the_chain(backend, monkeypatch, algorithm):
     chain = chain_of(backend, algorithm=algorithm)
     before = chain.state
-    monkeypatch.setattr(TreeFlow, "log_prob", lambda self, links: links.sum((1, 2, 3)) * np.nan)
+    monkeypatch.setattr(tree_kernel, "log_prob", lambda tables, links: links.sum((1, 2, 3)) * np.nan)
     with pytest.raises(NumericalError, match="level1"):
         chain.advance()
     assert chain.state is before and chain.steps == [0]

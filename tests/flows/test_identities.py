@@ -10,14 +10,17 @@ from torch.utils._pytree import tree_leaves
 
 from flowgc_mpi import Flow
 from flowgc_mpi.flows.coupling import Architecture, CouplingFlow
+from flowgc_mpi.flows.samplers import CompiledTree
 from flowgc_mpi.flows.select import select_flow
+from flowgc_mpi.flows.torch_samplers import torch_samplers
 from flowgc_mpi.flows.tree import TreeFlow, TreeFlows
+from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.gauge import wrap
 
 
-def random_coupling(domain, layers, masks):
+def random_coupling(domain, layers, masks, hidden=(8, 8)):
     torch.manual_seed(0)
-    flow = CouplingFlow(Architecture(domain, layers, (8, 8), 3, 24, masks), 2.0, guided=layers < 64).double()
+    flow = CouplingFlow(Architecture(domain, layers, hidden, 3, 24, masks), 2.0, guided=layers < 64).double()
     for values in flow.parameters():
         values.data += 0.05 * torch.randn_like(values)
     return flow
@@ -92,15 +95,36 @@ def test_the_compiled_tree_flow_and_that_of_replicas_have_the_links_of_the_defin
     betas, links, noise = (3.0, 3.4), uniform(domain, 400), uniform(domain, 400, 1) / (2 * np.pi) + 0.5
     single, together = TreeFlow(domain, 3.0), TreeFlows(TreeFlow(domain, 3.0), 2)
     together.retarget_one(1, betas[1])
+    without_torch = CompiledTree(TreePlan(domain, 3.0), 2)
+    without_torch.retarget(1, betas[1])
+    drawn, g, drawn_log_q = without_torch.propose(links.numpy(), noise.numpy())
+    np.testing.assert_allclose(without_torch.weigh(drawn), (g, drawn_log_q), rtol=0, atol=1e-7)
     for replica, beta in enumerate(betas):
         own = slice(200 * replica, 200 * replica + 200)
         single.retarget(beta)
         expected, log_q = Flow.propose(single, links[own], noise[own])
+        assert_same_angles(torch.tensor(drawn[own]), expected)
+        np.testing.assert_allclose(drawn_log_q[own], log_q, rtol=0, atol=1e-7)
         for way in (TreeFlow, Flow):
             new, new_log_q = way.propose(together, links, noise)
             assert torch.equal(new[own], expected)
             torch.testing.assert_close(new_log_q[own], log_q, rtol=0, atol=1e-10)
             torch.testing.assert_close(way.log_prob(together, new)[own], log_q, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("domain", "hidden"), [(4, (3, 5)), (6, (7,)), (8, (8, 8))])
+@pytest.mark.parametrize("each", [1, 3, 18])
+def test_a_network_gives_a_replica_the_bits_that_it_gets_alone(backend, domain, hidden, each):
+    def answers(replicas, own):
+        (sampler,) = torch_samplers(flow, backend, replicas, old_rounding=False)
+        return sampler.propose(links[own], noise[own]) + sampler.weigh(links[own])
+
+    flow = random_coupling(domain, 8, "standard", hidden)
+    links, noise = uniform(domain, 5 * each).numpy(), uniform(domain, 5 * each, 1).numpy() / (2 * np.pi) + 0.5
+    together = answers(5, slice(None))
+    for own in (slice(first, first + each) for first in range(0, 5 * each, each)):
+        np.testing.assert_equal(answers(1, own), [part[own] for part in together])
+    np.testing.assert_allclose(together[-1], flow.log_prob(torch.tensor(links)).detach(), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -84,6 +84,18 @@ def test_a_run_of_format_2_is_verified_analysed_and_extended(flowgc, tmp_path):
     np.testing.assert_array_equal(flowgc_mpi.load_links(out)[[0, 1, 2, 4, 5, 6]], fields)
 
 
+def test_a_stored_chain_keeps_its_rounding_beside_a_new_replica(tmp_path):
+    def old_rounding(folder):
+        return json.loads(read_header(folder / "checkpoint.h5")[1]["state"])["old_rounding"]
+
+    alone, joined = (shutil.copytree(STORED.parent / "format2/run", tmp_path / name) for name in ("alone", "joined"))
+    run_short(alone, **FORMAT_2, steps=16)
+    for steps in (13, 16):
+        run_short(joined, **FORMAT_2 | {"replicas": 3}, steps=steps)
+    assert [old_rounding(folder) for folder in sorted(joined.glob("replica0*"))] == [True, True, False]
+    np.testing.assert_equal(history(joined / "replica0001"), history(alone / "replica0001"))
+
+
 def test_a_stored_model_is_loaded():
     flow = select_flow(str(STORED / "model.safetensors"), 4, 2.2, print)
     assert flow.beta == 2.2 and len(flow.layers) == 4
