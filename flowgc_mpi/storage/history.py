@@ -119,7 +119,8 @@ def _link_format_1_names(file: h5py.File, history: History, groups: list[h5py.Gr
         file[f"{_FORMAT_1}/step"] = correlators["step"]
         for name, (own_steps, group) in known.items():
             for column in _FORMAT_1_COLUMNS[name] if np.array_equal(own_steps, steps) else ():
-                file[f"{_FORMAT_1}/{column}"] = group[column]
+                if column in group:
+                    file[f"{_FORMAT_1}/{column}"] = group[column]
 
 
 def write_history(path: Path, history: History, keep_previous: bool = False) -> None:
