@@ -16,7 +16,7 @@ from flowgc_mpi.algorithms.base import choose
 from flowgc_mpi.algorithms.domains import random_shifts
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.start import quenched_start
-from flowgc_mpi.analysis.estimates import estimate, observable, with_uncertainty
+from flowgc_mpi.analysis.estimates import estimate, plain_mean, with_uncertainty
 from flowgc_mpi.analysis.plots import save_figure
 from flowgc_mpi.backend.cpu import CpuBackend
 from flowgc_mpi.flows.select import select_flow
@@ -79,7 +79,7 @@ def shifts(figure: Figure, quick: bool) -> None:
                 old = choose(np, change >= random.log_uniform(change.size), new, old)
                 means.append(old.log_q.mean())
             links = paste(old.links[0, 0], lattice.size)[None]
-        by_interval[interval] = estimate(observable("ln q", [np.array(means)], [np.arange(len(means))]))
+        by_interval[interval] = estimate(plain_mean([np.array(means)], [np.arange(len(means))]))
         print(f"{interval:2d} steps between shifts: ⟨ln q⟩ = {with_uncertainty(by_interval[interval])}", flush=True)
     axes = figure.subplots()
     values, errors = np.array([(f["value"], f["error"]) for f in by_interval.values()]).T

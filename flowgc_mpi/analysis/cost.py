@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import Estimate, estimate
+from flowgc_mpi.analysis.estimates import Estimate, estimate, plain_mean
 
 
 def _flux_mode(data: Data, mu: int) -> Estimate:
     """The cosine and the sine of a wave are two independent chains with one autocorrelation."""
-    tables = {
-        f"{label}{part}": {"step": table["step"], "mode": table["flux_modes"][:, mu, part]}
-        for label, table in data.only_with("flux_modes").tables.items()
-        for part in (0, 1)
-    }
-    return estimate(data._replace(tables=tables).mean("mode"))
+    modes = data.table.get("flux_modes", np.full((data.rows, 2, 2), np.nan))
+    waves = [wave for part in (0, 1) for wave in data.by_replica(modes[:, mu, part])]
+    return estimate(plain_mean(waves, 2 * data.by_replica(data.table["step"])))
 
 
 def autocorrelation_times(ensemble: Ensemble) -> dict[str, Estimate]:
@@ -29,7 +28,8 @@ def autocorrelation_times(ensemble: Ensemble) -> dict[str, Estimate]:
 
 def cost_results(ensemble: Ensemble) -> dict[str, Any]:
     """A field is independent when its slowest observable is. With a frozen charge it never is."""
-    seconds = ensemble.data(signed=False).mean(lambda table: table["seconds"] * table["cores"]).value
+    data = ensemble.data(signed=False)
+    seconds = data.mean(data.table["seconds"] * data.table["cores"]).value
     times = autocorrelation_times(ensemble)
     charge = times["charge"]["value"]
     slowest = max(times, key=lambda key: times[key]["value"] or 0) if charge else None

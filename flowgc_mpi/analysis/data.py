@@ -1,4 +1,4 @@
-"""Weighted means over the rows of several replicas."""
+"""Weighted means over the rows of several replicas. All reweighting goes through `Data.weights`."""
 
 from __future__ import annotations
 
@@ -7,51 +7,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.analysis.estimates import Mean, Samples, mean_of
-from flowgc_mpi.tables import Table, length
-
-Column = Callable[[Table], np.ndarray]
+from flowgc_mpi.analysis.chains import Chains
+from flowgc_mpi.analysis.estimates import Mean, ratio_of
+from flowgc_mpi.tables import Table
 
 
 class Data(NamedTuple):
-    """A table for each replica, and the weight of its rows."""
+    """The rows of all replicas in turn, and the weight of each. What a replica lacks is NaN, and is left out."""
 
-    name: str
-    tables: dict[str, Table]
-    weight: Column
+    chains: Chains
+    table: Table
+    weights: np.ndarray
 
     @property
     def rows(self) -> int:
-        return sum(map(length, self.tables.values()))
+        return len(self.weights)
 
-    def has(self, column: str) -> bool:
-        return any(column in table for table in self.tables.values())
+    def reweighted(self, factors: np.ndarray) -> Data:
+        return self._replace(weights=self.weights * factors)
 
-    def only_with(self, column: str) -> Data:
-        return self._replace(tables={label: table for label, table in self.tables.items() if column in table})
+    def mean(self, values: str | np.ndarray) -> Mean:
+        """Of a column, or of one real number for each row."""
+        with np.errstate(invalid="ignore"):
+            tops = (self.table[values] if isinstance(values, str) else values) * self.weights
+        return ratio_of(self.chains, tops, self.weights)
 
-    def with_columns(self, make: Callable[[Table], Table]) -> Data:
-        return self._replace(tables={label: table | make(table) for label, table in self.tables.items()})
+    def by_replica(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, np.cumsum(self.chains.lengths)[:-1])
 
-    def reweighted(self, factor: Column) -> Data:
-        return self._replace(weight=lambda table: self.weight(table) * factor(table))
 
-    def ratio(self, top: Column) -> Mean:
-        """Σ top / Σ weight. Rows in which `top` is not finite are left out."""
-        parts = []
-        for label, table in self.tables.items():
-            values = np.asarray(top(table), float)
-            known = np.flatnonzero(np.isfinite(values))
-            parts.append(Samples(label, table["step"][known], values[known], self.weight(table)[known]))
-        return mean_of(self.name, parts)
-
-    def mean(self, column: str | Column) -> Mean:
-        if isinstance(column, str):
-            return self.only_with(column).mean(lambda table: table[column])
-
-        def weighted(table: Table) -> np.ndarray:
-            values = column(table)
-            with np.errstate(invalid="ignore"):
-                return values * self.weight(table)[: len(values)]
-
-        return self.ratio(weighted)
+Source = Callable[..., Data]  # the data at the steps of some kinds of series, with its weights

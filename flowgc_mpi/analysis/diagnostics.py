@@ -1,54 +1,68 @@
-"""Signs that an error cannot be trusted. Each function returns its warnings."""
+"""Signs that the errors of a chain cannot be trusted. Each function gives its doubts."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtr
 
-from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import FEWEST_SAMPLES, UNLIKELY, Estimate, Obs, scatter_of, with_error
+from flowgc_mpi.analysis.chains import Chains
+from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
+from flowgc_mpi.analysis.estimates import UNLIKELY, Estimate, plain_mean, ratio_of
 
 ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted
 _ENOUGH_STEPS, _ENOUGH_CHANGES = 100, 20
 _STRETCHES = 8  # into which a run is cut to look for a drift
-_LARGEST_KURTOSIS, _FEWEST_CARRIERS = 20, 20
 _WORST_WEIGHT_ERROR = 0.1
 
 
-def frozen_charge(ensemble: Ensemble) -> Iterator[str]:
+def frozen_charge(ensemble: Ensemble) -> Iterator[Doubt]:
     changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in ensemble.replicas)
+    others = "Every other estimate may be biased too, most of all the η (m_eta) and the condensate"
     if changes == 0:
-        yield "the charge is frozen: it never changes, so no error of Q or Q² can be estimated"
+        text = f"the charge is frozen: it never changes, so no error of Q or Q² can be estimated. {others}"
+        yield Doubt("frozen charge", text)
     elif changes < _ENOUGH_CHANGES:
-        yield f"the charge is nearly frozen, with only {changes} changes: its errors are not reliable"
+        text = f"the charge is nearly frozen, with only {changes} changes: its errors are not reliable. {others}"
+        yield Doubt("frozen charge", text)
 
 
-def short_run(ensemble: Ensemble, slowest: float, measurements: int) -> Iterator[str]:
-    """`slowest` is the largest τ_int."""
-    lengths = [len(replica.steps["step"]) for replica in ensemble.replicas]
-    if min(lengths) < FEWEST_SAMPLES:
-        yield f"a run with fewer than {FEWEST_SAMPLES} steps is too short for errors"
-    if FEWEST_SAMPLES <= max(lengths) < (wanted := max(math.ceil(ENOUGH_TIMES * slowest), _ENOUGH_STEPS)):
-        yield f"the run is too short for reliable errors: it has {max(lengths)} steps and needs {wanted} or more"
-    if 0 < measurements < ENOUGH_TIMES // 2:
-        yield f"{measurements} measurements are too few for reliable errors of the masses and loops"
+def short_run(ensemble: Ensemble, slowest: float, measurements: int, main: Sequence[str]) -> Iterator[Doubt]:
+    """`slowest` is the chain's largest τ_int. An estimate may be slower still, or have few measurements."""
+    longest = max(len(replica.steps["step"]) for replica in ensemble.replicas)
+    if longest < (wanted := max(math.ceil(ENOUGH_TIMES * slowest), _ENOUGH_STEPS)):
+        has = f"it has {longest} steps" if len(ensemble.replicas) == 1 else f"its longest replica has {longest} steps"
+        yield Doubt("short run", f"the run is too short for reliable errors: {has} and needs {wanted} or more")
+        return
+    short = {}
+    for key, mean in ensemble.means.items():
+        rows = len(mean.fluctuation.terms) if mean.fluctuation else 0
+        if rows < ENOUGH_TIMES * (ensemble.estimates[key]["tau_int"] or 0):
+            short[key] = rows
+    text = ""
+    if named := [key for key in main if key in short]:
+        text = f"{short[named[0]]} measurements are too few for reliable errors of {', '.join(named)}"
+    elif 0 < measurements < ENOUGH_TIMES // 2:
+        text = f"{measurements} measurements are too few for reliable errors of the masses and loops"
+    yield Doubt("short run", text, short)
 
 
-def disagreeing_replicas(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[str]:
+def disagreeing_replicas(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[Doubt]:
     paths = {f"r{replica.parameters['seed']}": replica.path for replica in ensemble.replicas}
     for key in keys:
-        obs = ensemble.observables[key].obs if key in ensemble.observables else None
-        if obs is not None and scatter_of(obs).chance < UNLIKELY:
-            (low, low_name), *_, (high, high_name) = sorted((value, name) for name, value in obs.r_values.items())
-            first, second = (paths[name.rpartition("|")[2]] for name in (low_name, high_name))
-            yield (
-                f"the replicas disagree about {key}: it is {low:.6g} in {first} and {high:.6g} in {second}. "
-                "They are not thermalised, or too short, and their mean cannot be trusted"
+        mean = ensemble.means[key]
+        if mean.fluctuation and mean.scatter.chance < UNLIKELY:
+            chains, terms = mean.fluctuation
+            values = mean.value + chains.sums(terms) * len(terms) / chains.lengths
+            low, high = (f"{values[k]:.6g} in {paths[chains.labels[k]]}" for k in (values.argmin(), values.argmax()))
+            text = (
+                f"the replicas disagree about {key}: it is {low} and {high}. They are not thermalised, or too short, "
+                "and their mean cannot be trusted. Errors are raised to their scatter, but not in a pyerrors export"
             )
+            yield Doubt("replicas disagree", text)
             return  # one cause usually shows in all of them
 
 
@@ -66,11 +80,13 @@ def _drifts(series: np.ndarray) -> bool:
     # A strong drift looks like a long autocorrelation, unless it is taken out of each stretch. That also takes out some
     # true fluctuations, so the second limit is far lower.
     levelled = [_without_slope(stretch) for stretch in stretches]
+    chains = Chains("run", {f"r{k}": np.arange(1, len(part) + 1) for k, part in enumerate(stretches)}, apart=True)
     for parts, limit in ((stretches, UNLIKELY / 10), (levelled, UNLIKELY**3)):
-        if scatter_of(Obs(parts, [f"run|r{k}" for k in range(_STRETCHES)])).chance < limit:
+        if ratio_of(chains, np.concatenate(parts), np.ones(len(series))).scatter.chance < limit:
             return True
-    late = with_error(Obs([series[len(series) // 2 :]], ["run"]))
-    if not late.dvalue > 0:
+    half = len(series) // 2
+    late = plain_mean([series[half:]], [np.arange(half, len(series))]).obs
+    if late is None or not late.dvalue > 0:
         return False
     freedom = max((late.dvalue / late.ddvalue) ** 2 / 2, 1.0)
     for count in (len(series) // 50, len(series) // 10, len(series) // 2):
@@ -80,7 +96,7 @@ def _drifts(series: np.ndarray) -> bool:
     return False
 
 
-def drift(ensemble: Ensemble) -> Iterator[str]:
+def drift(ensemble: Ensemble) -> Iterator[Doubt]:
     """A few replicas are tested one by one. The mean of all at each step shows a common drift sooner."""
     long = [replica for replica in ensemble.replicas if len(replica.steps["step"]) >= _ENOUGH_STEPS]
     for key in ("plaquette", "log_det"):
@@ -91,36 +107,17 @@ def drift(ensemble: Ensemble) -> Iterator[str]:
         for where, values in series.items():
             if np.isfinite(values).all() and _drifts(values):
                 early, late = values[: len(values) // 10].mean(), values[len(values) // 2 :].mean()
-                yield (
+                text = (
                     f"{key} drifts in {where}: {early:.6g} in the first tenth, {late:.6g} in the second half. "
                     "The run may not be thermalised; look at its history, and see --discard"
                 )
+                yield Doubt("drift", text)
                 return
 
 
-def heavy_tails(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[str]:
-    """(Σδ²)²/Σδ⁴ samples carry a variance. That is a third of them if they are Gaussian."""
-    shares = {}
-    for key in keys:
-        obs = ensemble.observables[key].obs if key in ensemble.observables else None
-        if obs is not None and obs.dvalue > 1e-14 * abs(obs.value):
-            squares = np.sort(np.concatenate(list(obs.deltas.values())) ** 2)
-            squares /= squares.sum()
-            if 1 / (squares**2).sum() < min(_FEWEST_CARRIERS, len(squares) / _LARGEST_KURTOSIS):
-                shares[key] = (squares[-3:].sum(), len(squares))
-    if shares:
-        key = max(shares, key=shares.__getitem__)
-        named = list(dict.fromkeys("the correlator" if "pseudoscalar_" in name else name for name in shares))
-        yield (
-            f"heavy tails: 3 of {shares[key][1]} fields carry {shares[key][0]:.0%} of the variance of {key}, as "
-            f"happens near the critical mass. The errors of {', '.join(named)}, and of what is fitted to them, "
-            "cannot be trusted"
-        )
-
-
-def small_weight(what: str, weight: Estimate, consequence: str) -> Iterator[str]:
+def small_weight(what: str, weight: Estimate, consequence: str, keys: Collection[str] | None = None) -> Iterator[Doubt]:
     """Reweighting divides by a mean weight, which must be known far better than its size."""
     value, error = weight["value"], weight["error"]
     if value is None or value <= 0 or (error or 0) > _WORST_WEIGHT_ERROR * value:
         shown = "unknown" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error else "")
-        yield f"{what} is {shown}, which is too small to trust: {consequence}"
+        yield Doubt("small weight", f"{what} is {shown}, which is too small to trust: {consequence}", keys)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Collection, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.estimates import Estimate, Mean, estimate
-from flowgc_mpi.tables import Series, Table, length, select
+from flowgc_mpi.analysis.estimates import Estimate, Mean, estimate, plain_mean
+from flowgc_mpi.tables import Series, Table, length, select, stacked
 from flowgc_mpi.theory import Theory, run_name
 
 _PER_REPLICA = ("seed", "thermalize", "start", "index", "time_axis")
+_LONG_ROWS, _LONG_TIMES = 50, 100
 
 
 class Replica(NamedTuple):
@@ -37,12 +41,23 @@ class Replica(NamedTuple):
         return table
 
 
-def _ones(table: Table) -> np.ndarray:
-    return np.ones(len(table["step"]))
+class Doubt(NamedTuple):
+    """A reason not to trust the estimates of these `keys`, or any estimate if that is None.
+
+    `kind` goes into the summary's `doubts`, and `text` into its `warnings`. A doubt about a minor entry, such as
+    a rare sector, has no text.
+    """
+
+    kind: str
+    text: str
+    keys: Collection[str] | None = None
 
 
 class Ensemble:
-    """Runs that differ only in their seed and their start. `observables` collects what is estimated, for export."""
+    """Runs that differ only in their seed and their start.
+
+    `report` collects what is estimated in `means` and `estimates`, by the names that the exports use.
+    """
 
     def __init__(self, replicas: list[Replica], notes: list[str]) -> None:
         self.replicas, self.parameters, self.notes = replicas, replicas[0].parameters, notes
@@ -51,14 +66,33 @@ class Ensemble:
         self.name = run_name(self.parameters["algorithm"], self.parameters["size"], self.theory)
         self.label = f"{self.parameters['algorithm']} {self.extent}×{self.width}, {self.theory.describe()}"
         # pyerrors takes equal names for the same chain, also when they come from separate exports.
-        self.pyerrors_name = f"{self.name}_{_digest(ensemble_key(self.parameters))}"
-        self.observables: dict[str, Mean] = {}
+        self.pyerrors_name = f"{self.name}_{digest(ensemble_key(self.parameters))}"
+        self.means: dict[str, Mean] = {}
+        self.estimates: dict[str, Estimate] = {}
+        self.doubts: list[Doubt] = []
+        self._rows: dict[tuple[str, ...], tuple[Chains, Table]] = {}
+
+    @cached_property
+    def _all_long(self) -> bool:
+        """Whether each replica has enough rows, and autocorrelation times, for a mean of its own."""
+        tables = [replica.steps for replica in self.replicas]
+        measured = [series.table for replica in self.replicas for series in replica.series]
+        if min(map(length, tables + measured)) < _LONG_ROWS:
+            return False
+        steps = [table["step"] for table in tables]
+        times = (estimate(plain_mean([t[key] for t in tables], steps))["tau_int"] for key in ("charge", "plaquette"))
+        return min(map(len, steps)) >= _LONG_TIMES * max(time or math.inf for time in times)
 
     def data(self, *kinds: Series, signed: bool = True) -> Data:
         """The steps, or those at which the given kinds of series were measured. `signed` reweights by the sign."""
-        tables = {f"r{replica.parameters['seed']}": replica.measured(kinds) for replica in self.replicas}
-        weight = (lambda table: 1.0 * table["sign"]) if signed and self.theory.has_sign else _ones
-        return Data(self.pyerrors_name, {label: table for label, table in tables.items() if length(table)}, weight)
+        key = tuple(kind.key for kind in kinds)
+        if key not in self._rows:
+            tables = {f"r{replica.parameters['seed']}": replica.measured(kinds) for replica in self.replicas}
+            steps = {label: table["step"] for label, table in tables.items() if length(table)}
+            self._rows[key] = Chains(self.pyerrors_name, steps, self._all_long), stacked(list(tables.values()))
+        chains, table = self._rows[key]
+        weights = np.ones(length(table))
+        return Data(chains, table, weights * table.get("sign", 1) if signed and self.theory.has_sign else weights)
 
     def kinds(self) -> list[Series]:
         """One example of each kind of series, the newest last."""
@@ -66,15 +100,18 @@ class Ensemble:
         return sorted({series.key: series for series in every}.values(), key=lambda one: one.chosen)
 
     def report(self, key: str, mean: Mean) -> Estimate:
-        if mean.obs is not None:
-            self.observables[key] = mean
-        return estimate(mean)
+        self.means[key], self.estimates[key] = mean, estimate(mean)
+        return self.estimates[key]
+
+    def keys_of(self, name: str) -> list[str]:
+        """Of an observable with all its elements and parts, also in the sectors and at θ."""
+        pattern = re.compile(rf"(theta\.|sector_\d+\.)?{re.escape(name)}(_\d+)*(_odd)?(_imag)?")
+        return [key for key in self.estimates if pattern.fullmatch(key)]
+
+    def doubts_about(self, key: str) -> list[str]:
+        return list(dict.fromkeys(doubt.kind for doubt in self.doubts if doubt.keys is None or key in doubt.keys))
 
 
 def ensemble_key(parameters: dict[str, Any]) -> str:
     """Equal for the replicas of one ensemble."""
     return json.dumps({name: value for name, value in parameters.items() if name not in _PER_REPLICA}, sort_keys=True)
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:6]

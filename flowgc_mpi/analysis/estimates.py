@@ -3,23 +3,87 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import fdtrc
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # it imports scipy.odr
-    import pyerrors
+from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, Chains, Obs
 
-FEWEST_SAMPLES = 8  # with fewer, the Γ method has no window to choose
 UNLIKELY = 1e-4  # a test whose outcome is rarer than this by chance has failed
-_MANY_REPLICAS = 8  # whose scatter is an estimate of the error in its own right
+_COMPARABLE = 12  # rows, from which a replica's own fluctuations say how far its mean may stray
+_ROUNDING = 1e-14
 
-Obs: TypeAlias = pyerrors.Obs
 Estimate: TypeAlias = dict[str, Any]
+
+
+class Fluctuation(NamedTuple):
+    """To first order, an estimate is off by the sum of these terms, one for each row of the chains."""
+
+    chains: Chains
+    terms: np.ndarray
+
+
+class Scatter(NamedTuple):
+    """The error of a mean as its replicas' means give it, and the chance of so large a one."""
+
+    error: float
+    chance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """A mean, or a function of means. It has no `fluctuation` if there are too few samples for an error."""
+
+    value: float
+    fluctuation: Fluctuation | None = None
+
+    @cached_property
+    def obs(self) -> Obs | None:
+        return self.fluctuation and self.fluctuation.chains.obs(self.value, self.fluctuation.terms)
+
+    @cached_property
+    def varies(self) -> bool:
+        """Replicas that are each stuck at a value of their own say nothing of the error."""
+        if self.fluctuation is None:
+            return False
+        chains, terms = self.fluctuation
+        moving = chains.within(terms) if chains.lengths.max() >= FEWEST_SAMPLES else terms
+        return bool(np.linalg.norm(moving) > _ROUNDING * (abs(self.value) + np.linalg.norm(terms)))
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        """The scatter of the replicas, against the fluctuations within each."""
+        if self.fluctuation is None:
+            return Scatter(0.0, 1.0)
+        chains, terms = self.fluctuation
+        count, rows = len(chains.lengths), len(terms)
+        if count < 2 or chains.lengths[chains.lengths >= _COMPARABLE].sum() < rows / 2:
+            return Scatter(0.0, 1.0)
+        variance = float((chains.sums(terms) ** 2 * rows / chains.lengths).sum() / (count - 1))
+        if not self.varies:
+            return Scatter(math.sqrt(variance), float(variance <= (100 * _ROUNDING * self.value) ** 2))
+        within = chains.obs(0.0, chains.within(terms))
+        # Taking away each replica's own mean takes some of the fluctuations with it.
+        kept = max(1 - (2 * within.e_windowsize[chains.name] + 1) * (count - 1) / within.N, 0.2)
+        freedom = max((within.dvalue / within.ddvalue) ** 2 / 2, 1.0)
+        return Scatter(math.sqrt(variance), float(fdtrc(count - 1, freedom, variance * kept / within.dvalue**2)))
+
+
+def ratio_of(chains: Chains, tops: np.ndarray, weights: np.ndarray) -> Mean:
+    """Σ tops / Σ weights, over the rows in which `tops` is finite."""
+    known = np.isfinite(tops)
+    tops, weights = np.where(known, tops, 0.0), np.where(known, weights, 0.0)
+    total = float(weights.sum())
+    if total == 0:
+        return Mean(math.nan)
+    value = float(tops.sum()) / total
+    if np.count_nonzero(known) < FEWEST_SAMPLES:
+        return Mean(value)
+    return Mean(value, Fluctuation(chains, (tops - value * weights) / total))
 
 
 class Samples(NamedTuple):
@@ -31,124 +95,53 @@ class Samples(NamedTuple):
     weights: np.ndarray
 
 
-class Mean(NamedTuple):
-    """`obs` has the fluctuations. It is None if there are too few samples for an error."""
-
-    value: float
-    obs: Obs | None = None
-
-
-def _on_a_grid(steps: Sequence[np.ndarray], terms: Sequence[np.ndarray]) -> tuple[list[np.ndarray], list[range]]:
-    """Evenly spaced series with the same sums, since the Γ method needs those.
-
-    Where the spacing varies, the terms within each stretch of the usual spacing are added up, and empty stretches
-    are left out. The variance of the total is the same, however densely a part of the chain was measured.
-    """
-    gaps = np.concatenate([np.diff(at) for at in steps])
-    usual = int(np.quantile(gaps, 0.5, method="higher"))
-    if (gaps == usual).all():
-        return list(terms), [range(at[0], at[-1] + 1, usual) for at in steps]
-    sums = []
-    for at, values in zip(steps, terms, strict=True):
-        _, stretch = np.unique((at - 1) // usual, return_inverse=True)
-        sums.append(np.bincount(stretch, values) if stretch[-1] + 1 >= FEWEST_SAMPLES else values)
-    return sums, [range(usual, usual * len(values) + 1, usual) for values in sums]
-
-
 def mean_of(name: str, replicas: Sequence[Samples]) -> Mean:
-    """Replicas that are too short for the Γ method are left out, unless there are many, or no others."""
-    replicas = [replica for replica in replicas if len(replica.steps)]
-    long = [replica for replica in replicas if len(replica.steps) >= FEWEST_SAMPLES]
-    by_scatter = len(long) < len(replicas) / 2 and len(replicas) >= _MANY_REPLICAS
-    used = replicas if by_scatter or not long else long
-    weight = sum(float(replica.weights.sum()) for replica in used)
-    if weight == 0:
-        return Mean(math.nan)
-    value = sum(float(replica.values.sum()) for replica in used) / weight
-    # To first order, the error of the ratio is the sum of these terms.
-    terms = [(replica.values - value * replica.weights) / weight for replica in used]
-    if by_scatter:
-        sums = [np.array([part.sum() for part in terms])]
-        names = [f"{name}|replicas"]
-        places = [range(1, len(used) + 1)]
-    elif long:
-        sums, places = _on_a_grid([replica.steps for replica in used], terms)
-        names = [f"{name}|{replica.label}" for replica in used]
-    else:
-        return Mean(value)
-    count = sum(map(len, sums))
-    return Mean(value, Obs([value + count * part for part in sums], names, idl=places))
+    _, _, values, weights = zip(*replicas, strict=True)
+    chains = Chains(name, {replica.label: replica.steps for replica in replicas})
+    return ratio_of(chains, np.concatenate(values), np.concatenate(weights))
 
 
-def observable(name: str, samples: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> Obs | None:
-    """The plain mean of one series for each replica, at the given steps."""
+def plain_mean(samples: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> Mean:
+    """Of one series for each replica, at the given steps."""
     pairs = enumerate(zip(samples, steps, strict=True), 1)
-    return mean_of(name, [Samples(f"r{k}", at, np.asarray(x, float), np.ones(len(x))) for k, (x, at) in pairs]).obs
+    return mean_of("plain", [Samples(f"r{k}", at, np.asarray(x, float), np.ones(len(x))) for k, (x, at) in pairs])
 
 
-def derived(value: float, slopes: Sequence[float], means: Sequence[Mean]) -> Mean:
-    """A function of means, by its derivatives. It is linear in the fluctuations, so no noisy replica can break it."""
-    if not math.isfinite(value) or any(mean.obs is None for mean in means):
+def derived(value: float, slopes: Sequence[float] | np.ndarray, means: Sequence[Mean]) -> Mean:
+    """A function of means over the same rows, by its derivatives."""
+    parts = [mean.fluctuation for mean in means if mean.fluctuation]
+    if not math.isfinite(value) or len(parts) < len(means):
         return Mean(value)
-    centre = np.array([mean.obs.value for mean in means])  # type: ignore[union-attr]
-    inputs = [mean.obs for mean in means]
-    return Mean(
-        value, pyerrors.derived_observable(lambda x, **_: value + (x - centre) @ slopes, inputs, man_grad=slopes)
-    )
+    return Mean(value, Fluctuation(parts[0].chains, np.asarray(slopes) @ np.array([part.terms for part in parts])))
 
 
-def with_error(obs: Obs) -> Obs:
-    if not hasattr(obs, "e_dvalue"):
-        with np.errstate(all="ignore"):
-            obs.gamma_method()
-    return obs
-
-
-def _varies(obs: Obs) -> bool:
-    return with_error(obs).dvalue > 1e-14 * abs(obs.value) and any(np.ptp(deltas) for deltas in obs.deltas.values())
-
-
-class Scatter(NamedTuple):
-    """The error of a mean as its replicas' means give it, and the chance of so large a one."""
-
-    error: float
-    chance: float
-
-
-def scatter_of(obs: Obs) -> Scatter:
-    """The Γ method sees only the fluctuations within each replica, so it cannot notice that they disagree."""
-    count = len(obs.names)
-    if count < 2:
-        return Scatter(0.0, 1.0)
-    variance = sum(obs.shape[name] * (obs.r_values[name] - obs.value) ** 2 for name in obs.names) / obs.N / (count - 1)
-    if not _varies(obs):
-        return Scatter(math.sqrt(variance), float(variance <= (1e-12 * obs.value) ** 2))
-    # Taking away each replica's own mean takes some of the fluctuations with it.
-    kept = max(1 - (2 * obs.e_windowsize[obs.e_names[0]] + 1) * (count - 1) / obs.N, 0.2)
-    freedom = max((obs.dvalue / obs.ddvalue) ** 2 / 2, 1.0)
-    return Scatter(math.sqrt(variance), float(fdtrc(count - 1, freedom, variance * kept / obs.dvalue**2)))
-
-
-def estimate(mean: Mean | Obs | None) -> Estimate:
+def estimate(mean: Mean) -> Estimate:
     """The value, its error, and τ_int in samples with its error. What cannot be estimated is None, never zero.
 
-    If the replicas disagree, or if there are many, the error is at least that from their scatter.
+    If the replicas disagree, the error is at least that from their scatter.
     """
-    value, obs = mean if isinstance(mean, Mean) else (math.nan, None) if mean is None else (mean.value, mean)
-    result: Estimate = {"value": float(value) if math.isfinite(value) else None}
-    if obs is None or not _varies(obs):
+    result: Estimate = {"value": float(mean.value) if math.isfinite(mean.value) else None}
+    if mean.obs is None or not mean.varies or not mean.obs.dvalue > 0:
         return result | {"error": None, "tau_int": None, "tau_int_error": None}
-    (name,) = obs.e_names
-    scatter = scatter_of(obs)
-    error = float(obs.dvalue)
-    if scatter.chance < UNLIKELY or len(obs.names) >= _MANY_REPLICAS:
-        error = max(error, scatter.error)
-    growth = (error / obs.dvalue) ** 2
+    (name,) = mean.obs.e_names
+    error = float(mean.obs.dvalue)
+    if mean.scatter.chance < UNLIKELY:
+        error = max(error, mean.scatter.error)
+    growth = (error / mean.obs.dvalue) ** 2
     return result | {
         "error": error,
-        "tau_int": float(growth * obs.e_tauint[name]),
-        "tau_int_error": float(growth * obs.e_dtauint[name]),
+        "tau_int": float(growth * mean.obs.e_tauint[name]),
+        "tau_int_error": float(growth * mean.obs.e_dtauint[name]),
     }
+
+
+def estimates_in(node: Any, path: str = "") -> Iterator[tuple[str, Estimate]]:
+    """All the estimates of a summary, each with a path such as sectors/1/plaquette."""
+    if isinstance(node, dict) and isinstance(node.get("tau_int_error", ""), float | None):
+        yield path, node
+    if isinstance(node, dict | list):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from estimates_in(child, f"{path}/{key}" if path else str(key))
 
 
 def with_uncertainty(result: Estimate) -> str:

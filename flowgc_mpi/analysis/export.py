@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import csv
 import gzip
 import io
 from pathlib import Path
 from typing import Any
 
+from flowgc_mpi.analysis.chains import Obs, pyerrors
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import estimate, pyerrors
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.theory import measured_masses
 
 
+def _exported(ensemble: Ensemble) -> dict[str, Obs]:
+    return {key: mean.obs for key, mean in ensemble.means.items() if mean.obs is not None}
+
+
 def _require_estimates(ensembles: list[Ensemble]) -> None:
-    if not any(ensemble.observables for ensemble in ensembles):
+    if not any(map(_exported, ensembles)):
         raise InputError("the run is too short for any estimate to be exported")
 
 
@@ -39,12 +44,15 @@ def _parameter_columns(ensemble: Ensemble) -> dict[str, Any]:
 def write_csv(ensembles: list[Ensemble], path: Path) -> None:
     _require_estimates(ensembles)
     text = io.StringIO()
-    columns = ["ensemble", "observable", *estimate(None), *_parameter_columns(ensembles[0])]
+    columns = ["ensemble", "observable", "value", "error", "tau_int", "tau_int_error"]
+    columns += [*_parameter_columns(ensembles[0]), "doubts"]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     for ensemble in ensembles:
         common = {"ensemble": ensemble.name} | _parameter_columns(ensemble)
-        writer.writerows(common | {"observable": key} | estimate(mean) for key, mean in ensemble.observables.items())
+        for key in _exported(ensemble):
+            about = {"observable": key, "doubts": "; ".join(ensemble.doubts_about(key))}
+            writer.writerow(common | about | ensemble.estimates[key])
     atomic.write_bytes(path, text.getvalue().encode())
 
 
@@ -56,8 +64,8 @@ def write_pyerrors(ensembles: list[Ensemble], path: Path) -> Path:
     _require_estimates(ensembles)
     tagged: list[Any] = []
     for ensemble in ensembles:
-        for key, mean in ensemble.observables.items():
-            tagged.append(1 * mean.obs)  # type: ignore[operator]
+        for key, obs in _exported(ensemble).items():
+            tagged.append(copy.copy(obs))
             tagged[-1].tag = key if len(ensembles) == 1 else f"{ensemble.name}/{key}"
     text = pyerrors.input.json.create_json_string(tagged, indent=0)
     path = path.with_name(path.name.removesuffix(".gz").removesuffix(".json") + ".json.gz")

@@ -1,133 +1,162 @@
-"""The mesons, the PCAC mass and the condensate, from the measurements with one set of quarks."""
+"""The mesons, the PCAC mass and the condensate, from whatever was measured with one set of quarks."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.analysis import spectrum
-from flowgc_mpi.analysis.data import Column, Data
-from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import Mean
+from flowgc_mpi.analysis.data import Data, Source
+from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
+from flowgc_mpi.analysis.estimates import Estimate, Mean
+from flowgc_mpi.analysis.fits import Fit
+from flowgc_mpi.analysis.flavours import of_masses
+from flowgc_mpi.analysis.kinds import Kinds
+from flowgc_mpi.analysis.spectrum import Window
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
-from flowgc_mpi.tables import Series, Table
 
-Source = Callable[..., Data]  # the data at the steps of some kinds of series, with its weights
-_BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing
+_CLEAR_EFFECTIVE_MASS = 10  # standard deviations of the correlator, below which its logarithm is too far from linear
 
 
 class Ranges(NamedTuple):
-    """The times of the plateaus. The η's default to those with a signal."""
+    """The windows of the pion, and of the η if the user chose one."""
 
-    pion: tuple[int, int]
-    eta: tuple[int, int] | None
-
-
-def first_mass(column: np.ndarray, dimensions: int) -> np.ndarray:
-    """A column of the first mass, which has so many dimensions. One of several masses has more."""
-    return column if column.ndim == dimensions else first_mass(column[:, 0], dimensions)
+    pion: Window
+    eta: Window | None
 
 
 class Mesons:
-    """`results` gets the estimates, and `prefix` sets their names apart in the exports."""
+    """`results` gets the estimates, and `prefix` sets their names apart in the exports and the warnings.
 
-    def __init__(
-        self, ensemble: Ensemble, source: Source, kinds: dict[str, Series], ranges: Ranges, prefix: str
-    ) -> None:
-        self._ensemble, self._source, self._kinds, self._ranges, self._prefix = ensemble, source, kinds, ranges, prefix
+    `of_quarks` lists the names of those that come from the quarks' correlators. `late_pion` has each field's
+    pseudoscalar correlator at the end of the pion's window.
+    """
+
+    def __init__(self, ensemble: Ensemble, source: Source, kinds: Kinds, ranges: Ranges, prefix: str) -> None:
+        self.ensemble, self.kinds, self.prefix = ensemble, kinds, prefix
+        self._source, self._ranges, self._flavours = source, ranges, kinds.flavours
         self.results: dict[str, Any] = {"fits": {}}
+        self.of_quarks: list[str] = []
+        self.late_pion = np.zeros(0)
 
-    def _report(self, key: str, mean: Mean) -> dict[str, Any]:
-        return self._ensemble.report(self._prefix + key, mean)
+    def _data(self, *columns: tuple[str, str]) -> Data | None:
+        """The rows that have all these columns, each given with the name of its series. None if there are none."""
+        if not all(name in self.kinds.ours for name, _ in columns):
+            return None
+        data = self._source(*(self.kinds.ours[name] for name in dict(columns)))
+        if not data.rows or not all(column in data.table for _, column in columns):
+            return None
+        return data
 
-    def _correlator(self, data: Data, column: Column, sign: int = 1) -> list[Mean]:
-        data = data.with_columns(lambda table: {"folded": spectrum.folded(column(table), sign)})
-        return [data.mean(lambda table, t=t: table["folded"][:, t]) for t in range(self._ensemble.extent // 2 + 1)]  # type: ignore[misc]
+    def _report(self, key: str, mean: Mean) -> Estimate:
+        if not key.startswith(("flux", "m_eta_", "condensate")):
+            self.of_quarks.append(self.prefix + key)
+        return self.ensemble.report(self.prefix + key, mean)
 
-    def _fit(self, key: str, at: Callable[[int], spectrum.Point], times: tuple[int, int], *empty: str) -> None:
-        mean, self.results["fits"][key] = spectrum.plateau(at, times, *empty)
-        self.results[key] = self._report(key, mean)
+    def _fit(self, key: str, fit: Fit) -> None:
+        self.results[key], self.results["fits"][key] = self._report(key, fit.mean), fit.about
 
-    def _channel(self, name: str, mass: str, correlator: list[Mean], times: tuple[int, int], *empty: str) -> None:
-        """The correlator, its effective masses and their plateau."""
-        points = [spectrum.effective_mass(correlator, t, self._ensemble.extent) for t in range(len(correlator) - 1)]
-        means = [Mean(math.nan) if isinstance(point, str) else point for point in points]
+    def _series(self, name: str, means: list[Mean]) -> list[Estimate]:
+        self.results[name] = [self._report(f"{name}_{t}", mean) for t, mean in enumerate(means)]
+        return list(self.results[name])
+
+    def _channel(self, name: str, data: Data, values: np.ndarray) -> list[Mean]:
+        """Report a correlator (rows, T) and its effective masses."""
+        correlator = [data.mean(column) for column in spectrum.folded(values).T]
+        points = [spectrum.effective_mass(correlator, t, self.ensemble.extent) for t in range(len(correlator) - 1)]
         effective = "effective_mass" if name == "pseudoscalar" else f"{name}_effective_mass"
-        self._fit(mass, points.__getitem__, times, *empty)
-        self.results[name] = [self._report(f"{name}_{t}", mean) for t, mean in enumerate(correlator)]
-        self.results[effective] = [self._report(f"{effective}_{t}", mean) for t, mean in enumerate(means)]
+        estimates = self._series(name, correlator)
+        self._series(effective, [Mean(math.nan) if isinstance(point, str) else point for point in points])
+        weak = [not at["error"] or at["value"] < _CLEAR_EFFECTIVE_MASS * at["error"] for at in estimates]
+        faded = [f"{self.prefix}{effective}_{t}" for t in range(len(points)) if weak[t] or weak[t + 1]]
+        self.ensemble.doubts.append(Doubt("weak signal", "", faded))
+        return correlator
 
-    def _noisy_channel(self, name: str, mass: str, correlator: list[Mean], start: float, given: Any = None) -> None:
-        """The plateau begins at `start`·√β, or later if it is not flat yet, and ends with the signal."""
-        extent = self._ensemble.extent
-        first = max(1, min(max(round(start * math.sqrt(self._ensemble.theory.beta)), _BEYOND_CONTACT), extent // 2 - 2))
-        reason = f"the correlator has no clear signal from t = {first}; it needs more measurements"
-        times = given or spectrum.flat_range(correlator, spectrum.signal_range(correlator, first), extent)
-        self._channel(name, mass, correlator, times, reason)
+    def _plateau(self, name: str, mass: str, data: Data, values: np.ndarray) -> list[Mean]:
+        correlator = self._channel(name, data, values)
+        self._fit(mass, spectrum.plateau(correlator, self._ranges.pion, self.ensemble.extent))
+        return correlator
+
+    def _cosh(self, name: str, mass: str, data: Data, values: np.ndarray, window: Window) -> None:
+        self._fit(mass, spectrum.cosh_fit(self._channel(name, data, values), window, self.ensemble.extent))
+
+    def _early(self, start: float = 3.0, length: float = 0.6) -> Window:
+        """The noise of quark loops is much the same at neighbouring times, so a longer window would only add to it."""
+        return spectrum.early_window(self.ensemble.extent, self.ensemble.theory.beta, start, length)
+
+    def _light(self, data: Data, column: str) -> np.ndarray:
+        return of_masses(data.table[column], 2, self._flavours.up, self._flavours.up)
 
     def condensate(self) -> None:
-        if "condensate" in self._kinds:
-            mean = self._source(self._kinds["condensate"]).mean(lambda table: first_mass(table["condensate"], 1))
-            self.results["condensate"] = self._report("condensate", mean)
+        if data := self._data(("condensate", "condensate")):
+            column = data.table["condensate"]
+            self.results["condensate"] = self._report("condensate", data.mean(of_masses(column, 1, self._flavours.up)))
+            if column.ndim > 1:
+                self._series("condensates", [data.mean(values) for values in column.T])
 
     def pion(self) -> None:
-        if "correlators" not in self._kinds:
+        if not (data := self._data(("correlators", "pseudoscalar"))):
             return
-        data = self._source(self._kinds["correlators"])
-        pseudoscalar = self._correlator(data, lambda table: first_mass(table["pseudoscalar"], 2))
         self.results["fit_range"] = list(self._ranges.pion)
-        self._channel("pseudoscalar", "m_ps", pseudoscalar, self._ranges.pion)
-        if self._ranges.pion[1] >= 1:
-            axial = self._correlator(data, lambda table: first_mass(table["axial"], 2), -1)
-            self._fit("m_pcac", spectrum.pcac_masses(pseudoscalar, axial), self._ranges.pion)
+        self._plateau("pseudoscalar", "m_ps", data, self._light(data, "pseudoscalar"))
+        self.late_pion = spectrum.folded(self._light(data, "pseudoscalar"))[:, self._ranges.pion[1] + 1]
+        if "axial" in data.table and self._ranges.pion[1] >= 1:
+            axial = spectrum.folded(self._light(data, "axial"), -1)
+            # Rows without the axial correlator are left out of both.
+            density = np.where(np.isfinite(axial), spectrum.folded(self._light(data, "pseudoscalar")), np.nan)
+            means = ([data.mean(column) for column in values.T] for values in (density, axial))
+            self._fit("m_pcac", spectrum.pcac_plateau(next(means), next(means), self._ranges.pion))
 
     def other_channels(self) -> None:
-        if "correlators" in self._kinds and (data := self._source(self._kinds["correlators"])).has("vector"):
-            vector = self._correlator(data.only_with("vector"), lambda table: first_mass(table["vector"], 2))
-            self._noisy_channel("vector", "m_vector", vector, 3.0)
-        if "momenta" in self._kinds:
-            data = self._source(self._kinds["momenta"])
-            for k in range(1, self._kinds["momenta"].settings["momenta"] + 1):
-                moving = self._correlator(data, lambda table, k=k: table["moving_pseudoscalar"][:, k - 1])  # type: ignore[misc]
-                self._noisy_channel(f"pseudoscalar_p{k}", f"energy_p{k}", moving, 3.0)
+        """In two dimensions ψ̄γ1ψ is the axial charge, so its lightest state is the pion."""
+        if data := self._data(("correlators", "vector")):
+            self._cosh("vector", "m_vector", data, self._light(data, "vector"), self._ranges.pion)
+        if data := self._data(("momenta", "moving_pseudoscalar")):
+            for k, values in enumerate(data.table["moving_pseudoscalar"].swapaxes(0, 1), 1):
+                self._cosh(f"pseudoscalar_p{k}", f"energy_p{k}", data, values, self._early(4.0, 1.0))
+
+    def _neutral(self, name: str, mass: str, counts: np.ndarray, signs: np.ndarray, window: Window) -> None:
+        """The correlator of Σ ± ψ̄γ5ψ over so many flavours of each mass: connected, less loop times loop."""
+        if not (data := self._data(("correlators", "pseudoscalar"), ("loops", "pseudoscalar_loops"))):
+            return
+        places = range(len(counts))
+        connected = np.tensordot(counts, [of_masses(data.table["pseudoscalar"], 2, a, a) for a in places], 1)
+        loops = np.tensordot(counts * signs, [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places], 1)
+        values = (connected - autocorrelation(loops) / self.ensemble.width) / counts.sum()
+        expected = np.array([data.mean(column).value for column in spectrum.folded(connected / counts.sum()).T])
+        self._fit(mass, spectrum.cosh_fit(self._channel(name, data, values), window, self.ensemble.extent, expected))
 
     def singlet(self) -> None:
-        """The η, and for unequal masses the pions of the first two. They need the quarks of the sea."""
-        counts = np.array(self._ensemble.theory.counts)
-        if not len(counts) or not {"correlators", "loops"} <= self._kinds.keys():
+        """The η. It needs the quarks of the sea."""
+        if counts := self.ensemble.theory.counts:
+            self._neutral("eta", "m_eta", np.array(counts), np.ones(len(counts)), self._ranges.eta or self._early())
+
+    def unequal_masses(self) -> None:
+        """The charged and the neutral pion, and the kaon. The loops of a doublet cancel in its neutral pion."""
+        masses, (up, down, strange) = len(self.ensemble.theory.masses), self._flavours
+        if masses < 2 or not (data := self._data(("correlators", "pseudoscalar"))):
             return
-        data = self._source(self._kinds["correlators"], self._kinds["loops"])
-
-        def neutral(table: Table, flavours: np.ndarray, signs: np.ndarray) -> np.ndarray:
-            """The correlator of Σ ± ψ̄γ5ψ over so many flavours of each mass: connected, less loop times loop."""
-            shape = (len(table["step"]), len(counts), -1)
-            connected = np.einsum("naat->nat", table["pseudoscalar"].reshape(*shape[:2], *shape[1:]))
-            loops = np.einsum("a,nat->nt", flavours * signs, table["pseudoscalar_loops"].reshape(shape))
-            return (
-                np.einsum("a,nat->nt", flavours, connected) - autocorrelation(loops) / self._ensemble.width
-            ) / flavours.sum()
-
-        eta = self._correlator(data, lambda table: neutral(table, counts, np.ones(len(counts))))
-        self._noisy_channel("eta", "m_eta", eta, 3.0, self._ranges.eta)
-        if len(counts) > 1:
-            pair, signs = 1 * (np.arange(len(counts)) < 2), (-1.0) ** np.arange(len(counts))
-            charged = self._correlator(
-                self._source(self._kinds["correlators"]), lambda table: table["pseudoscalar"][:, 0, 1]
-            )
-            self._channel("charged_pion", "m_pi_charged", charged, self._ranges.pion)
-            self._noisy_channel(
-                "neutral_pion", "m_pi_neutral", self._correlator(data, lambda t: neutral(t, pair, signs)), 3.0
-            )
+        pairs = data.table["pseudoscalar"]
+        self._plateau("charged_pion", "m_pi_charged", data, pairs[:, up, down])
+        if strange is not None:
+            self._plateau("kaon", "m_kaon", data, pairs[:, up, strange])
+        if up == down:
+            self._plateau("neutral_pion", "m_pi_neutral", data, pairs[:, up, up])
+        else:
+            signs = 1.0 * (np.arange(masses) == up) - (np.arange(masses) == down)
+            self._neutral("neutral_pion", "m_pi_neutral", abs(signs), signs, self._early())
 
     def gauge_singlet(self) -> None:
-        """The η from the flux. Without flavours the flux has no correlation, and no mass."""
-        if "plaquette_correlator" in self._kinds:
-            data = self._source(self._kinds["plaquette_correlator"])
-            flux = self._correlator(data, lambda table: -table["plaquette_correlator"])
-            if self._ensemble.theory.flavours:
-                self._noisy_channel("flux", "m_eta_gauge", flux, 0.5, self._ranges.eta)
-            else:
-                self.results["flux"] = [self._report(f"flux_{t}", mean) for t, mean in enumerate(flux)]
+        """The η from the flux, in time and in momentum. Without flavours the flux has no correlation, and no mass."""
+        if not (data := self._data(("plaquette_correlator", "plaquette_correlator"))):
+            return
+        values = data.table["plaquette_correlator"]
+        if not self.ensemble.theory.flavours:
+            self._series("flux", [data.mean(column) for column in spectrum.folded(-values).T])
+            return
+        self._cosh("flux", "m_eta_gauge", data, -values, self._ranges.eta or self._early(0.5, 2.0))
+        extent = self.ensemble.extent
+        modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(extent, self.ensemble.theory.beta)]
+        self._fit("m_eta_pole", spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent))

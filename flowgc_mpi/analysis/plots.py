@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import with_error, with_uncertainty
+from flowgc_mpi.analysis.estimates import with_uncertainty
 from flowgc_mpi.analysis.summary import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage import atomic
@@ -63,11 +63,10 @@ def _charges(history: Any, histogram: Any, ensemble: Ensemble, colour: str) -> N
 
 
 def _autocorrelation(axes: Any, analysis: Analysis, colour: str) -> None:
-    charge = analysis.summary["charge"]
-    if charge["error"] is None:
+    charge, obs = analysis.summary["charge"], analysis.ensemble.means["charge"].obs
+    if obs is None or charge["error"] is None:
         axes.plot([], [], color=colour, label="frozen, or too short")
         return
-    obs = with_error(analysis.ensemble.observables["charge"].obs)
     rho = obs.e_rho[obs.e_names[0]][: max(2 * obs.e_windowsize[obs.e_names[0]] + 2, 8)]
     tau = with_uncertainty({"value": charge["tau_int"], "error": charge["tau_int_error"]})
     axes.plot(rho, ".-", color=colour, lw=1, label=rf"$\tau_\mathrm{{int}}$ = {tau}")

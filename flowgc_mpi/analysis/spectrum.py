@@ -1,23 +1,28 @@
-"""Masses, from correlators that are folded about the middle of the lattice."""
+"""Masses, from correlators that are folded about the middle of the lattice.
+
+A window (first, last) names the effective masses that it covers, so it uses the correlator from `first` to `last` + 1.
+No window depends on the data: one that ended with the signal would go on where the noise happens to point upward.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import fdtrc
 
-from flowgc_mpi.analysis.estimates import Mean, derived, estimate, pyerrors
+from flowgc_mpi.analysis.estimates import Mean, derived, estimate
+from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, Point, constant, no_fit, one_mass
 
+BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing
+_GROUND_STATE = 6  # the time, in units of 1/g, from which a pion is alone
 _HEAVIEST = 20.0
-_CLEAR_SIGNAL = 3  # standard deviations
-_FLAT = 0.05  # the least p-value of a plateau that is chosen by the data
-TOO_FEW = "there are too few measurements"
+_HIGHEST_MOMENTUM = 2.7  # of the pole's fit, in units of g
+_FEWEST_MOMENTA = 4
+_VISIBLE, _CLEAR_COSH, _CLEAR_CONNECTED, _CLEAR_POLE = 3, 6, 10, 10  # standard deviations of an amplitude
 
-Point = Mean | str  # a value at one time, or why there is none
+Window = tuple[int, int]
 
 
 def folded(correlators: np.ndarray, sign: int = 1) -> np.ndarray:
@@ -26,19 +31,25 @@ def folded(correlators: np.ndarray, sign: int = 1) -> np.ndarray:
     return (correlators[:, times] + sign * correlators[:, -times]) / 2
 
 
-def plateau_range(extent: int, beta: float) -> tuple[int, int]:
-    """The default times of a pion's plateau. Excited states decay on the scale √β, the inverse gauge coupling."""
-    first = max(1, min(round(6 * math.sqrt(beta)), extent // 2 - 2))
+def pion_window(extent: int, beta: float) -> Window:
+    """Excited states decay on the scale √β, the inverse gauge coupling."""
+    first = max(1, min(round(_GROUND_STATE * math.sqrt(beta)), extent // 2 - 2))
     return first, min(first + max(first, 8), extent // 2 - 1)
 
 
-def signal_range(correlator: Sequence[Mean], first: int) -> tuple[int, int]:
-    """From `first` as far as a noisy correlator stands clear of zero. It is empty if that is nowhere."""
-    for time in range(first, len(correlator)):
-        value = estimate(correlator[time])
-        if value["error"] is None or value["value"] < _CLEAR_SIGNAL * value["error"]:
-            return first, time - 2
-    return first, len(correlator) - 2
+def early_window(extent: int, beta: float, start: float, length: float) -> Window:
+    """For a correlator whose noise soon outgrows it. `start` and `length` are in units of √β."""
+    first = max(BEYOND_CONTACT, min(round(start * math.sqrt(beta)), extent // 2 - 2))
+    return first, min(first + max(round(length * math.sqrt(beta)), 1), extent // 2 - 1)
+
+
+def excited_shift(time: int, beta: float) -> float:
+    """About how far excited states raise the effective mass of a meson of local quark fields: g·exp(−g t)/4.
+
+    That is an envelope of measured effective masses, as far as the pion's own window. Beyond, nothing was resolved.
+    """
+    coupling = 1 / math.sqrt(beta)
+    return coupling * math.exp(-coupling * time) / 4 if time < round(_GROUND_STATE / coupling) else 0.0
 
 
 def effective_mass(correlator: Sequence[Mean], time: int, extent: int) -> Point:
@@ -47,7 +58,7 @@ def effective_mass(correlator: Sequence[Mean], time: int, extent: int) -> Point:
     `pyerrors.Corr.m_eff` returns a number also where this has no solution, so the root is bracketed here.
     """
     now, later, left = correlator[time], correlator[time + 1], extent / 2 - time
-    if now.obs is None or later.obs is None:
+    if now.fluctuation is None or later.fluctuation is None:
         return TOO_FEW
     if not (now.value > 0 and later.value > 0):
         return "the correlator is not positive"
@@ -63,74 +74,75 @@ def effective_mass(correlator: Sequence[Mean], time: int, extent: int) -> Point:
     return derived(mass, [1 / (slope * now.value), -1 / (slope * later.value)], [now, later])
 
 
-def pcac_masses(pseudoscalar: Sequence[Mean], axial: Sequence[Mean]) -> Callable[[int], Point]:
-    """−∂_t C_AP / 2 C_PP at a time, with the symmetric difference and the local, unrenormalised axial current."""
-    if any(mean.obs is None for mean in (*pseudoscalar, *axial)):
-        return lambda _: TOO_FEW
-    slopes = pyerrors.Corr([mean.obs for mean in axial]).deriv("symmetric")
+def _over(window: Window, fit: Fit) -> Fit:
+    return Fit(fit.mean, {"range": list(window)} | fit.about)
+
+
+def plateau(correlator: Sequence[Mean], window: Window, extent: int) -> Fit:
+    """The weighted mean of the effective masses, for a correlator that has a signal at all times."""
+    times = range(window[0], window[1] + 1)
+    return _over(window, constant({time: effective_mass(correlator, time, extent) for time in times}))
+
+
+def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], window: Window) -> Fit:
+    """Of −∂_t C_AP / 2 C_PP, with the symmetric difference and the local, unrenormalised axial current."""
 
     def at(time: int) -> Point:
-        if time < 2:
+        if time < BEYOND_CONTACT:
             return "the derivative would reach the contact term at t = 0"
-        slope = Mean(slopes[time].value, slopes[time])
-        density = pseudoscalar[time]
+        before, after, density = axial[time - 1], axial[time + 1], pseudoscalar[time]
         if density.value <= 0:
             return "the correlator is not positive"
-        mass = -slope.value / (2 * density.value)
-        return derived(mass, [-1 / (2 * density.value), -mass / density.value], [slope, density])
+        factor = 1 / (4 * density.value)
+        mass = factor * (before.value - after.value)
+        return derived(mass, [factor, -factor, -mass / density.value], [before, after, density])
 
-    return at
-
-
-class Plateau(NamedTuple):
-    mean: Mean
-    fit: dict[str, Any]  # as docs/analysis.md describes it
+    return _over(window, constant({time: at(time) for time in range(window[0], window[1] + 1)}))
 
 
-def _goodness(points: Sequence[Mean], errors: np.ndarray, tau: float) -> dict[str, Any]:
-    """The χ² of a constant, with the correlations between the times if there are enough samples to know them."""
-    values = np.array([point.value for point in points])
-    dof = len(points) - 1
-    if dof == 0:
-        return {"chi_squared": 0.0, "dof": 0, "correlated": False, "p_value": None}
-    deltas = np.array([np.concatenate(list(point.obs.deltas.values())) for point in points])  # type: ignore[union-attr]
-    samples = deltas.shape[1] / (2 * tau)
-    correlation = np.corrcoef(deltas)
-    correlated = bool(samples > 2 * len(points) and np.linalg.cond(correlation) < 1e10)
-    metric = np.linalg.inv(correlation if correlated else np.eye(len(points))) / np.outer(errors, errors)
-    residuals = values - metric.sum(axis=0) @ values / metric.sum()
-    chi_squared = float(residuals @ metric @ residuals)
-    # Hotelling's distribution allows for a covariance that is itself estimated.
-    chance = fdtrc(dof, samples - dof, chi_squared * (samples - dof) / (dof * (samples - 1))) if correlated else None
-    return {"chi_squared": chi_squared, "dof": dof, "correlated": correlated, "p_value": chance and float(chance)}
+def cosh_fit(correlator: Sequence[Mean], window: Window, extent: int, connected: np.ndarray | None = None) -> Fit:
+    """The fit of A·cosh m(T/2 − t), for a correlator that may fade into its noise.
+
+    The noise of quark loops moves the amplitude and the mass together, so passing only large amplitudes would pass
+    low masses. Such a correlator is judged by its `connected` part, which is precise, against its own noise.
+    """
+    first = max(window[0], BEYOND_CONTACT)
+    times = np.arange(first, window[1] + 2)
+    contact = {str(time): "the correlator has its contact term" for time in range(window[0], first)}
+    if len(times) < 2:
+        return _over(window, no_fit(next(iter(contact.values()), "the lattice is too short"), left_out=contact))
+
+    if connected is not None and connected[first] < _CLEAR_CONNECTED * (estimate(correlator[first])["error"] or 0):
+        return _over(window, no_fit(NO_SIGNAL, left_out=contact))
+
+    def shapes(mass: float) -> np.ndarray:
+        return (np.exp(-mass * (times - first)) + np.exp(-mass * (extent - times - first)))[:, None]
+
+    mean, about = one_mass(
+        [correlator[time] for time in times.tolist()], shapes, _CLEAR_COSH if connected is None else _VISIBLE
+    )
+    return _over(
+        window, Fit(mean, about | {"times": [] if about["reason"] else times[:-1].tolist(), "left_out": contact})
+    )
 
 
-def plateau(at: Callable[[int], Point], times: tuple[int, int], empty: str = "the lattice is too short") -> Plateau:
-    """The mean weighted by the inverse variances. Its error takes the correlations between the times into account."""
-    used, estimates, left_out = {}, [], {}
-    for time in range(times[0], times[1] + 1):
-        point = at(time)
-        if isinstance(point, str) or (result := estimate(point))["error"] is None:
-            left_out[str(time)] = point if isinstance(point, str) else "the measurements do not vary"
-        else:
-            used[time] = point
-            estimates.append(result)
-    fit = {"range": list(times), "times": list(used), "left_out": left_out, "reason": None}
-    if not used:
-        nothing = {"chi_squared": None, "dof": None, "correlated": False, "p_value": None}
-        return Plateau(Mean(math.nan), fit | nothing | {"reason": "; ".join(dict.fromkeys(left_out.values())) or empty})
-    points = list(used.values())
-    errors = np.array([result["error"] for result in estimates])
-    weights = errors**-2 / (errors**-2).sum()
-    mean = derived(float(weights @ [point.value for point in points]), weights.tolist(), points)
-    return Plateau(mean, fit | _goodness(points, errors, max(0.5, *(result["tau_int"] for result in estimates))))
+def pole_momenta(extent: int, beta: float) -> int:
+    """How many of the momenta 2πk/T, from k = 0, the pole is fitted to."""
+    return min(int(_HIGHEST_MOMENTUM / math.sqrt(beta) * extent / (2 * math.pi)), extent // 2) + 1
 
 
-def flat_range(correlator: Sequence[Mean], times: tuple[int, int], extent: int) -> tuple[int, int]:
-    """Drop early times until a constant fits the effective masses. If none does, keep them all."""
-    points = {time: effective_mass(correlator, time, extent) for time in range(times[0], times[1] + 1)}
-    for first in range(times[0], times[1] - 1):
-        chance = plateau(points.__getitem__, (first, times[1])).fit["p_value"]
-        if chance is None or chance >= _FLAT:
-            return first, times[1]
-    return times
+def pole_fit(modes: list[Mean], extent: int) -> Fit:
+    """The fit of G(p) = Z − A/(p̂² + M̂²) to the lowest modes of the flux, with p̂ = 2 sin(p/2) and M̂ = 2 sinh(M/2).
+
+    A fit in time must leave out the contact terms, and with them most of the signal. Here they are a part of Z.
+    """
+    momenta = {"times": [], "momenta": list(range(len(modes)))}
+    if len(modes) < _FEWEST_MOMENTA:
+        return no_fit("the lattice is too short", range=None, **momenta)
+    squares = (2 * np.sin(math.pi * np.arange(len(modes)) / extent)) ** 2
+
+    def shapes(mass: float) -> np.ndarray:
+        return np.column_stack([np.ones(len(modes)), -1 / (squares + (2 * math.sinh(mass / 2)) ** 2)])
+
+    mean, about = one_mass(modes, shapes, _CLEAR_POLE)
+    return Fit(mean, {"range": None} | about | momenta)

@@ -12,16 +12,18 @@ import numpy as np
 
 from flowgc_mpi.analysis import diagnostics, topology
 from flowgc_mpi.analysis.cost import cost_results
-from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import UNLIKELY, derived
-from flowgc_mpi.analysis.measured import measured_results, sea_and_valence, valence_prefix
-from flowgc_mpi.analysis.mesons import Ranges
+from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
+from flowgc_mpi.analysis.estimates import derived, estimates_in
+from flowgc_mpi.analysis.kinds import sea_and_valence
+from flowgc_mpi.analysis.mass_checks import mass_doubts
+from flowgc_mpi.analysis.measured import sea_section, valence_section
+from flowgc_mpi.analysis.mesons import Mesons, Ranges
 from flowgc_mpi.analysis.reading import read_ensembles
-from flowgc_mpi.analysis.spectrum import TOO_FEW, plateau_range
+from flowgc_mpi.analysis.spectrum import pion_window
+from flowgc_mpi.analysis.tails import heavy_tails
 from flowgc_mpi.errors import InputError
 
 LEVELS = ("level1", "level2", "level3", "level4")
-_PION_FITS = ("m_ps", "m_pcac", "m_pi_charged")
 
 
 class Analysis(NamedTuple):
@@ -46,12 +48,14 @@ def _test(ensemble: Ensemble, name: str) -> dict[str, Any]:
 def _step_results(ensemble: Ensemble) -> dict[str, Any]:
     """The chain's own properties are not reweighted by the sign."""
     data, chain = ensemble.data(), ensemble.data(signed=False)
+    charges = data.table["charge"]
+    changes = np.concatenate([np.abs(np.diff(own, append=np.nan)) for own in data.by_replica(charges)])
     means = {
         "plaquette": data.mean("plaquette"),
         "charge": data.mean("charge"),
-        "charge_squared": data.mean(lambda table: table["charge"] ** 2),
-        "susceptibility": data.mean(lambda table: table["charge"] ** 2 / (ensemble.extent * ensemble.width)),
-        "tunneling_rate": chain.mean(lambda table: np.abs(np.diff(table["charge"]))),
+        "charge_squared": data.mean(charges**2),
+        "susceptibility": data.mean(charges**2 / (ensemble.extent * ensemble.width)),
+        "tunneling_rate": chain.mean(changes),
         "log_det": data.mean("log_det"),
         "sign": chain.mean("sign"),
     }
@@ -73,51 +77,38 @@ def _checked_range(name: str, times: Any, extent: int) -> tuple[int, int] | None
     return int(times[0]), int(times[1])
 
 
-def _fit_warnings(fits: dict[str, Any], prefix: str) -> Iterator[str]:
-    """The fits whose range ends with their signal give their reason in the summary, and no warning."""
-    for key, fit in fits.items():
-        dropped = {time: why for time, why in fit["left_out"].items() if "contact term" not in why}
-        if key in _PION_FITS and fit["reason"] and fit["reason"] != TOO_FEW:
-            yield f"{prefix}{key} is unknown: {fit['reason']}"
-        elif key in _PION_FITS and dropped and fit["times"]:
-            reasons = "; ".join(dict.fromkeys(dropped.values()))
-            yield f"the plateau of {prefix}{key} leaves out t = {', '.join(dropped)}, where {reasons}. That may bias it"
-        if fit["p_value"] is not None and fit["p_value"] < UNLIKELY and key in (*_PION_FITS, "m_eta", "m_eta_gauge"):
-            yield (
-                f"{prefix}{key} has no plateau from t = {fit['times'][0]} to {fit['times'][-1]}: χ² is "
-                f"{fit['chi_squared']:.1f} for {fit['dof']} degrees of freedom. Look at the plot, and see "
-                + ("--eta-fit-range" if "eta" in key else "--fit-range")
-            )
-
-
-def _warnings(ensemble: Ensemble, summary: dict[str, Any]) -> Iterator[str]:
-    times = [time["value"] for time in summary["autocorrelation_times"].values()] + [
-        summary["charge_squared"]["tau_int"]
+def _main_keys(ensemble: Ensemble, sections: list[Mesons], names: Sequence[str]) -> list[str]:
+    """Those estimates of each section, and the user's numbers. A doubt about them is worth a line of text."""
+    keys = [
+        section.prefix + name
+        for section in sections
+        for name in (*names, *(f"observables.{own}" for own in section.kinds.own))
     ]
-    yield from ensemble.notes
+    return [key for key in keys if key in ensemble.estimates]
+
+
+def _doubts(ensemble: Ensemble, summary: dict[str, Any], sections: list[Mesons]) -> Iterator[Doubt]:
+    """Those that concern the whole run come first."""
+    times = [time["value"] for time in summary["autocorrelation_times"].values()]
+    slowest = max(time or 0.5 for time in (*times, summary["charge_squared"]["tau_int"]))
+    steady = _main_keys(ensemble, sections, ("plaquette", "log_det", "charge_squared", "m_ps", "m_pcac", "condensate"))
+    yield from (Doubt("replicas left out", note, ()) for note in ensemble.notes)
     yield from diagnostics.frozen_charge(ensemble)
-    yield from diagnostics.short_run(ensemble, max(time or 0.5 for time in times), summary["measurements"])
-    sections = {"": summary} | {valence_prefix(v | {"m0": [v["m0"]]}): v for v in summary["valence"]}
-    scalars, tails = ["plaquette", "log_det", "charge_squared"], []
-    for prefix, section in sections.items():
-        users = [f"{prefix}observables.{name}" for name in section["observables"]]
-        masses = [prefix + key for key in ("m_ps", "m_pcac", "condensate", "m_eta")]
-        scalars += masses[:3] + users
-        tails += masses + users + [f"{prefix}pseudoscalar_{t}" for t in section.get("fit_range", ())[:1]]
-        yield from _fit_warnings(section["fits"], prefix)
-    yield from diagnostics.disagreeing_replicas(ensemble, scalars)
-    yield from diagnostics.drift(ensemble)
-    yield from diagnostics.heavy_tails(ensemble, tails)
+    yield from diagnostics.short_run(ensemble, slowest, summary["measurements"], steady)
     if ensemble.theory.has_sign:
         yield from diagnostics.small_weight("⟨sign⟩", summary["sign"], "every estimate is divided by it")
+    yield from diagnostics.disagreeing_replicas(ensemble, steady)
+    yield from diagnostics.drift(ensemble)
+    for section in sections:
+        yield from mass_doubts(section)
+    yield from heavy_tails(ensemble, sections, topology.counted_keys(ensemble))
+    yield topology.rare_charges(ensemble)
 
 
 def summarise(
     ensemble: Ensemble, fit_range: Any = None, eta_fit_range: Any = None, theta: float | None = None
 ) -> Analysis:
-    pion = _checked_range("fit range", fit_range, ensemble.extent) or plateau_range(
-        ensemble.extent, ensemble.theory.beta
-    )
+    pion = _checked_range("fit range", fit_range, ensemble.extent) or pion_window(ensemble.extent, ensemble.theory.beta)
     ranges = Ranges(pion, _checked_range("fit range of the η", eta_fit_range, ensemble.extent))
     sea, valence = sea_and_valence(ensemble)
     measured = ([series.table["step"] for series in replica.series] for replica in ensemble.replicas)
@@ -129,12 +120,18 @@ def summarise(
         "measurements": sum(len(np.unique(np.concatenate(steps))) for steps in measured if steps),
     }
     summary |= _step_results(ensemble) | cost_results(ensemble) | topology.charge_results(ensemble)
-    summary |= measured_results(ensemble, sea, valence, ranges) | {"sectors": topology.sector_results(ensemble, sea)}
-    warnings = [*_warnings(ensemble, summary), *(text for kinds in (sea, *valence) for text in kinds.warnings())]
+    sections = [sea_section(ensemble, sea, ranges), *(valence_section(ensemble, kinds, ranges) for kinds in valence)]
+    summary |= sections[0].results | {"valence": [section.results for section in sections[1:]]}
+    summary["sectors"] = topology.sector_results(ensemble, sea)
+    at_theta = [] if theta is None else [topology.theta_section(ensemble, sea, ranges, theta)]
+    ensemble.doubts += _doubts(ensemble, summary, sections + at_theta)
+    ensemble.doubts += (doubt for section in sections for doubt in section.kinds.doubts(section.prefix))
     if theta is not None:
-        summary["theta"] = topology.theta_results(ensemble, sea, ranges, theta)
-        warnings += topology.theta_warnings(ensemble, sea, theta)
-    return Analysis(ensemble, summary | {"warnings": warnings})
+        summary["theta"] = at_theta[0].results
+        ensemble.doubts += topology.theta_doubts(ensemble, sea, theta)
+    kinds = {id(result): ensemble.doubts_about(key) for key, result in ensemble.estimates.items()}
+    summary["doubts"] = {path: kinds[id(result)] for path, result in estimates_in(summary) if kinds[id(result)]}
+    return Analysis(ensemble, summary | {"warnings": [doubt.text for doubt in ensemble.doubts if doubt.text]})
 
 
 def analyse_runs(

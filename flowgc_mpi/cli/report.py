@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -21,14 +22,17 @@ _OBSERVABLES = {
     "m_ps": "a·m_PS",
     "m_pi_charged": "a·m_π, charged",
     "m_pi_neutral": "a·m_π, neutral",
+    "m_kaon": "a·m_K",
     "m_pcac": "a·m_PCAC",
     "m_eta": "a·m_η",
     "m_eta_gauge": "a·m_η, from the flux",
-    "m_vector": "a·m_V",
+    "m_eta_pole": "a·m_η, from the flux's pole",
+    "m_vector": "a·m_PS, from the vector current",
     "condensate": "condensate tr D⁻¹/V",
     "polyakov_loop": "Polyakov loop",
 }
 _LONGEST_LIST = 8
+_CLEAR = 3  # standard deviations
 
 
 def table(rows: list[list[str]]) -> str:
@@ -46,10 +50,14 @@ def _show(result: dict[str, Any]) -> str:
     return with_uncertainty(result)
 
 
+def _marked(result: dict[str, Any]) -> str:
+    return _show(result) + (" !" if result["error"] and result["doubted"] else "")
+
+
 def _fit_note(fit: dict[str, Any]) -> str:
     if fit["reason"]:
         return fit["reason"]
-    note = f"t = {fit['times'][0]}…{fit['times'][-1]}"
+    note = f"{len(fit['momenta'])} momenta" if "momenta" in fit else f"t = {fit['times'][0]}…{fit['times'][-1]}"
     if fit["dof"]:
         note += f", χ²/dof = {fit['chi_squared']:.1f}/{fit['dof']}"
         note += "" if fit["correlated"] else " uncorrelated"
@@ -58,7 +66,8 @@ def _fit_note(fit: dict[str, Any]) -> str:
 
 def _row(label: str, result: dict[str, Any], note: str = "") -> list[str]:
     tau = _show({"value": result["tau_int"], "error": result["tau_int_error"]}) if result["tau_int"] else "-"
-    return [label, _show(result), tau, note or (f"imaginary part {_show(result['imag'])}" if "imag" in result else "")]
+    notes = [note, f"imaginary part {_show(result['imag'])}" if "imag" in result else ""]
+    return [label, _marked(result), tau, "; ".join(filter(None, notes))]
 
 
 def _own_rows(label: str, result: Any) -> list[list[str]]:
@@ -87,13 +96,25 @@ def _estimates(section: dict[str, Any]) -> str:
     return table([["", "value(error)", "τ_int", ""], *rows])
 
 
+def _in_sector(result: dict[str, Any]) -> str:
+    """A part that is odd in Q is shown where it stands clear of zero."""
+    text = _marked(result) + (f" + i·{_marked(result['imag'])}" if "imag" in result else "")
+    odd = result.get("odd", {})
+    parts = (odd, odd.get("imag", {}))
+    if any(part.get("value") and abs(part["value"]) > _CLEAR * (part["error"] or 0) for part in parts):
+        text += f" + sign(Q)·[{_in_sector(odd)}]"
+    return text
+
+
 def _sectors(summary: dict[str, Any]) -> str:
     columns = {
         q: {key: sector[key] for key in ("probability", "plaquette", "condensate") if key in sector}
         | sector["observables"]
         for q, sector in summary["sectors"].items()
     }
-    rows = [[q, str(summary["sectors"][q]["steps"]), *map(_show, sector.values())] for q, sector in columns.items()]
+    rows = [
+        [q, str(summary["sectors"][q]["steps"]), *map(_in_sector, sector.values())] for q, sector in columns.items()
+    ]
     return table([["|Q|", "steps", *next(iter(columns.values()))], *rows])
 
 
@@ -119,7 +140,11 @@ def _cost(summary: dict[str, Any]) -> str:
 
 
 def analysis(result: Analysis, sectors: bool = False) -> str:
-    ensemble, summary = result
+    from flowgc_mpi.analysis.estimates import estimates_in
+
+    ensemble, summary = result.ensemble, copy.deepcopy(result.summary)
+    for path, estimate in estimates_in(summary):
+        estimate["doubted"] = path in summary["doubts"]
     counts = f"{summary['steps']} steps"
     if len(ensemble.replicas) > 1:
         counts += f" in {len(ensemble.replicas)} replicas"
@@ -127,6 +152,8 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
         counts += f", {summary['measurements']} measurements"
     if ensemble.theory.has_sign:
         counts += ", reweighted by the sign"
+    if len(ensemble.theory.masses) > 1 and "m_ps" in summary:
+        counts += f"\n  m_PS, m_PCAC and the condensate are those of the quarks with m0 = {summary['m0']:g}."
     parts = [f"{ensemble.label}: {counts}\n{_estimates(summary)}"]
     parts += [
         f"  valence quarks with m0 = {section['m0']}, {section['boundary']}:\n{_estimates(section)}"
@@ -138,7 +165,9 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
         parts.append(_sectors(summary))
     parts.append(_tests(summary))
     settings = "  settings: " + ", ".join(f"{name} = {value:g}" for name, value in summary["settings"].items())
-    warnings = (f"warning: {warning}" for warning in summary["warnings"])
+    warnings = [f"warning: {warning}" for warning in summary["warnings"]]
+    if any(" !" in part for part in parts):
+        warnings.insert(0, "  ! marks an error that cannot be trusted. --json says why, in its doubts.")
     return "\n\n".join([*parts, "\n".join([settings, _cost(summary), *warnings])])
 
 

@@ -59,5 +59,11 @@ def cosh(mass, extent=64):
     return np.exp(-mass * np.arange(extent)) + np.exp(-mass * (extent - np.arange(extent)))
 
 
+def gaussian_slices(correlator, count, seed):
+    """Rows f on a lattice of width 4, with ⟨f(t0) f(t0 + t)⟩ / L1 equal to the correlator."""
+    noise = np.fft.rfft(np.random.default_rng(seed).normal(size=(count, len(correlator))))
+    return np.fft.irfft(noise * np.sqrt(4 * np.fft.rfft(correlator).real))
+
+
 def assert_agrees(result, value):
     assert abs(result["value"] - value) < 4 * result["error"], result

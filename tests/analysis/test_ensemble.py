@@ -3,11 +3,12 @@ import math
 
 import numpy as np
 import pytest
-from analysis.synthetic import assert_agrees, free_correlators, write_run
+from analysis.synthetic import assert_agrees, correlated, free_correlators, write_run
 from helpers import assert_refused
 
 import flowgc_mpi
-from flowgc_mpi.analysis.estimates import pyerrors, with_uncertainty
+from flowgc_mpi.analysis.chains import pyerrors
+from flowgc_mpi.analysis.estimates import with_uncertainty
 
 
 def test_errors_and_rates_against_analytic_values(tmp_path):
@@ -46,6 +47,7 @@ def test_a_frozen_charge_has_a_warning_and_no_error_bar(flowgc, tmp_path):
     for given in (runs[:1], runs):
         result = flowgc("analyze", *given, "--json", "--plot", tmp_path / "frozen.png")
         assert "frozen" in result.err and result.json["core_seconds_per_independent_charge"] is None
+        assert "m_eta" in result.err and "frozen charge" in result.json["doubts"]["plaquette"]
         assert all(result.json[name]["error"] is None for name in ("charge", "charge_squared", "tunneling_rate"))
 
 
@@ -89,6 +91,30 @@ def test_exports_keep_replicas_and_ensembles_apart(flowgc, tmp_path):
         ("2.0", "0.1", "64", "2"),
         ("2.0000001", "0.1", "64", "1"),
     }
+
+
+def test_exports_of_short_replicas_are_independent_and_keep_their_error(flowgc, tmp_path):
+    exported = []
+    for first in (0, 24):
+        runs = [write_run(tmp_path / str(seed), 6, seed) for seed in range(first, first + 24)]
+        printed = flowgc("analyze", *runs, "--json", "--pyerrors", tmp_path / "a").json["plaquette"]["error"]
+        (obs,) = (o for o in pyerrors.input.json.load_json(str(tmp_path / "a"), verbose=False) if o.tag == "plaquette")
+        obs.gamma_method()
+        exact = math.sqrt((0.8 ** np.abs(np.arange(6)[:, None] - np.arange(6))).mean() / 24)
+        assert obs.dvalue == pytest.approx(printed) and printed == pytest.approx(exact, rel=0.35)
+        exported.append(obs)
+    assert not set(exported[0].names) & set(exported[1].names)
+
+
+@pytest.mark.parametrize("stubs", [1, 8])
+def test_short_replicas_beside_a_long_one_count_for_what_they_are(tmp_path, stubs):
+    lengths = [8000] + [3] * stubs
+    series = [correlated(length, 0.8, seed) for seed, length in enumerate(lengths)]
+    runs = [write_run(tmp_path / str(k), len(values), k, plaquette=values) for k, values in enumerate(series)]
+    summary = flowgc_mpi.analyze(*runs)
+    assert summary["steps"] == sum(lengths) and summary["warnings"] == []
+    assert summary["plaquette"]["value"] == pytest.approx(np.concatenate(series).mean(), abs=1e-12)
+    assert summary["plaquette"]["error"] == pytest.approx(math.sqrt(9 / 8000), rel=0.15)
 
 
 @pytest.mark.parametrize(

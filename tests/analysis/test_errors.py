@@ -5,7 +5,7 @@ import pytest
 from analysis.synthetic import correlated, free_correlators, write_run
 
 import flowgc_mpi
-from flowgc_mpi.analysis.estimates import estimate, observable
+from flowgc_mpi.analysis.estimates import estimate, plain_mean
 
 
 def every(gap, first, last):
@@ -35,7 +35,7 @@ def test_the_error_is_right_for_any_spacing(case, rho):
     exact = np.sqrt(sum((rho ** np.abs(own[:, None] - own)).sum() for own in steps)) / sum(map(len, steps))
     for seed in range(8):
         series = [correlated(own[-1] + 1, rho, [seed, k])[own] for k, own in enumerate(steps)]
-        result = estimate(observable("test", series, steps))
+        result = estimate(plain_mean(series, steps))
         assert result["value"] == pytest.approx(np.concatenate(series).mean(), abs=1e-12)
         errors.append(result["error"])
     assert np.mean(errors) == pytest.approx(exact, rel=0.15)
@@ -69,11 +69,34 @@ def test_discarding_the_start_ends_the_warning(tmp_path):
     assert warnings_of(run, discard=400) == ""
 
 
-def test_heavy_tails_get_a_warning(tmp_path):
+@pytest.mark.parametrize(("m0", "critical"), [(0.02, True), (0.2, False)])
+def test_heavy_tails_get_a_warning_that_blames_only_light_quarks(tmp_path, m0, critical):
     """A near-zero mode λ has the weight λ² and adds 1/λ², so the variance is infinite."""
-    table = free_correlators(0.2, 750)
+    table = free_correlators(m0, 750)
     table["pseudoscalar"] = table["pseudoscalar"] * (1 + 0.1 * np.random.default_rng(1).random((750, 1)) ** (-2 / 3))
-    assert "heavy tails" in warnings_of(write_run(tmp_path, 3750, series={"correlators": table}))
+    text = warnings_of(write_run(tmp_path, 3750, series={"correlators": table}))
+    assert "heavy tails" in text and ("critical mass" in text) == critical
+
+
+@pytest.mark.parametrize(("count", "warned"), [(60, True), (2000, False)])
+def test_a_log_normal_pion_needs_enough_measurements(tmp_path, count, warned):
+    table = free_correlators(0.2, count)
+    table["pseudoscalar"] = table["pseudoscalar"] * np.random.default_rng(1).lognormal(0, 0.9, (count, 1))
+    summary = flowgc_mpi.analyze(write_run(tmp_path, 5 * count, series={"correlators": table}))
+    assert ("heavy tails" in summary["doubts"].get("m_ps", ())) == warned
+
+
+def test_a_negative_determinant_puts_the_quarks_in_doubt_but_not_the_gauge_field(tmp_path):
+    signs = np.where(np.arange(1000) == 500, -1, 1)
+    summary = flowgc_mpi.analyze(
+        write_run(tmp_path, 1000, sign=signs, series={"correlators": free_correlators(0.2, 200)})
+    )
+    assert summary["doubts"]["m_ps"] == ["heavy tails"] and "plaquette" not in summary["doubts"]
+
+
+def test_an_observable_that_is_slower_than_the_chain_gets_a_warning(tmp_path):
+    own = {"own": {"step": np.arange(1, 1001), "value": correlated(1000, 0.995)}}
+    assert "too few for reliable errors of observables.own" in warnings_of(write_run(tmp_path, 1000, series=own))
 
 
 def test_sound_runs_stay_free_of_warnings(tmp_path):

@@ -2,9 +2,10 @@ import math
 
 import numpy as np
 import pytest
-from analysis.synthetic import assert_agrees, cosh, free_correlators, write_run
+from analysis.synthetic import assert_agrees, cosh, free_correlators, gaussian_slices, write_run
 
 import flowgc_mpi
+from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 
 ENERGY = math.log(1.2)
 STEPS = np.arange(1, 401)
@@ -15,9 +16,11 @@ def noisy(correlator, size=1e-3, seed=0):
 
 
 def loops_with(correlator, seed):
-    """Gaussian loops on a lattice of width 4, with ⟨L(t0) L(t0 + t)⟩ / L1 equal to the correlator."""
-    noise = np.fft.rfft(np.random.default_rng(seed).normal(size=(len(STEPS), 64)))
-    return np.fft.irfft(noise * np.sqrt(4 * np.fft.rfft(correlator).real))
+    return gaussian_slices(correlator, len(STEPS), seed)
+
+
+def warnings_of(summary):
+    return " ".join(summary["warnings"])
 
 
 @pytest.mark.parametrize("fit_range", [None, (1, 6), (1, 2)])
@@ -80,7 +83,73 @@ def test_the_charged_and_the_neutral_pion(tmp_path):
         "correlators": {"step": STEPS, "pseudoscalar": noisy(connected), "axial": noisy(connected)},
         "loops": {"step": STEPS, "pseudoscalar_loops": np.stack([common, common + loops_with(hairpin, 2)], 1)},
     }
-    run = write_run(tmp_path, 400, parameters={"m0": [0.1, 0.2], "flavours": [2, 1]}, series=series)
+    run = write_run(tmp_path, 400, parameters={"m0": [0.1, 0.2], "flavours": [1, 1]}, series=series)
     summary = flowgc_mpi.analyze(run)
     assert_agrees(summary["m_pi_charged"], 0.5)
     assert_agrees(summary["m_pi_neutral"], 0.4)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("masses", [(0.1, 0.5), (0.5, 0.1)], ids=["light doublet", "heavy doublet"])
+def test_the_pion_is_the_doublets_in_any_order(tmp_path, masses, order):
+    pairs = np.array([[cosh(masses[a] + masses[b]) for b in order] for a in order])
+    series = {
+        "correlators": {"step": STEPS, "pseudoscalar": noisy(pairs), "vector": noisy(pairs, seed=1)},
+        "condensate": {"step": STEPS, "condensate": noisy(np.take(masses, order))},
+        "momenta": {"step": STEPS, "moving_pseudoscalar": noisy(cosh(1.2)[None])},
+    }
+    parameters = {"m0": [masses[k] for k in order], "flavours": [(2, 1)[k] for k in order]}
+    summary = flowgc_mpi.analyze(write_run(tmp_path, 400, parameters=parameters, series=series))
+    for key in ("m_ps", "m_pi_charged", "m_pi_neutral", "m_vector"):
+        assert_agrees(summary[key], 2 * masses[0])
+    assert_agrees(summary["m_kaon"], 0.6)
+    assert_agrees(summary["condensate"], masses[0])
+    assert_agrees(summary["condensates"][order.index(1)], masses[1])
+    assert summary["m0"] == masses[0] and "m_pcac" not in summary
+    assert ("other quarks" in summary["doubts"].get("energy_p1", ())) == (order == (1, 0))
+
+
+def test_the_vector_current_is_printed_as_the_pion(flowgc, tmp_path):
+    table = {"step": STEPS, "pseudoscalar": noisy(cosh(0.3)), "vector": noisy(cosh(0.3), seed=1)}
+    text = flowgc("analyze", write_run(tmp_path, 400, series={"correlators": table})).out
+    assert "m_PS, from the vector current" in text and "m_V" not in text
+
+
+def test_the_pole_of_a_free_boson(tmp_path):
+    """The massless theory's flux has the propagator p̂²/(p̂² + M̂²), here with a small susceptibility."""
+    squares = (2 * np.sin(np.pi * np.arange(33) / 64)) ** 2
+    propagator = np.fft.irfft(1.02 - 1 / (1 + squares / (2 * math.sinh(0.25)) ** 2))
+    table = {"step": STEPS, "plaquette_correlator": autocorrelation(loops_with(propagator, 0)) / 4}
+    summary = flowgc_mpi.analyze(write_run(tmp_path, 400, series={"plaquette_correlator": table}))
+    assert_agrees(summary["m_eta_pole"], 0.5)
+    assert summary["m_eta_pole"]["error"] < 0.02 and summary["fits"]["m_eta_pole"]["p_value"] > 0.01
+
+
+def with_eta(out, eta, pion=0.3, **parameters):
+    extent = parameters.get("size", [64])[0]
+    series = {
+        "correlators": {"step": STEPS, "pseudoscalar": noisy(cosh(pion, extent))},
+        "plaquette_correlator": {"step": STEPS, "plaquette_correlator": -noisy(cosh(eta, extent), 0.1)},
+    }
+    return write_run(out, 400, parameters=parameters, series=series)
+
+
+def test_no_fit_of_the_eta_uses_the_contact_term(tmp_path):
+    run = with_eta(tmp_path, 0.45)
+    alone, among = (flowgc_mpi.analyze(run, eta_fit_range=(1, last)) for last in (1, 4))
+    assert alone["m_eta_gauge"]["value"] is None and among["fits"]["m_eta_gauge"]["times"] == [2, 3, 4]
+    assert "contact" in warnings_of(alone) and "contact" in warnings_of(among)
+
+
+def test_an_eta_below_the_pion_gets_a_warning(tmp_path):
+    summary = flowgc_mpi.analyze(with_eta(tmp_path, 0.2))
+    assert "lighter than the pion" in warnings_of(summary)
+    assert summary["doubts"]["m_eta_gauge"] == ["poor fit"] and "m_ps" not in summary["doubts"]
+
+
+def test_an_early_window_gets_a_warning(tmp_path):
+    short = flowgc_mpi.analyze(with_eta(tmp_path / "short", 0.45, size=[12, 4], beta=6.0))
+    assert "too short, with 12 time slices" in warnings_of(short) and short["doubts"]["m_ps"] == ["excited states"]
+    long = with_eta(tmp_path / "long", 0.45, beta=6.0)
+    assert "Choose a later window" in warnings_of(flowgc_mpi.analyze(long, fit_range=(4, 4)))
+    assert "m_ps" not in flowgc_mpi.analyze(long)["doubts"]

@@ -21,6 +21,8 @@ def test_the_distribution_and_the_sectors(flowgc, tmp_path):
         assert_agrees(summary["charge_distribution"][str(-q)], CHANCES[12 + q])
         assert_agrees(summary["sectors"][str(q)]["plaquette"], q * q)
         assert_agrees(summary["sectors"][str(q)]["observables"]["own"], q)
+    assert summary["doubts"]["charge_distribution/6"] == ["rare charges"] and summary["warnings"] == []
+    assert "charge_distribution/3" not in summary["doubts"]
     assert "probability" in flowgc("analyze", run, "--sectors").out
 
 
@@ -31,6 +33,20 @@ def test_reweighting_to_an_angle(flowgc, tmp_path):
     assert_agrees(summary["theta"]["imaginary_charge"], VARIANCE * 0.8)
     assert_agrees(summary["theta"]["charge_squared"], VARIANCE - (VARIANCE * 0.8) ** 2)
     assert summary["warnings"] == [] and "reweighting to θ = 3 fails" in flowgc("analyze", run, "--theta", 3).out
+
+
+def test_an_odd_and_complex_observable_at_an_angle_and_in_the_sectors(flowgc, tmp_path):
+    """With ⟨Q⟩ = iθσ² and ⟨Q²⟩ = σ² − θ²σ⁴, the observable (1 + 2i)·Q + i·Q² is known at any θ."""
+    values = (1 + 2j) * CHARGES + 1j * CHARGES**2 + (1 + 1j) * correlated(COUNT, 0)
+    run = write_run(tmp_path / "run", charge=CHARGES, series={"own": {"step": STEPS, "value": values}})
+    summary = flowgc_mpi.analyze(run, theta=0.5)
+    at_theta, sector = summary["theta"]["observables"]["own"], summary["sectors"]["2"]["observables"]["own"]
+    for result, exact in ((at_theta, (1 + 2j) * 1j + 1j), (sector, 4j), (sector["odd"], 2 + 4j)):
+        assert_agrees(result, exact.real)
+        assert_agrees(result["imag"], exact.imag)
+    assert "sign(Q)" in flowgc("analyze", run, "--sectors").out
+    real = write_run(tmp_path / "real", charge=CHARGES, series={"own": {"step": STEPS, "value": 1.0 * CHARGES}})
+    assert_agrees(flowgc_mpi.analyze(real, theta=0.5)["theta"]["observables"]["own"]["imag"], VARIANCE * 0.5)
 
 
 @pytest.mark.parametrize("flavours", [1, 2])

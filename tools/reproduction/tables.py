@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tabulation import table
 
-from flowgc_mpi.analysis.estimates import estimate, observable
+from flowgc_mpi.analysis.estimates import estimate
 from flowgc_mpi.analysis.estimates import with_uncertainty as show
 from reproduction.results import Results, fit
 from reproduction.runs import LEVELS, MASSES, NEAR_CRITICAL, SHIFTS, TABLE_I, THESIS
@@ -122,11 +122,9 @@ def variance_fit(results: Results) -> str:
 def near_critical(results: Results) -> str:
     rows = []
     for algorithm in ("flowgc", "sweep", "hmc"):
-        summary, steps = results[f"critical_{algorithm}"], results.ensembles[f"critical_{algorithm}"].replicas[0].steps
-        positive, squared = (
-            observable("run", [x], [steps["step"]])
-            for x in (steps["sign"] > 0, (steps["sign"] > 0) * steps["charge"] ** 2)
-        )
+        summary, data = results[f"critical_{algorithm}"], results.ensembles[f"critical_{algorithm}"].data()
+        positive = data.table["sign"] > 0
+        means = data.mean(~positive), data.reweighted(positive).mean(data.table["charge"] ** 2)
         cells = [
             summary["steps"],
             show(summary["charge_squared"]),
@@ -134,9 +132,7 @@ def near_critical(results: Results) -> str:
                 summary["charge_squared"], dict(zip(("value", "error"), NEAR_CRITICAL["charge_squared"], strict=True))
             ),
         ]
-        rows.append(
-            [f"`{algorithm}`", *cells, _tau(summary), show(estimate(1 - positive)), show(estimate(squared / positive))]
-        )
+        rows.append([f"`{algorithm}`", *cells, _tau(summary), *(show(estimate(mean)) for mean in means)])
     return table(
         ["Algorithm", "Steps", "⟨Q²⟩", "From 0.992(1)", "τ_int(Q)", "Share with det D < 0", "⟨Q²⟩ where det D > 0"],
         rows,

@@ -1,0 +1,32 @@
+"""Which of several masses make the pions and the kaon. The order in which they were typed plays no part."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Flavours(NamedTuple):
+    """Places in the list of masses.
+
+    `up` and `down` are both the lightest mass that has two flavours or more. If none has, they are the two lightest.
+    `strange` is the lightest of the other masses, if there is one.
+    """
+
+    up: int
+    down: int
+    strange: int | None
+
+    @classmethod
+    def of(cls, masses: Sequence[float], counts: Sequence[int]) -> Flavours:
+        order = np.argsort(masses).tolist() or [0]
+        doublets = [place for place in order if counts and counts[place] >= 2]
+        up, down = (doublets[0], doublets[0]) if doublets else (order[0], order[:2][-1])
+        return cls(up, down, next((place for place in order if place not in (up, down)), None))
+
+
+def of_masses(column: np.ndarray, dimensions: int, *places: int) -> np.ndarray:
+    """The part of a column that belongs to those masses. With one mass, a column has just so many dimensions."""
+    return column if column.ndim == dimensions else np.moveaxis(column, 0, len(places))[places]
