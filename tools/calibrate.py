@@ -1,0 +1,34 @@
+"""Test the error bars of `analyze` on many independent ensembles of each setting. The same command resumes."""
+
+from __future__ import annotations
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
+
+from calibration.page import outcome_of, overview, write_page
+from calibration.settings import RUNS, SETTINGS
+from campaign import finish_all, parse_options
+
+ENSEMBLES = 64
+
+
+def main() -> int:
+    options = parse_options(__doc__, "runs/calibration")
+    count = 2 if options.quick else ENSEMBLES
+    runs = {name: values | {"replicas": count * values["replicas"]} for name, values in RUNS.items()}
+    if options.quick:
+        runs = {name: values | {"thermalize": 2, "steps": min(values["steps"], 32)} for name, values in runs.items()}
+    if not finish_all(runs, options.out, options.workers):
+        return 1
+    outcomes = {name: outcome_of(setting, options.out, count) for name, setting in SETTINGS.items()}
+    write_page(outcomes, options.out / "calibration.md")
+    print(overview(outcomes), f"Every estimate is in {options.out / 'calibration.md'}.", sep="\n")
+    faults = {name: outcome.faults for name, outcome in outcomes.items() if outcome.faults and not options.quick}
+    for name, found in faults.items():
+        print(f"{name}: {', '.join(found)}")
+    return int(bool(faults))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

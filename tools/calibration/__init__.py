@@ -1,0 +1,1 @@
+"""The test of the error bars: pulls over many independent ensembles."""

@@ -1,0 +1,102 @@
+"""Analyse the ensembles of each setting, and tabulate their pulls."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from tabulation import table
+
+import flowgc_mpi
+from calibration.pulls import Estimates, Pulls, by_family, estimates_of, pulls_of
+from calibration.settings import RUNS, Setting
+
+QUIET_SHARE = 0.8  # of a sound setting's ensembles, that must get no warning
+_OF_THE_ALGORITHM = ("tunneling_rate", "levels/")  # another algorithm cannot give their truth
+
+
+class Outcome(NamedTuple):
+    setting: Setting
+    ensembles: list[Estimates]
+    truth: Estimates
+    quiet: int  # ensembles without a warning
+
+    @property
+    def independent(self) -> bool:
+        return self.setting.runs[0] not in self.setting.truth[:1]
+
+    def pulls(self, paths: list[str]) -> Pulls | None:
+        return pulls_of(self.ensembles, self.truth, paths, self.independent)
+
+    @property
+    def families(self) -> dict[str, Pulls]:
+        return by_family(self.ensembles, self.truth, self.independent)
+
+    @property
+    def faults(self) -> list[str]:
+        noisy = self.setting.sound and self.quiet < QUIET_SHARE * len(self.ensembles)
+        return [name for name, pulls in self.families.items() if not pulls.holds] + ["too many warnings"] * noisy
+
+
+@cache
+def _pool(runs: tuple[Path, ...], theta: float | None) -> Estimates:
+    return estimates_of(flowgc_mpi.analyze(*runs, theta=theta))
+
+
+def outcome_of(setting: Setting, out: Path, count: int) -> Outcome:
+    """The truth always has the default windows, so that the pulls show what another window does."""
+    options = setting.options or {}
+    summaries = []
+    for number in range(count):
+        shares = {run: RUNS[run]["replicas"] for run in setting.runs}
+        folders = [out / run / f"replica{number * n + k:04d}" for run, n in shares.items() for k in range(n)]
+        summaries.append(flowgc_mpi.analyze(*folders, **options))
+    truth = _pool(tuple(out / run for run in setting.truth), options.get("theta"))
+    if not set(setting.runs) <= set(setting.truth):
+        own = _pool(tuple(out / run for run in setting.runs), options.get("theta"))
+        truth = {path: result for path, result in truth.items() if not path.startswith(_OF_THE_ALGORITHM)}
+        truth |= {path: result for path, result in own.items() if path.startswith(_OF_THE_ALGORITHM)}
+    quiet = sum(not summary["warnings"] for summary in summaries)
+    return Outcome(setting, [estimates_of(summary) for summary in summaries], truth, quiet)
+
+
+def _cells(pulls: Pulls | None) -> list[str]:
+    if pulls is None:
+        return ["-", "-"]
+    return [
+        f"{pulls.mean:+.2f}({100 * pulls.mean_error:.0f})",
+        f"{pulls.width:.2f}({100 * pulls.width_error:.0f})",
+    ]
+
+
+def overview(outcomes: dict[str, Outcome]) -> str:
+    rows = []
+    for name, outcome in outcomes.items():
+        masses = [path for path in outcome.truth if path.rpartition("/")[2].startswith(("m_", "energy_"))]
+        families = outcome.families
+        rows.append(
+            [
+                name,
+                f"{outcome.quiet}/{len(outcome.ensembles)}",
+                *_cells(outcome.pulls(list(outcome.truth))),
+                *_cells(outcome.pulls(masses)),
+                f"{sum(pulls.holds for pulls in families.values())}/{len(families)}",
+            ]
+        )
+    return table(
+        ["Setting", "No warning", "Mean", "Width", "Mean of masses", "Width of masses", "Families that hold"], rows
+    )
+
+
+def write_page(outcomes: dict[str, Outcome], path: Path) -> None:
+    """With each family, and each of its estimates."""
+    sections = ["# The pulls of the estimates that have no warning\n", overview(outcomes)]
+    for name, outcome in outcomes.items():
+        single = {path: pulls for path in outcome.truth if (pulls := outcome.pulls([path]))}
+        rows = [
+            [f"`{path}`", pulls.given, *_cells(pulls), "" if pulls.holds else "off"]
+            for path, pulls in sorted((single | outcome.families).items())
+        ]
+        sections += [f"## {name}\n", table(["Estimate", "Pulls", "Mean", "Width", ""], rows)]
+    path.write_text("\n".join(sections), "utf-8")

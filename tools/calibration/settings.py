@@ -1,0 +1,54 @@
+"""What is calibrated. A new setting is a row of `SETTINGS`, and one of `RUNS` if it needs chains of its own."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+_COMMON = {"size": "24x8", "beta": 2.0, "m0": 0.1, "algorithm": "sweep", "thermalize": 30, "save_every": 0}
+_COMMON |= {"measure_every": 2, "sources": 2, "replicas": 1}
+_SIGNS = {"size": "16x8", "m0": -0.22, "flavours": 1}
+_HMC = {"algorithm": "hmc", "md_steps": 4, "thermalize": 50, "measure_every": 1}
+_FINE = {"size": "8x8", "beta": 3.0, "sources": 0, "measure_every": 4}
+
+# The parameters of each run, where they differ from the common ones. `replicas` counts those of one ensemble.
+_RUNS: dict[str, dict[str, Any]] = {
+    "long": {"steps": 1000},
+    "short": {"steps": 120},
+    "stubs": {"steps": 8, "replicas": 8},
+    "light": {"size": "24x12", "beta": 3.0, "m0": 0.0, "steps": 1000},
+    "signs": _SIGNS | {"steps": 1000},
+    "signs_gauge": _SIGNS | {"steps": 1500, "sources": 0, "measure_every": 1},
+    "two_plus_one": {"m0": (0.1, 0.4), "flavours": (2, 1), "steps": 600, "momenta": 1},
+    "hmc": _HMC | {"steps": 400},
+    "slow_hmc": _HMC | _FINE | {"steps": 1000, "md_steps": 3, "thermalize": 100},
+    "fine": _FINE | {"steps": 600},
+}
+RUNS = {name: _COMMON | values for name, values in _RUNS.items()}
+
+
+class Setting(NamedTuple):
+    """An ensemble takes its share of the replicas of each of the `runs`. The pool of the `truth` gives true values.
+
+    A `sound` setting is one that should mostly get no warning. `options` go to `analyze`.
+    """
+
+    runs: tuple[str, ...]
+    truth: tuple[str, ...]
+    sound: bool
+    options: dict[str, Any] | None = None
+
+
+_TWO_FLAVOURS = ("long", "short", "stubs")
+SETTINGS = {
+    "Two flavours": Setting(("long",), _TWO_FLAVOURS, True, {"theta": 0.5}),
+    "Other windows": Setting(("long",), _TWO_FLAVOURS, True, {"fit_range": (6, 9), "eta_fit_range": (5, 10)}),
+    "Lighter quarks": Setting(("light",), ("light",), True),
+    "One flavour, the gauge field": Setting(("signs_gauge",), ("signs_gauge",), True),
+    "One flavour, with quarks": Setting(("signs",), ("signs",), False),
+    "2+1 flavours": Setting(("two_plus_one",), ("two_plus_one",), True),
+    "Lopsided replicas": Setting(("long", "stubs"), _TWO_FLAVOURS, True),
+    "HMC": Setting(("hmc",), _TWO_FLAVOURS, True),
+    "Slow HMC": Setting(("slow_hmc",), ("fine",), False),
+    "Short runs": Setting(("short",), _TWO_FLAVOURS, False),
+    "Tiny replicas": Setting(("stubs",), _TWO_FLAVOURS, False),
+}
