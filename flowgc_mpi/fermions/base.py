@@ -7,9 +7,14 @@ Without the twist, ΓD is Hermitian. docs/fermions.md explains each field.
 
 from __future__ import annotations
 
+import hashlib
 import json
+import math
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -38,7 +43,7 @@ class Fermions:
     on_site: Any  # (n, n)
     mass: Any = None  # (n, n); by default the unit matrix
     signs: Any = None  # (3, 2, 2): by the parities of x0 and x1, a sign for the link 0, for the link 1, and for Γ
-    twist: float = 0.0
+    twist: float | None = None
     tastes: int = 1  # the flavours that one determinant holds
     regulator: float | None = None  # the weight of a flavour is divided by det D at this mass
     quark: Any = None  # (s, n): the propagator that mesons are made of is quark·D⁻¹·antiquark; by default D⁻¹
@@ -46,6 +51,7 @@ class Fermions:
     text: str = field(init=False)  # all of it, as JSON
 
     def __post_init__(self) -> None:
+        self._check_numbers()
         n = len(self._take("gamma", ("n", "n"), {}))
         sizes = {"n": n}
         for name, shape in (("forward", (2, "n", "n")), ("backward", (2, "n", "n")), ("on_site", ("n", "n"))):
@@ -54,6 +60,18 @@ class Fermions:
             self._take(name, shape, sizes, default=np.eye(n))
         self._take("signs", (3, 2, 2), sizes, default=np.ones((3, 2, 2)))
         object.__setattr__(self, "text", self._as_json())
+
+    def _check_numbers(self) -> None:
+        if not isinstance(self.name, str) or not re.fullmatch(r"[\w.+-]{1,40}", self.name):
+            raise InputError(f"the name of fermions must be one word, such as domain_wall, not {self.name!r}")
+        if isinstance(self.tastes, bool) or not isinstance(self.tastes, Integral) or self.tastes < 1:
+            raise InputError(f"tastes of the fermions {self.name} must be a whole number from 1, not {self.tastes!r}")
+        object.__setattr__(self, "tastes", int(self.tastes))
+        for name in ("twist", "regulator"):
+            if (value := getattr(self, name)) is not None:
+                if not isinstance(value, Real) or not math.isfinite(value):
+                    raise InputError(f"{name} of the fermions {self.name} must be a finite number, not {value!r}")
+                object.__setattr__(self, name, float(value) + 0.0)
 
     def _take(self, name: str, shape: tuple[Any, ...], sizes: dict[str, int], default: Any = None) -> np.ndarray:
         """Make a field a complex array of its own. A letter in `shape` is a size that `sizes` has, or learns."""
@@ -100,6 +118,10 @@ class Fermions:
     def __hash__(self) -> int:
         return hash(self.text)
 
+    def identity(self) -> str:
+        """The name, and a hash of the numbers."""
+        return f"{self.name}:{hashlib.sha256(self.text.encode()).hexdigest()[:8]}"
+
     def __repr__(self) -> str:
         return f"Fermions(name={self.name!r})"
 
@@ -109,7 +131,7 @@ class Fermions:
 
     @property
     def spins(self) -> int:
-        """The components of the quark. Two are a spinor in the basis of docs/algorithms.md."""
+        """The components of the quark."""
         return len(self.quark)
 
     @cached_property
@@ -121,13 +143,21 @@ class Fermions:
     def is_chiral(self) -> bool:
         """Whether D is m0 plus an anti-Hermitian matrix. Then det D is positive at a positive mass."""
         hops = is_close(self.backward, -adjoint(self.forward)) and is_close(self.on_site, -adjoint(self.on_site))
-        return hops and is_close(self.mass, np.eye(self.components)) and not self.twist
+        return hops and is_close(self.mass, np.eye(self.components)) and self.twist is None
 
     def site(self, m0: float) -> np.ndarray:
         """h, the part of D that stays on a site."""
-        return self.on_site + m0 * self.mass + 1j * self.twist * self.gamma
+        return self.on_site + m0 * self.mass + 1j * (self.twist or 0) * self.gamma
+
+    def check(self, masses: Iterable[float], size: tuple[int, int]) -> None:
+        """Refuse masses and extents that these fermions cannot have."""
+        if size[0] % self.period or size[1] % self.period:
+            raise InputError(f"{self.name} quarks need even extents, not {size[0]}x{size[1]}")
+        for m0 in masses:
+            if self.is_chiral and m0 <= 0:
+                raise InputError(f"{self.name} quarks need a positive mass, not m0 = {m0:g}")
 
     @property
     def scalar(self) -> np.ndarray:
         """The condensate of a flavour is Re tr(scalar·D⁻¹(x,x)): the derivative by the twist, or else by the mass."""
-        return (1j * self.gamma if self.twist else self.mass) / self.tastes
+        return (self.mass if self.twist is None else 1j * self.gamma) / self.tastes

@@ -39,7 +39,7 @@ def as_result(log_det: np.ndarray, fermions: Fermions) -> np.ndarray:
     """A twisted determinant has a phase, which cancels in a doublet, and is dropped."""
     if not np.isfinite(log_det).all():
         raise NumericalError(f"ln det D is not finite: {SINGULAR}")
-    return log_det.real + 0j if fermions.twist else log_det
+    return log_det if fermions.twist is None else log_det.real + 0j
 
 
 def beyond_doubt(lattice: Lattice, links: Array, operators: Operators, values: np.ndarray) -> np.ndarray:

@@ -50,6 +50,7 @@ class Factorisation:
         self, lattice: Lattice, links: Array, m0: float, boundary: str = BOUNDARIES[0], fermions: Fermions = WILSON
     ) -> None:
         self.lattice, self.m0, self.fermions, self._backend = lattice, m0, fermions, lattice.backend
+        fermions.check((m0,), lattice.size)
         self.signed_links = antiperiodic(lattice, links) if boundary == BOUNDARIES[0] else links
         self._operator = Operators(fermions, (m0,))
         with np.errstate(all="ignore"):

@@ -95,4 +95,4 @@ class Operators:
     @cached_property
     def absorbing(self) -> Scatterers:
         """No region of these gives out more than enters it, so no join loses digits. The torus has the same ln det."""
-        return _scatterers(self.fermions, self.masses, -1j if self.fermions.twist > 0 else 1j)
+        return _scatterers(self.fermions, self.masses, -1j if (self.fermions.twist or 0) > 0 else 1j)
