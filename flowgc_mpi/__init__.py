@@ -1,4 +1,4 @@
-"""Ensembles of the Wilson Schwinger model. The names in `__all__` are the public API; see docs/api.md."""
+"""Ensembles of the lattice Schwinger model. The names in `__all__` are the public API; see docs/api.md."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from flowgc_mpi.version import VERSION
 
 if TYPE_CHECKING:
     from flowgc_mpi.analysis.summary import analyze
-    from flowgc_mpi.fermions.dirac import Dirac, log_det
+    from flowgc_mpi.fermions.base import Fermions
+    from flowgc_mpi.fermions.dirac import Dirac, log_det, overlap_index
     from flowgc_mpi.flows.base import Flow
     from flowgc_mpi.flows.tree import TreeFlow
     from flowgc_mpi.measurement.one_field import measure
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __version__ = VERSION
 __all__ = [
     "Dirac",
+    "Fermions",
     "Flow",
     "FlowgcError",
     "InputError",
@@ -35,6 +37,7 @@ __all__ = [
     "log_det",
     "measure",
     "measure_run",
+    "overlap_index",
     "read_parameters",
     "run",
     "train",
@@ -43,7 +46,8 @@ __all__ = [
 # Torch and pyerrors take seconds to load, so each name is imported when it is first used.
 _HOMES = {
     "analysis.summary": ("analyze",),
-    "fermions.dirac": ("Dirac", "log_det"),
+    "fermions.base": ("Fermions",),
+    "fermions.dirac": ("Dirac", "log_det", "overlap_index"),
     "flows.base": ("Flow",),
     "flows.tree": ("TreeFlow",),
     "measurement.one_field": ("measure",),

@@ -15,6 +15,7 @@ from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.fermions.factorisation import BOUNDARIES
 from flowgc_mpi.fermions.hopping import site_signs
 from flowgc_mpi.fermions.plain import check_links, checked_mass
+from flowgc_mpi.fermions.select import NAMES, fermions_named
 from flowgc_mpi.fermions.torch_operators import FACTORISED, fermions_of
 from flowgc_mpi.lattice.geometry import Box
 
@@ -40,6 +41,23 @@ def is_tracked(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or tensor.requires_grad or is_wrapped(tensor):
         return True
     return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+@torch.compiler.assume_constant_result
+def _constant_text(fermions: str) -> str:
+    return fermions_named(fermions).text
+
+
+@torch.compiler.disable
+def _changing_text(fermions: Any, mu: Any) -> str:
+    return fermions_named(fermions, mu).text
+
+
+def text_of(fermions: Any, mu: Any) -> str:
+    """How the operators know the fermions. The compiler may take a name of ours for a constant, and nothing else."""
+    if isinstance(fermions, str) and fermions in NAMES and mu is None:
+        return _constant_text(fermions)
+    return _changing_text(fermions, mu)
 
 
 @torch.compiler.disable

@@ -5,18 +5,21 @@ Torch is imported only when it is handed a tensor.
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
 from functools import cached_property, wraps
+from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from flowgc_mpi.backend.guests import is_tensor
-from flowgc_mpi.fermions.base import Fermions
+from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions import spectrum
 from flowgc_mpi.fermions.hopping import sparse_dirac
-from flowgc_mpi.fermions.plain import PlainDirac, check_boundary, check_sources, log_det_and_slopes
-from flowgc_mpi.fermions.wilson import WILSON
+from flowgc_mpi.fermions.plain import PlainDirac, angles_of, check_boundary, check_sources, log_det_and_slopes
+from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.joins.join import sign_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -51,9 +54,11 @@ class Dirac:
     """
 
     @uncompiled
-    def __init__(self, links: Any, m0: Any, *, boundary: str = "antiperiodic") -> None:
+    def __init__(
+        self, links: Any, m0: Any, *, boundary: str = "antiperiodic", fermions: Any = "wilson", mu: float | None = None
+    ) -> None:
         check_boundary(boundary)
-        self.boundary, self._fermions = boundary, WILSON
+        self.boundary, self._fermions = boundary, fermions_named(fermions, mu)
         self._tracked: tuple[Any, Any] | None = None  # the links and the mass, if Torch follows either
         self._given = links, m0
         if _is_tracked(links, m0):
@@ -142,6 +147,21 @@ class Dirac:
         return self._plain.local("force")
 
     @uncompiled
+    def eigenvalues(self, k: int) -> Any:
+        """The k eigenvalues of H = ΓD nearest to zero, in ascending order. A twist makes them complex, λ + iμ."""
+        rows = math.prod(self._plain.spinor)
+        if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= int(k) <= rows:
+            raise InputError(f"k must be a whole number from 1 to {rows}, the rows of D, not {k!r}")
+        values, guest = spectrum.eigenvalues(self._plain, int(k)), self._plain.guest
+        twist = self._fermions.twist
+        result = guest.give(guest.take("the eigenvalues", values if twist is None else values + 1j * twist))
+        if self._tracked:
+            from flowgc_mpi.fermions import autograd
+
+            return autograd.refusing("derivative of Dirac.eigenvalues", result, *self._tracked)
+        return result
+
+    @uncompiled
     def sparse(self) -> Any:
         """D as a SciPy matrix that acts on `psi.ravel()`."""
         links = self._plain.guest.backend.to_host(self._plain.factorisation.signed_links)
@@ -149,21 +169,31 @@ class Dirac:
 
 
 @uncompiled
-def _plain_log_det(links: Any, m0: Any, boundary: str, fermions: Fermions) -> Any:
-    (value,) = log_det_and_slopes(links, m0, boundary, fermions, slopes=False)
+def _plain_log_det(links: Any, m0: Any, boundary: str, fermions: Any, mu: Any) -> Any:
+    (value,) = log_det_and_slopes(links, m0, boundary, fermions_named(fermions, mu), slopes=False)
     return value[()] if isinstance(value, np.ndarray) else value
 
 
-def log_det(links: Any, m0: Any, *, boundary: str = "antiperiodic") -> Any:
+def log_det(
+    links: Any, m0: Any, *, boundary: str = "antiperiodic", fermions: Any = "wilson", mu: float | None = None
+) -> Any:
     """ln|det D| for each field in `links` (..., 2, L0, L1).
 
     Torch can differentiate the result once, in any of its modes, by the links and by a mass that is a tensor.
     """
     check_boundary(boundary)
-    kind = WILSON
     if not is_tensor(links) and not _is_tracked(m0):
-        return _plain_log_det(links, m0, boundary, kind)
+        return _plain_log_det(links, m0, boundary, fermions, mu)
     from flowgc_mpi.fermions import autograd
 
-    value = autograd.log_det_and_force(*autograd.as_tensors(links, m0, batched=True), boundary, kind.text)
+    value = autograd.log_det_and_force(
+        *autograd.as_tensors(links, m0, batched=True), boundary, autograd.text_of(fermions, mu)
+    )
     return value.to(links.dtype) if is_tensor(links) and links.is_floating_point() else value
+
+
+@uncompiled
+def overlap_index(links: Any) -> int:
+    """The index of the overlap operator on the field `links` (2, L0, L1). On a smooth field it is the charge Q."""
+    array = on_host("links", links)
+    return int(spectrum.overlap_indices(*angles_of(Guest(array), array, batched=False)))

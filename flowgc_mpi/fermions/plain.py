@@ -74,10 +74,14 @@ class PlainDirac:
         opposite = replace(own.fermions, twist=-own.fermions.twist)
         return Factorisation(own.lattice, own.signed_links, own.m0, "periodic", opposite)
 
+    def gamma_signs(self) -> np.ndarray:
+        """The sign of Γ on each site."""
+        return site_signs(self.factorisation.fermions, self.factorisation.lattice.patch)[2]
+
     def times_gamma(self, spinors: Array) -> Array:
         """Γψ for spinors (..., n, L0, L1) of the back end."""
         xp, fermions = self.guest.backend.xp, self.factorisation.fermions
-        signs = xp.asarray(site_signs(fermions, self.factorisation.lattice.patch)[2])
+        signs = xp.asarray(self.gamma_signs())
         turned = xp.asarray(fermions.gamma.copy()) @ spinors.reshape(*spinors.shape[:-2], -1)
         return turned.reshape(spinors.shape) * signs
 
