@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.operators import Operators
+from flowgc_mpi.fermions.select import describe, recorded
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
 
@@ -47,7 +49,17 @@ class Theory:
     @classmethod
     def stored(cls, parameters: Mapping[str, Any]) -> Theory:
         """From the parameters in a run's files."""
-        return cls.of(parameters["beta"], parameters.get("m0"), parameters.get("flavours", 2))
+        return cls.of(parameters["beta"], parameters.get("m0"), parameters.get("flavours", 2), recorded(parameters))
+
+    def check(self) -> None:
+        """Refuse flavours and masses that the fermions cannot have."""
+        name = self.fermions.name
+        if self.fermions.twist is not None and any(count % 2 for count in self.counts):
+            raise InputError(f"{name} quarks come in doublets, so each mass needs an even number of flavours")
+        if not np.isfinite(self.operators.reflecting.log_dets).all():
+            raise InputError(
+                f"on_site + m0·mass of the {name} quarks is singular at this mass, and a run needs its inverse"
+            )
 
     @property
     def flavours(self) -> int:
@@ -106,7 +118,8 @@ class Theory:
         if not self.masses:
             return f"β = {self.beta:g}, quenched"
         text = f"β = {self.beta:g}, m0 = {', '.join(f'{mass:g}' for mass in self.masses)}"
-        return text if self.counts == (2,) else f"{text}, Nf = {'+'.join(map(str, self.counts))}"
+        text += "" if self.counts == (2,) else f", Nf = {'+'.join(map(str, self.counts))}"
+        return text if self.fermions == WILSON else f"{text}, {describe(self.fermions)}"
 
 
 def measured_masses(parameters: Mapping[str, Any]) -> tuple[float, ...]:
@@ -118,4 +131,6 @@ def run_name(algorithm: str, size: Any, theory: Theory) -> str:
     """A name for a folder or an ensemble."""
     masses = "_m" + "_".join(f"{mass:g}" for mass in theory.masses) if theory.masses else ""
     counts = "" if theory.counts == (2,) else "_nf" + "+".join(map(str, theory.counts or (0,)))
-    return f"{algorithm}_{size[0]}x{size[1]}_beta{theory.beta:g}{masses}{counts}"
+    kind = "" if theory.fermions == WILSON else f"_{theory.fermions.name}"
+    twist = "" if theory.fermions.twist is None else f"_mu{theory.fermions.twist:g}"
+    return f"{algorithm}_{size[0]}x{size[1]}_beta{theory.beta:g}{masses}{counts}{kind}{twist}"

@@ -109,7 +109,19 @@ def measure(options: Namespace, comm: Communicator) -> None:
     from flowgc_mpi.measurement.saved_fields import measure_run
 
     _agree(options, comm)
-    names = ("m0", "kappa", "boundary", "sources", "momenta", "observe", "device")
+    names = (
+        "m0",
+        "kappa",
+        "boundary",
+        "sources",
+        "momenta",
+        "observe",
+        "device",
+        "fermions",
+        "mu",
+        "eigenvalues",
+        "overlap_index",
+    )
     common = {name: getattr(options, name) for name in names} | {"comm": comm.mpi}
     hints = {name: getattr(options, name) for name in ("size", "index", "time_axis")}
     if comm.on_root(lambda: path_of(options.path).is_dir()):
@@ -167,7 +179,15 @@ def plan(options: Namespace, comm: Communicator) -> None:
     from flowgc_mpi.planning.plan import plan as make_plan
 
     results = make_plan(
-        options.size, options.beta, options.m_ps, options.domain, options.m0, options.kappa, options.ranks
+        options.size,
+        options.beta,
+        options.m_ps,
+        options.domain,
+        options.m0,
+        options.kappa,
+        options.ranks,
+        options.fermions,
+        options.mu,
     )
     if comm.is_root:
         print(json.dumps(results, indent=1) if options.json else report.plan(results))

@@ -81,6 +81,19 @@ def _describe_measure(measure: _Parser) -> None:
     measure.add_argument("path", metavar="FILE|OUT", help="a field of this code or another, or a run's folder")
     measure.add_argument("--m0", metavar="M", help="the bare mass; by default the file's. For a run, a valence mass")
     measure.add_argument("--kappa", metavar="K", help="the hopping parameter, in place of m0")
+    measure.add_argument(
+        "--fermions", metavar="KIND", help="wilson, staggered, twisted or FILE.py:NAME; by default the file's"
+    )
+    measure.add_argument("--mu", metavar="MU", help="the twisted mass")
+    measure.add_argument("--eigenvalues", default=0, metavar="N", help="eigenvalues of ΓD nearest to zero")
+    measure.add_argument(
+        "--overlap-index",
+        nargs="?",
+        const="true",
+        default="false",
+        metavar="true|false",
+        help="the overlap operator's index",
+    )
     measure.add_argument("--boundary", default="antiperiodic", metavar="NAME", help="in time: antiperiodic or periodic")
     measure.add_argument("--full", action="store_true", help="for a file: add the correlators, the loops and the rest")
     measure.add_argument("--sources", metavar="N", help="wall sources (4); a run's fields that had fewer are redone")
@@ -98,12 +111,14 @@ def _describe_plan(plan: _Parser) -> None:
     plan.add_argument("--m-ps", "--mps", metavar="M", help="the pseudoscalar mass in lattice units")
     plan.add_argument("--m0", metavar="M", help="the bare mass, in place of --m-ps")
     plan.add_argument("--kappa", metavar="K", help="the hopping parameter, in place of m0")
+    plan.add_argument("--fermions", default="wilson", metavar="KIND", help="as for run (default: wilson)")
+    plan.add_argument("--mu", metavar="MU", help="the twisted mass; with --m-ps, by default the one at maximal twist")
     plan.add_argument("--domain", metavar="l", help="the side of a domain; by default one that suits β")
     plan.add_argument("--ranks", default=1, metavar="N", help="the ranks that one chain is to use (default: 1)")
 
 
 def _build_parser() -> _Parser:
-    parser = _Parser(prog="flowgc", description="Ensembles of the Wilson Schwinger model, and their measurement.")
+    parser = _Parser(prog="flowgc", description="Ensembles of the lattice Schwinger model, and their measurement.")
     parser.add_argument("--version", action="version", version=f"flowgc_mpi {VERSION}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 

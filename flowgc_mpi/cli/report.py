@@ -180,9 +180,9 @@ def era(record: dict[str, Any]) -> str:
 
 def plan(results: dict[str, Any]) -> str:
     ranks, best = results["ranks"], results["recommended"]
-    lines = [
-        f"m0 = {results['m0']:.4f}, a·m_PS = {results['m_ps']:.3f}, and m_c is about {results['critical_mass']:.4f}."
-    ]
+    twist = f", μ = {results['mu']:.4f}" if "mu" in results else ""
+    critical = f", and m_c is about {results['critical_mass']:.4f}" if results["critical_mass"] else ""
+    lines = [f"m0 = {results['m0']:.4f}{twist}, a·m_PS = {results['m_ps']:.3f}{critical}."]
     if results["estimated"]:
         lines.append(f"{results['estimated']} is an estimate for two flavours: {results['roughness']}.")
     if results["blocks"]:

@@ -10,11 +10,14 @@ import numpy as np
 
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
-from flowgc_mpi.observables.base import Fields, Quarks
+from flowgc_mpi.observables.base import Fields
+from flowgc_mpi.observables.eigenvalues import Eigenvalues
+from flowgc_mpi.observables.overlap_index import OverlapIndex
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.observables.select import built_in, users_own
@@ -23,7 +26,7 @@ from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.storage.foreign import Hints
 from flowgc_mpi.storage.loading import is_path, make_hints, one_field
-from flowgc_mpi.theory import Theory, measured_masses
+from flowgc_mpi.theory import Theory
 
 
 def _as_json(value: np.ndarray) -> Any:
@@ -40,15 +43,16 @@ def _results(
     if quarks.masses:
         (log_det,) = fields.operators[0].log_det
         results |= {"log_det": float(log_det.real), "sign": int(sign_of(log_det))}
-    if full:
-        row = {
-            name: column[0]
-            for one in built_in(quarks, request.sources, request.momenta)
-            for name, column in one.measure(fields).items()
-        }
-        if "pseudoscalar" in row and flavours is not None:
-            row["eta"] = row["pseudoscalar"] - flavours * autocorrelation(row["pseudoscalar_loops"]) / lattice.size[1]
-        results |= {name: _as_json(value) for name, value in row.items()}
+    if quarks.fermions != WILSON:
+        results |= {"fermions": quarks.fermions.name}
+        results |= {} if quarks.fermions.twist is None else {"mu": quarks.fermions.twist}
+    chosen = [
+        one for one in built_in(quarks, lattice.size, request) if full or isinstance(one, Eigenvalues | OverlapIndex)
+    ]
+    row = {name: column[0] for one in chosen for name, column in one.measure(fields).items()}
+    if "pseudoscalar_loops" in row and flavours is not None:
+        row["eta"] = row["pseudoscalar"] - flavours * autocorrelation(row["pseudoscalar_loops"]) / lattice.size[1]
+    results |= {name: _as_json(value) for name, value in row.items()}
     if users:
         results["observables"] = {one.name: _as_json(one.measure(fields)["value"][0]) for one in users}
     return results
@@ -102,15 +106,20 @@ def measure(
     boundary: str = "antiperiodic",
     momenta: int = 0,
     observe: Any = (),
+    fermions: Any = None,
+    mu: float | None = None,
+    eigenvalues: int = 0,
+    overlap_index: bool = False,
 ) -> dict[str, Any]:
     """The plaquette, charge, ln|det D| and sign of det D of one field, in a file or an array. Collective.
 
-    `full` adds all the observables of a run's measurement. A file of this code supplies its own mass, or its first.
+    `full` adds all the observables of a run's measurement. A file of this code supplies its fermions and first mass.
     """
     ranks = world(comm)
     with ranks.abort_on_failure(), plugin_scope():
-        valence = {"m0": m0, "kappa": kappa, "boundary": boundary}
+        valence = {"m0": m0, "kappa": kappa, "boundary": boundary, "fermions": fermions, "mu": mu}
         wanted = {"full": full, "sources": sources, "momenta": momenta, "observe": observe}
+        wanted |= {"eigenvalues": eigenvalues, "overlap_index": overlap_index}
         reading = {"field": _name_of_field(path), "size": size, "index": index, "time_axis": time_axis}
         request = Request("measure", ranks, device=device, **valence, **wanted, **reading)
         links, extents, stored = _read(ranks, path, make_hints(size, index, time_axis))
@@ -118,9 +127,9 @@ def measure(
         parameters = json.loads(stored["parameters"]) if "parameters" in stored else {}
         if request.m0 is None and not parameters:
             raise InputError(f"{path if is_path(path) else 'an array'} does not state a mass. Give --m0 or --kappa.")
-        masses = measured_masses(parameters)[:1] if request.m0 is None else (request.m0,)
-        flavours = _flavours_in_eta(Theory.stored(parameters), masses) if parameters else 2
-        quarks = Quarks(masses, request.boundary)
+        quarks = request.quarks(parameters, extents)
+        quarks = quarks._replace(masses=quarks.masses[:1])
+        flavours = _flavours_in_eta(Theory.stored(parameters), quarks.masses) if parameters else 2
         users = ranks.on_all(lambda: users_own(quarks, request.observe))
         streams = Streams(stored["seed"], stored.get("step", 0))
 

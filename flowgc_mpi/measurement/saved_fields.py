@@ -31,7 +31,6 @@ from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import run_of, stored_chains, warn_of_lost_replicas
 from flowgc_mpi.storage.saved import SavedField, StoredChain
 from flowgc_mpi.tables import Series
-from flowgc_mpi.theory import measured_masses
 
 _SITES_A_RANK = 256**2  # a larger field is shared, to save memory
 _WRITE_EVERY = 20.0  # seconds
@@ -158,27 +157,27 @@ def measure_run(
     boundary: str = "antiperiodic",
     momenta: int = 0,
     observe: Any = (),
+    fermions: Any = None,
+    mu: float | None = None,
+    eigenvalues: int = 0,
+    overlap_index: bool = False,
 ) -> int:
     """Measure what the saved fields of a run still lack, for `analyze`. Returns how many those were. Collective.
 
-    With `sources`, correlators that had fewer walls are measured again. `m0` or `kappa` is a valence mass.
+    With `sources`, correlators that had fewer walls are measured again. `m0` or `kappa`, `fermions` and `mu` choose
+    valence quarks.
     """
     ranks = world(comm)
     with ranks.abort_on_failure(), plugin_scope():
-        given = {
-            "m0": m0,
-            "kappa": kappa,
-            "sources": sources,
-            "boundary": boundary,
-            "momenta": momenta,
-            "observe": observe,
-        }
+        given = {"m0": m0, "kappa": kappa, "boundary": boundary, "fermions": fermions, "mu": mu, "observe": observe}
+        given |= {"sources": sources, "momenta": momenta, "eigenvalues": eigenvalues, "overlap_index": overlap_index}
         request = Request("measure_run", ranks, out=out, device=device, **given)
         path = path_of(out)
         parameters = ranks.on_root(lambda: _common_parameters(path))
-        quarks = Quarks(measured_masses(parameters) if request.m0 is None else (request.m0,), request.boundary)
+        size = (parameters["size"][0], parameters["size"][1])
+        quarks = request.quarks(parameters, size)
         users = ranks.on_all(lambda: users_own(quarks, request.observe))
-        observables = [*built_in(quarks, request.sources, request.momenta), *users]
+        observables = [*built_in(quarks, size, request), *users]
         keep_freed_memory()
         with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
             settle_versions(ranks, users, lambda: stored_chains(path))
@@ -191,7 +190,6 @@ def measure_run(
                 return [task for k, chain in enumerate(ledger.chains) for task in _tasks(k, chain, observables)]
 
             tasks = ranks.on_root(plan)
-            size = (parameters["size"][0], parameters["size"][1])
             groups = min(ranks.size // math.ceil(math.prod(size) / _SITES_A_RANK), len(tasks))
             number, group = ranks.split(groups := max(groups, fewest_groups(ranks.size, size)))
             done = 0
@@ -215,6 +213,6 @@ def measure_run(
 
 def _common_parameters(out: Path) -> dict[str, Any]:
     first, *others = (chain.history.parameters for chain in stored_chains(out))
-    if any((other["size"], measured_masses(other)) != (first["size"], measured_masses(first)) for other in others):
-        raise InputError(f"the folders in {out} differ in size or mass, so measure them one by one")
+    if any((other["size"], Quarks.of_run(other)) != (first["size"], Quarks.of_run(first)) for other in others):
+        raise InputError(f"the folders in {out} differ in size or quarks, so measure them one by one")
     return first

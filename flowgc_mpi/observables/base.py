@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation
+from flowgc_mpi.fermions.select import record_of, recorded
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_angles
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.tables import Table
+from flowgc_mpi.theory import measured_masses
 
 
 class Quarks(NamedTuple):
@@ -22,10 +26,16 @@ class Quarks(NamedTuple):
 
     masses: tuple[float, ...]
     boundary: str = BOUNDARIES[0]
+    fermions: Fermions = WILSON
+
+    @classmethod
+    def of_run(cls, parameters: Mapping[str, Any]) -> Quarks:
+        """Those with which a run measures by itself, from the parameters in its files."""
+        return cls(measured_masses(parameters), fermions=recorded(parameters))
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"m0": list(self.masses), "boundary": self.boundary}
+        return {"m0": list(self.masses), "boundary": self.boundary} | record_of(self.fermions)
 
 
 class Fields:
@@ -46,14 +56,25 @@ class Fields:
     @cached_property
     def operators(self) -> list[Factorisation]:
         """D at each mass."""
-        return [Factorisation(self.lattice, self.links, m0, self.quarks.boundary) for m0 in self.quarks.masses]
+        masses, boundary, fermions = self.quarks
+        return [Factorisation(self.lattice, self.links, m0, boundary, fermions) for m0 in masses]
 
-    @cached_property
-    def traces(self) -> np.ndarray:
-        """Σ_x D⁻¹(x,x)[s, s] on each time slice, as real numbers (fields, masses, s, L0)."""
-        diagonals = [operator.locals.diagonal for operator in self.operators]
-        sums = [self.lattice.backend.xp.stack([d[:, 0, 0], d[:, 1, 1]], axis=1).real.sum(axis=3) for d in diagonals]
+    def traces(self, matrix: np.ndarray) -> np.ndarray:
+        """Re Σ_x tr(matrix·D⁻¹(x,x)) on each time slice, (fields, masses, L0)."""
+        sums = [operator.trace(matrix).sum(axis=2) for operator in self.operators]
         return np.stack([self.lattice.time_slices(part) for part in sums], axis=1)
+
+    def propagate(self, operator: Factorisation, sources: Array) -> Array:
+        """The quark's propagator, applied to sources (fields, spins, T0, T1, columns)."""
+        fermions, xp = self.quarks.fermions, self.lattice.backend.xp
+
+        def times(matrix: np.ndarray, spinors: Array) -> Array:
+            if np.array_equal(matrix, np.eye(len(matrix))):
+                return spinors
+            product = xp.asarray(matrix.copy()) @ spinors.reshape(*spinors.shape[:2], -1)
+            return product.reshape(len(spinors), len(matrix), *spinors.shape[2:])
+
+        return times(fermions.quark, operator.solve(times(fermions.antiquark, sources)))
 
     def by_mass(self, column: np.ndarray, axes: int = 1) -> np.ndarray:
         """A column (fields, masses, …) as it is stored: with a single mass, the axes of the masses are left out."""

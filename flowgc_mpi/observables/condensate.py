@@ -1,4 +1,7 @@
-"""The condensate tr D⁻¹ / V of one flavour, unsubtracted. It comes from the diagonal of D⁻¹, and has no noise."""
+"""The condensate of one flavour, unsubtracted: the derivative of its ln|weight| by its mass, for each site.
+
+For Wilson quarks that is tr D⁻¹ / V. It comes from the diagonal of D⁻¹, and has no noise.
+"""
 
 from __future__ import annotations
 
@@ -10,4 +13,5 @@ class Condensate(QuarkObservable):
     name = "condensate"
 
     def measure(self, fields: Fields) -> Table:
-        return {"condensate": fields.by_mass(fields.traces.sum(axis=(2, 3))) / fields.lattice.volume}
+        traces = fields.traces(self.quarks.fermions.scalar)
+        return {"condensate": fields.by_mass(traces.sum(axis=2)) / fields.lattice.volume}

@@ -5,6 +5,7 @@ With S the propagator from the wall, and for each of its sites:
     pseudoscalar  Σ_x tr S†S        axial  Σ_x tr S†γ0 S        vector  Σ_x tr S†γ0 S γ0
 
 The last is that of the current ψ̄γ1ψ. With several masses, S† and S have one each, and the real part is kept.
+Quarks that are no spinors have the first alone. For staggered ones it is the Goldstone pion's.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from itertools import product
 
 import numpy as np
 
+from flowgc_mpi.fermions.checks import has_spinors
 from flowgc_mpi.observables.base import Fields
 from flowgc_mpi.observables.walls import WallObservable, overlap
 from flowgc_mpi.tables import Table
@@ -26,17 +28,17 @@ class Correlators(WallObservable):
     def measure(self, fields: Fields) -> Table:
         xp = fields.lattice.backend.xp
         masses = len(self.quarks.masses)
-        totals = np.zeros((len(_CHANNELS), len(fields.links), masses, masses, fields.lattice.size[0]))
+        channels = _CHANNELS if has_spinors(self.quarks.fermions) else _CHANNELS[:1]
+        totals = np.zeros((len(channels), len(fields.links), masses, masses, fields.lattice.size[0]))
         for walls in self.batches(fields):
             sources = walls.sources(fields)
             count = walls.times.shape[1]
-            solutions = [operator.solve(sources) for operator in fields.operators]
+            solutions = [fields.propagate(operator, sources) for operator in fields.operators]
             for (a, left), (b, right) in product(enumerate(solutions), repeat=2):
-                # γ0 exchanges the two spins: on the left of S those of the sink, on its right those of the source.
-                turned = xp.concatenate([right[..., count:], right[..., :count]], axis=-1)
-                for channel, (other, flip) in enumerate(((right, 0), (right, 1), (turned, 1))):
-                    sums = overlap(xp, left[:, 0], other[:, flip]) + overlap(xp, left[:, 1], other[:, 1 - flip])
-                    totals[channel, :, a, b] += walls.correlator(fields, sums)
-        return self.with_sources(
-            {name: fields.by_mass(total, 2) for name, total in zip(_CHANNELS, totals, strict=True)}
-        )
+                sums = [overlap(xp, left, right)]
+                if len(channels) > 1:
+                    # γ0 exchanges the two spins: on the left of S those of the sink, on its right those of the source.
+                    turned = xp.concatenate([right[..., count:], right[..., :count]], axis=-1)
+                    sums += [overlap(xp, left, other, turned=True) for other in (right, turned)]
+                totals[:, :, a, b] += [walls.correlator(fields, part) for part in sums]
+        return self.with_sources({name: fields.by_mass(total, 2) for name, total in zip(channels, totals, strict=True)})

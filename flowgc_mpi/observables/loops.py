@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from flowgc_mpi.fermions.wilson import GAMMA5
 from flowgc_mpi.observables.base import Fields, QuarkObservable
 from flowgc_mpi.tables import Table
 
@@ -10,5 +11,6 @@ class Loops(QuarkObservable):
     name = "loops"
 
     def measure(self, fields: Fields) -> Table:
-        up, down = fields.traces[:, :, 0], fields.traces[:, :, 1]
-        return {"pseudoscalar_loops": fields.by_mass(up - down), "scalar_loops": fields.by_mass(up + down)}
+        quark, antiquark = self.quarks.fermions.quark, self.quarks.fermions.antiquark
+        matrices = {"pseudoscalar_loops": antiquark @ GAMMA5 @ quark, "scalar_loops": antiquark @ quark}
+        return {name: fields.by_mass(fields.traces(matrix)) for name, matrix in matrices.items()}

@@ -31,10 +31,10 @@ class Momenta(WallObservable):
         total = np.zeros((len(fields.links), self.count, lattice.size[0]))
         x1 = lattice.coordinates()[1]
         for walls in self.batches(fields):
-            at_rest = operator.solve(walls.sources(fields))
+            at_rest = fields.propagate(operator, walls.sources(fields))
             for k in range(self.count):
                 momentum = 2 * math.pi * (k + 1) / lattice.size[1]
-                moving = operator.solve(walls.sources(fields, momentum)) * xp.exp(-1j * momentum * x1)[..., None]
-                sums = overlap(xp, at_rest[:, 0], moving[:, 0]) + overlap(xp, at_rest[:, 1], moving[:, 1])
+                moving = fields.propagate(operator, walls.sources(fields, momentum))
+                sums = overlap(xp, at_rest, moving * xp.exp(-1j * momentum * x1)[..., None])
                 total[:, k] += walls.correlator(fields, sums)
         return self.with_sources({"moving_pseudoscalar": total})

@@ -33,7 +33,8 @@ class Field:
         """At the first mass."""
         if not self._quarks.masses:
             raise InputError("a quenched run without a mass has no Dirac operator; give --m0")
-        return Dirac(self._original, self._quarks.masses[0], boundary=self._quarks.boundary)
+        masses, boundary, fermions = self._quarks
+        return Dirac(self._original, masses[0], boundary=boundary, fermions=fermions)
 
 
 def name_of(function: Callable[..., Any]) -> str:

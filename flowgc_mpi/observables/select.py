@@ -6,11 +6,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.checks import has_spinors
+from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.base import Observable, Quarks
 from flowgc_mpi.observables.condensate import Condensate
 from flowgc_mpi.observables.correlators import Correlators
+from flowgc_mpi.observables.eigenvalues import Eigenvalues
 from flowgc_mpi.observables.loops import Loops
 from flowgc_mpi.observables.momenta import Momenta
+from flowgc_mpi.observables.overlap_index import OverlapIndex
 from flowgc_mpi.observables.own import OwnObservable, name_of
 from flowgc_mpi.observables.plaquette_correlator import PlaquetteCorrelator
 from flowgc_mpi.observables.polyakov_loop import PolyakovLoop
@@ -18,13 +22,24 @@ from flowgc_mpi.observables.wilson_loops import WilsonLoops
 from flowgc_mpi.plugins import load_name, working_folder
 
 
-def built_in(quarks: Quarks, sources: int | None, momenta: int = 0) -> list[Observable]:
-    """Without a mass or without sources, those of the gauge field alone."""
+def built_in(quarks: Quarks, size: Pair, wanted: Any) -> list[Observable]:
+    """`wanted` has the options sources, momenta, eigenvalues and overlap_index as attributes.
+
+    Without a mass or without sources there are no correlators. A loop is only of use to the η of untwisted spinors.
+    """
     chosen: list[Observable] = [WilsonLoops(), PolyakovLoop(), PlaquetteCorrelator()]
-    if quarks.masses and sources != 0:
-        chosen += [Condensate(quarks), Loops(quarks), Correlators(quarks, sources)]
-        chosen += [Momenta(quarks, sources, momenta)] if momenta else []
-    return chosen
+    if quarks.masses and wanted.sources != 0:
+        chosen += [Condensate(quarks)]
+        chosen += [Loops(quarks)] if has_spinors(quarks.fermions) and quarks.fermions.twist is None else []
+        chosen += [Correlators(quarks, wanted.sources)]
+        chosen += [Momenta(quarks, wanted.sources, wanted.momenta)] if wanted.momenta else []
+    if wanted.eigenvalues:
+        if not quarks.masses:
+            raise InputError("a quenched run without a mass has no eigenvalues; give --m0")
+        if wanted.eigenvalues > (rows := quarks.fermions.components * size[0] * size[1]):
+            raise InputError(f"eigenvalues must be at most {rows}, the rows of D")
+        chosen += [Eigenvalues(quarks, wanted.eigenvalues)]
+    return chosen + ([OverlapIndex()] if wanted.overlap_index else [])
 
 
 def users_own(quarks: Quarks, given: Sequence[str | Callable[..., Any]]) -> list[OwnObservable]:

@@ -22,13 +22,14 @@ class Walls(NamedTuple):
     phases: np.ndarray  # (fields, walls, L1)
 
     def sources(self, fields: Fields, momentum: float = 0.0) -> Array:
-        """(fields, 2, T0, T1, columns), with the columns of all walls for spin 0, and then those for spin 1."""
+        """(fields, spins, T0, T1, columns), with the columns of all walls for one spin after the other."""
         lattice, xp, (count, walls) = fields.lattice, fields.lattice.backend.xp, self.times.shape
         phases = (self.phases * np.exp(1j * momentum * np.arange(lattice.size[1])))[..., lattice.patch.slices()[1]]
         rows = self.times - lattice.patch.origin[0]
         field, wall = np.nonzero((rows >= 0) & (rows < lattice.patch.extents[0]))
-        sources = xp.zeros((count, 2, *lattice.patch.extents, 2 * walls), complex)
-        for spin in (0, 1):
+        spins = fields.quarks.fermions.spins
+        sources = xp.zeros((count, spins, *lattice.patch.extents, spins * walls), complex)
+        for spin in range(spins):
             f, x0, column = map(xp.asarray, (field, rows[field, wall], spin * walls + wall))
             sources[:, spin][f, x0, :, column] = xp.asarray(phases[field, wall])
         return sources
@@ -40,10 +41,17 @@ class Walls(NamedTuple):
         return np.take_along_axis(slices, later, axis=2).sum(axis=1) / fields.lattice.size[1]
 
 
-def overlap(xp: Any, a: Array, b: Array) -> Array:
-    """Re a†b summed over x1 and the source's spins, for solutions (fields, T0, T1, columns): (fields, T0, walls)."""
-    products = xp.einsum("fxyk,fxyk->fxk", a.view(float), b.view(float))
-    return products.reshape(*products.shape[:2], 2, -1, 2).sum(axis=(2, 4))
+def overlap(xp: Any, a: Array, b: Array, turned: bool = False) -> Array:
+    """Re a†b summed over x1 and all spins, for solutions (fields, spins, T0, T1, columns): (fields, T0, walls).
+
+    With `turned`, the spins of b at the sink are taken in the reverse order.
+    """
+    spins = a.shape[1]
+    products: Array = sum(
+        xp.einsum("fxyk,fxyk->fxk", a[:, spin].view(float), b[:, -1 - spin if turned else spin].view(float))
+        for spin in range(spins)
+    )
+    return products.reshape(*products.shape[:2], spins, -1, 2).sum(axis=(2, 4))
 
 
 class WallObservable(QuarkObservable):

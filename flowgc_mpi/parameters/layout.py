@@ -36,6 +36,8 @@ def _objection(values: Values) -> Objection | None:
             return reason, [*({"algorithm": owner} for owner in owners), {name: default}]
     if objection := method.objection(p):
         return objection
+    if p.hmc_every and not hmc_can_simulate(p.theory):
+        return "hmc_every needs two equal flavours of Wilson quarks, or none; without it any work", [{"hmc_every": 0}]
     rules = [method.size_rule(p), *([METHODS["hmc"].size_rule(p)] if p.hmc_every else [])]
     for units, least, reason in rules:
         fitting = tuple(map(_nearest, p.size, units, least))
@@ -45,8 +47,6 @@ def _objection(values: Values) -> Objection | None:
                 for n, unit, low in zip(p.size, units, least, strict=True)
             )
             return f"size {p.size[0]}x{p.size[1]} does not fit: {reason}", [{"size": fitting}, {"size": even}]
-    if p.hmc_every and not hmc_can_simulate(p.theory):
-        return "hmc_every needs two equal flavours, or none; without it any flavours work", [{"hmc_every": 0}]
     if p.windings and (p.winding_size or min(p.size) // 2) > min(p.size) - 2:
         return f"winding_size must be at most {min(p.size) - 2} on this lattice", [{"winding_size": min(p.size) - 2}]
     return None

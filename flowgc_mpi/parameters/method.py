@@ -6,8 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
+from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.lattice.distributed import natural_cell
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.theory import Theory
 
 Options: TypeAlias = Any  # the parameters of a run, as attributes
 
@@ -15,6 +17,11 @@ FLOW_OPTIONS = ("domain", "flow", "n1", "n2", "coefficients", "hmc_every")
 DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
 PAPER_DOMAIN, PAPER_BLOCK, LARGEST_DOMAIN = 8, 16, 64
 LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
+
+
+def matrix_size(theory: Theory) -> int:
+    """That of all the matrices of a region, in units of those for one Wilson mass."""
+    return len(theory.operators) * channels_of(theory.fermions) ** 2
 
 
 def least_domain(beta: float) -> float:
@@ -63,4 +70,4 @@ class Method:
         """The peak bytes of one replica's arrays on the busiest rank. The factors are read off the benchmarks."""
         # The top joins are shared, but a few of their rows are on every rank.
         sites = 5 * math.prod(p.size) / ranks + 4 * min(p.size) ** 2 / math.sqrt(ranks)
-        return LEVEL_BYTES * sites * max(len(p.theory.masses), 0.5)
+        return LEVEL_BYTES * sites * max(matrix_size(p.theory), 0.5)

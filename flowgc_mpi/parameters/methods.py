@@ -19,6 +19,7 @@ from flowgc_mpi.parameters.method import (
     Method,
     Options,
     least_domain,
+    matrix_size,
     mismatch,
 )
 from flowgc_mpi.theory import Theory
@@ -97,7 +98,7 @@ class SweepMethod(Method):
 
     def memory(self, p: Options, ranks: int) -> float:
         sites = math.prod(window_of(p.size, p.tiles, p.margin, p.domain).extents)
-        tree = LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * len(p.theory.masses)
+        tree = LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * matrix_size(p.theory)
         return super().memory(p, ranks) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
 
 
@@ -108,7 +109,7 @@ class HmcMethod(Method):
     def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
         if hmc_can_simulate(p.theory):
             return None
-        reason = "hmc simulates two equal flavours, or none; flowgc, sweep and gc2 take any flavours"
+        reason = "hmc simulates two equal flavours of Wilson quarks, or none; flowgc, sweep and gc2 take any"
         return reason, [{"algorithm": name} for name in ("sweep", "gc2")]
 
 

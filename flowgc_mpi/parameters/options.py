@@ -30,6 +30,8 @@ _OTHER_NAMES = {
     "out": "o output outdir dir folder path",
     "replicas": "chains streams",
     "trajectory_length": "tau",
+    "fermions": "action discretisation discretization quarks",
+    "mu": "twist twisted_mass",
 }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.select import fermions_named, name_or_own, record_of, refuse_kappa
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parameters import options as o
@@ -29,7 +30,7 @@ DOMAIN = o.integer(3, LARGEST_DOMAIN)
 MASSES = o.one_or_more(MASS, "a finite number above -2, or several such as 0.1,0.2")
 KAPPAS = o.one_or_more(o.real(0), "a finite number above 0, or several such as 0.24,0.25")
 FLAVOURS = o.one_or_more(o.integer(0, 1000), "a whole number from 0 to 1000, or one for each mass such as 2,1")
-SOURCES, MOMENTA = o.integer(1, 4096), o.integer(0, 4096)
+MOMENTA = EIGENVALUES = o.integer(0, 4096)
 
 # What defines the chain of every algorithm. Each adds its own options, and the rest may change when a run resumes.
 _COMMON = ("size", "beta", "m0", "algorithm", "seed", "thermalize", "tune", "start", "windings")
@@ -84,6 +85,8 @@ class Parameters:
     m0: Any = option(MASSES, None, "M[,M]", "the bare mass, or several")
     kappa: Any = option(KAPPAS, None, "K[,K]", "the hopping parameter, in place of m0")
     flavours: Any = option(FLAVOURS, 2, "N[,N]", "the number of flavours of each mass; 0 is quenched")
+    fermions: Any = option(name_or_own, "wilson", "KIND", "wilson, staggered, twisted, or FILE.py:NAME")
+    mu: float | None = option(o.real(), None, "MU", "the twisted mass")
     algorithm: str = option(
         o.choice(*METHODS), None, "NAME", "flowgc, sweep, hmc or gc2; by default flowgc where it fits"
     )
@@ -97,6 +100,8 @@ class Parameters:
     measure_every: int = option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
     sources: int = option(o.integer(0, 4096), 4, "N", "wall sources in each measurement; 0 measures no quarks")
     momenta: int = option(MOMENTA, 0, "N", "non-zero momenta at which to measure the pion")
+    eigenvalues: int = option(EIGENVALUES, 0, "N", "eigenvalues of ΓD nearest to zero to measure")
+    overlap_index: bool = option(o.switch, False, "true|false", "whether to measure the overlap operator's index")
     observe: Any = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
     start: Any = option(_start, "quenched", "FIELD", "quenched, hot, cold, or a file")
     index: int | None = option(o.integer(0), None, "N", "which field of a starting file that holds several")
@@ -141,6 +146,8 @@ class Parameters:
 
     def __post_init__(self) -> None:
         o.convert_fields(self)
+        kind = fermions_named(self.fermions, self.mu)
+        refuse_kappa(kind, self.kappa)
         self._set(m0=mass_from(self.m0, self.kappa, several=True), kappa=None)
         needed = ("size", "beta", "m0") if np.any(self.flavours) else ("size", "beta")
         if missing := [name for name in needed if getattr(self, name) is None]:
@@ -150,7 +157,10 @@ class Parameters:
                 f"flavours needs one count for each mass, as in --m0 0.1,0.2 --flavours 2,1, but m0 is {self.m0} and "
                 f"flavours is {self.flavours}. A number is written with a decimal point, not a comma."
             )
-        if self.observe and not self.measure_every:
+        self._set(_theory=Theory.of(self.beta, self.m0, self.flavours, kind))
+        kind.check(self.theory.masses or np.ravel(() if self.m0 is None else self.m0), self.size)
+        self.theory.check()
+        if (self.observe or self.eigenvalues or self.overlap_index) and not self.measure_every:
             self._set(measure_every=_WITH_OBSERVE)
         values, note = choose_layout(
             {item.name: getattr(self, item.name) for item in fields(self)} | {"theory": self.theory}
@@ -170,7 +180,7 @@ class Parameters:
 
     @property
     def theory(self) -> Theory:
-        return Theory.of(self.beta, self.m0, self.flavours)
+        return vars(self)["_theory"]
 
     @property
     def method(self) -> Method:
@@ -204,4 +214,4 @@ class Parameters:
         values["start"] = self.start.name if isinstance(self.start, StartField) else Path(self.start).name
         values |= {"flow": flow} if self.uses_flow else {}
         values |= {"winding_size": self.winding_side} if self.windings else {}
-        return json.loads(json.dumps(values))
+        return json.loads(json.dumps(values | record_of(self.theory.fermions)))

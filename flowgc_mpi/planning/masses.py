@@ -22,16 +22,16 @@ def critical_mass(beta: float) -> float:
     return -float(np.interp(math.log(beta), np.log(betas), betas * list(_CRITICAL.values()))) / max(beta, 1.0)
 
 
-def pion_mass(beta: float, m0: float) -> float:
-    """For m0 above the critical mass. The coupling is g = 1/√β."""
+def pion_mass(beta: float, quark_mass: float) -> float:
+    """In lattice units. The coupling is g = 1/√β."""
     coupling = 1 / math.sqrt(beta)
-    return coupling * smilga((m0 - critical_mass(beta)) / coupling)
+    return coupling * smilga(quark_mass / coupling)
 
 
-def bare_mass(beta: float, m_ps: float) -> float:
+def quark_mass(beta: float, m_ps: float) -> float:
     """The inverse of `pion_mass`."""
     coupling = 1 / math.sqrt(beta)
-    return critical_mass(beta) + coupling * (m_ps / coupling / smilga(1.0)) ** 1.5
+    return coupling * (m_ps / coupling / smilga(1.0)) ** 1.5
 
 
 def roughness(beta: float, m_ps: float, extent: int) -> str:

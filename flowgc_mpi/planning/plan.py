@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.select import fermions_named, name_or_own, refuse_kappa
 from flowgc_mpi.parameters.layout import as_flags
 from flowgc_mpi.parameters.method import least_domain
 from flowgc_mpi.parameters.options import converted, integer, real
@@ -18,24 +19,41 @@ from flowgc_mpi.planning.resources import memory_per_rank
 _GOOD_ACCEPTANCE = 0.9
 
 
-def _masses(beta: float, extent: int, m_ps: Any, m0: float | None) -> dict[str, Any]:
-    critical = masses.critical_mass(beta)
+def _bare_masses(beta: float, m_ps: float, critical: float, kind: Any, mu: float | None) -> tuple[float, float | None]:
+    """m0 and μ for a pion's mass. Twisted quarks without a μ get maximal twist."""
+    mass = masses.quark_mass(beta, m_ps)
+    if kind == "twisted" and mu is None:
+        return critical, mass
+    if abs(mu or 0) > mass:
+        raise InputError(f"mu = {mu:g} alone makes the pion heavier than {m_ps:g}. This would work: --mu {mass:.4f}.")
+    return critical + math.sqrt(mass**2 - (mu or 0) ** 2), mu
+
+
+def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu: float | None) -> dict[str, Any]:
+    """The quark's mass is √((m0 − m_c)² + μ²), and m_c is 0 for staggered quarks."""
+    critical = 0.0 if kind == "staggered" else masses.critical_mass(beta)
     estimated = "m0" if m0 is None else "m_ps" if m_ps is None else None
-    if m0 is None and m_ps is None:
+    m_ps = None if m_ps is None else converted("m_ps", real(0, 1e3), m_ps)
+    if m0 is None and not m_ps:
         raise InputError("plan needs a mass: give --m-ps or --m0")
-    if m_ps is not None:
-        m_ps = converted("m_ps", real(0, 1e3), m_ps)
-    elif m0 is not None and m0 > critical:
-        m_ps = masses.pion_mass(beta, m0)
-    else:
+    if estimated and not isinstance(kind, str):
+        raise InputError(f"plan cannot convert the masses of {kind.name} quarks: give both --m-ps and --m0")
+    if m0 is None:
+        m0, mu = _bare_masses(beta, m_ps, critical, kind, mu)
+    fermions_named(kind, mu).check((m0,), (2, 2))
+    if not m_ps and (m0 > critical or mu):
+        m_ps = masses.pion_mass(beta, math.hypot(m0 - critical, mu or 0))
+    elif not m_ps:
+        usable = critical + masses.quark_mass(beta, 0.5 / math.sqrt(beta))
         raise InputError(
             f"m0 = {m0:g} is not above the critical mass, which is about {critical:.4f} at β = {beta:g}, so the pion's "
-            f"mass cannot be estimated. This would work: --m0 {masses.bare_mass(beta, 0.5 / math.sqrt(beta)):.4f}."
+            f"mass cannot be estimated. This would work: --m0 {usable:.4f}."
         )
     return {
-        "m0": masses.bare_mass(beta, m_ps) if m0 is None else m0,
+        "m0": m0,
+        **({} if mu is None else {"mu": mu}),
         "m_ps": m_ps,
-        "critical_mass": critical,
+        "critical_mass": critical if isinstance(kind, str) else None,
         "estimated": estimated,
         "roughness": estimated and masses.roughness(beta, m_ps, extent),
     }
@@ -72,15 +90,25 @@ def _choices(
 
 
 def plan(
-    size: Any, beta: Any, m_ps: Any, domain: Any = None, m0: Any = None, kappa: Any = None, ranks: Any = 1
+    size: Any,
+    beta: Any,
+    m_ps: Any,
+    domain: Any = None,
+    m0: Any = None,
+    kappa: Any = None,
+    ranks: Any = 1,
+    fermions: Any = "wilson",
+    mu: Any = None,
 ) -> dict[str, Any]:
     """For two flavours. A `gain` compares the time for an independent charge with that of the sweep on one rank."""
     size, beta = converted("size", SIZE, size), converted("beta", BETA, beta)
     ranks = converted("ranks", integer(1, 10**6), ranks)
     given = domain and converted("domain", DOMAIN, domain)
-    results = _masses(beta, min(size), m_ps, mass_from(m0, kappa))
+    kind, mu = name_or_own(fermions), None if mu is None else converted("mu", real(), mu)
+    results = _masses(beta, min(size), m_ps, mass_from(m0, kappa), kind, mu)
+    refuse_kappa(fermions_named(kind, results.get("mu")), kappa)
     domain = given or (next((side for side in (8, 16) if side >= least_domain(beta)), 32) if min(size) > 8 else 4)
-    physics = {"size": size, "beta": beta, "m0": 0.0}
+    physics = {"size": size, "beta": beta, "m0": results["m0"], "fermions": kind, "mu": results.get("mu")}
     if not given and any(extent % (2 * domain) for extent in size):
         domain = Parameters(**physics).domain
     sweep = Parameters(**physics, algorithm="sweep", domain=domain)

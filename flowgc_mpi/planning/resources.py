@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.theory import measured_masses
@@ -26,6 +27,7 @@ def memory_per_rank(parameters: Parameters, ranks: int) -> float:
     """The peak bytes of the busiest rank of one chain."""
     p = parameters
     masses = len(measured_masses({"beta": p.beta, "m0": p.m0, "flavours": p.flavours})) if p.measure_every else 0
+    masses *= channels_of(p.theory.fermions) ** 2
     return _LIBRARIES + max(p.method.memory(p, ranks), masses * _MEASURING * math.prod(p.size) / ranks)
 
 

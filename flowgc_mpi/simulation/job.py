@@ -28,7 +28,6 @@ from flowgc_mpi.simulation.worker import Measurement, ReplicaEntry, Worker
 from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import record_begun, run_of
 from flowgc_mpi.storage.saved import StoredChain
-from flowgc_mpi.theory import measured_masses
 
 _log = logging.getLogger("flowgc")
 
@@ -56,9 +55,9 @@ class Job:
         self._p = p = self._blueprint.parameters
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
-        quarks = Quarks(measured_masses(self._blueprint.definition(None)))
+        quarks = Quarks.of_run(self._blueprint.definition(None))
         users = ranks.on_all(lambda: users_own(quarks, p.observe))
-        self._measurement = Measurement(quarks, built_in(quarks, p.sources, p.momenta), users)
+        self._measurement = Measurement(quarks, built_in(quarks, p.size, p), users)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:

@@ -10,9 +10,15 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.errors import ForeignFileError
+from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.storage.history import History
 
-_WHEN_ABSENT = {"flavours": 2, "instantons": 0}
+_WHEN_ABSENT = {"flavours": 2, "instantons": 0, "fermions": "wilson"}
+
+
+def _shown(name: str, value: Any) -> Any:
+    """A user's own fermions are too long to print."""
+    return Fermions.from_json(value).identity() if name == "fermions" and isinstance(value, dict) else value
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], where: tuple[str, str] = ("here", "was")) -> str:
@@ -21,7 +27,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], where: tup
     names = [name for name in old | new if old.get(name) != new.get(name)]
     if "algorithm" in names:  # the rest follows from that
         names = ["algorithm"]
-    return "; ".join(f"{name} is {new.get(name)} {where[0]} and {where[1]} {old.get(name)}" for name in names)
+    shown = ((name, _shown(name, new.get(name)), _shown(name, old.get(name))) for name in names)
+    return "; ".join(f"{name} is {now} {where[0]} and {where[1]} {before}" for name, now, before in shown)
 
 
 def refuse_foreign(path: Path, reason: str) -> None:

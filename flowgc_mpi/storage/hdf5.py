@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator, Mapping
+import json
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,22 @@ import numpy as np
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.version import VERSION
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# A file gets the oldest format that says all of it. Format 3 has the layouts of 2, and keys that change their meaning.
+_USUAL_FORMAT, _KEYS_OF_FORMAT_3 = 2, {"fermions"}
 # From this layout on, HDF5 checksums all of its own metadata.
 LAYOUT = ("v110", "v110")
 SLACK = 1 << 16  # bytes reserved for that metadata
 
 
-def stamped(attributes: Mapping[str, Any], version: int = FORMAT_VERSION) -> dict[str, Any]:
+def stamped(
+    attributes: Mapping[str, Any], version: int = _USUAL_FORMAT, settings: Iterable[Mapping[str, Any]] = ()
+) -> dict[str, Any]:
+    """`settings` are those of the measurements in the file."""
+    parameters = attributes.get("parameters", {})
+    described = [json.loads(parameters) if isinstance(parameters, str) else parameters, *settings]
+    if any(values.keys() & _KEYS_OF_FORMAT_3 for values in described):
+        version = 3
     return {**attributes, "format_version": version, "version": VERSION}
 
 

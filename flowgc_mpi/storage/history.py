@@ -127,7 +127,7 @@ def write_history(path: Path, history: History, keep_previous: bool = False) -> 
     """The file is made in memory, because HDF5 copes badly with a full disk."""
     image = io.BytesIO()
     with h5py.File(image, "w", libver=hdf5.LAYOUT) as file:
-        hdf5.write_attributes(file, hdf5.stamped(history.attributes))
+        hdf5.write_attributes(file, hdf5.stamped(history.attributes, settings=(one.settings for one in history.series)))
         _write_table(file, history.steps)
         groups, taken = [], []
         for number, series in enumerate(history.series):
