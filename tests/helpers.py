@@ -41,6 +41,9 @@ def require(condition, what):
         (pytest.fail if os.environ.get("FLOWGC_NO_SKIPS") else pytest.skip)(f"needs {what}")
 
 
+DOMAIN_WALL = f"{Path(flowgc_mpi.__file__).parent}/starter/examples/domain_wall.py:domain_wall"
+
+
 def wilson(*masses):
     return Operators(WILSON, masses)
 

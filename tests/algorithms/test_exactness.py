@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import reference
-from helpers import chains_of
+from helpers import DOMAIN_WALL, chains_of
 
 from flowgc_mpi.algorithms import flowgc, hmc, instanton, scan, tally
 from flowgc_mpi.algorithms.winding import Winding
 from flowgc_mpi.analysis.estimates import Samples, estimate, mean_of
+from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.flows import tree_kernel
 from flowgc_mpi.flows.tree_plan import TreePlan
 
@@ -23,6 +24,15 @@ FLAVOURS = {
     (0.1, 3): [(0.72381, 0.00027), (0.932, 0.006)],
     (-0.25, 1): [(0.72771, 0.00050), (0.131, 0.005), (0.718, 0.003)],
     ((0.1, -0.25), (1, 1)): [(0.73845, 0.00056), (0.085, 0.005), (0.727, 0.003)],
+}
+
+# Other fermions on 8². tools/exact_values.py computes these again.
+KINDS = {
+    "staggered 1": ({"fermions": "staggered", "m0": 0.05, "flavours": 1}, [(0.72241, 0.00023), (0.799, 0.005)]),
+    "staggered 2": ({"fermions": "staggered", "m0": 0.05, "flavours": 2}, [(0.74423, 0.00032), (0.496, 0.004)]),
+    "staggered 3": ({"fermions": "staggered", "m0": 0.05, "flavours": 3}, [(0.76348, 0.00057), (0.289, 0.004)]),
+    "twisted": ({"fermions": "twisted", "m0": -0.1968, "mu": 0.1}, [(0.75388, 0.00055), (0.468, 0.006)]),
+    "domain wall": ({"fermions": DOMAIN_WALL, "m0": 0.1}, [(0.74348, 0.00053), (0.455, 0.007)]),
 }
 
 POOR = {"coefficients": (2.4, 1.9, 0.5, 2.3, -1.0, 1.0), "tune": False, "n2": 2, "n3": 2}
@@ -121,6 +131,33 @@ def test_other_flavours(m0, flavours, algorithm):
     steps, replicas = (3000, 1) if algorithm == "gc2" else (12000, 48)
     values = {"m0": m0, "flavours": flavours, "algorithm": algorithm, "instantons": int(algorithm != "sweep")}
     assert max(deviations(steps, FLAVOURS[m0, flavours], 0.004, replicas, **values)) < LIMIT
+
+
+WAYS = {
+    "sweep": (4000, {"algorithm": "sweep"}),
+    "short sweep": (640, {"algorithm": "sweep", "replicas": 8}),
+    "odd domains": (4000, {"algorithm": "sweep", "domain": 3, "windings": 1}),
+    "flowgc": (4000, {"instantons": 1}),
+    "gc2": (2000, {"algorithm": "gc2", "instantons": 1, "replicas": 1}),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "way"),
+    [
+        *(("staggered 1", "sweep"), ("staggered 2", "flowgc"), ("staggered 3", "odd domains"), ("staggered 1", "gc2")),
+        *(("twisted", "sweep"), ("twisted", "flowgc"), ("twisted", "gc2"), ("domain wall", "short sweep")),
+    ],
+)
+def test_other_fermions(kind, way):
+    (theory, exact), (steps, values) = KINDS[kind], WAYS[way]
+    assert max(deviations(steps, exact, 0.005, **theory | values)) < LIMIT
+
+
+def test_it_fails_without_the_root():
+    theory, exact = KINDS["staggered 1"]
+    unrooted = replace(fermions_named("staggered"), name="unrooted", tastes=1)
+    assert max(deviations(1000, exact, 0.005, algorithm="sweep", **theory | {"fermions": unrooted})) > LIMIT
 
 
 @pytest.mark.parametrize(
