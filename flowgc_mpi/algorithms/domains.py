@@ -33,4 +33,5 @@ class Domains(NamedTuple):
 
 def random_shifts(streams: Sequence[Streams], period: Pair) -> np.ndarray:
     """The shift of each replica before a step, (R, 2). Beyond `period`, the pattern of what is updated repeats."""
-    return np.array([stream.generator(Purpose.SHIFT).integers(period) for stream in streams])
+    generators = (stream.generator(Purpose.SHIFT) for stream in streams)
+    return np.array([(generator.integers(period[0]), generator.integers(period[1])) for generator in generators])

@@ -12,7 +12,6 @@ import numpy as np
 
 from flowgc_mpi.algorithms.base import Step, choose
 from flowgc_mpi.algorithms.decisions import Decisions
-from flowgc_mpi.algorithms.domains import Domains
 from flowgc_mpi.algorithms.regression import products
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.backend.base import Array
@@ -23,6 +22,8 @@ from flowgc_mpi.joins.walk import Walk, Window
 from flowgc_mpi.lattice.distributed import cut, paste_each
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
+
+_FEW_DOMAINS = 8  # up to here, the calls that build a window cost more than their work
 
 
 class Scan:
@@ -38,6 +39,7 @@ class Scan:
         self._signs = cut(sign[self._inside], self._square)
         self._ends = np.zeros((2, len(links), len(self._theory.operators)), complex)  # ln det at the start, and now
         self._origins = window.origins()
+        self._is_small = len(self._origins) <= _FEW_DOMAINS and window.active.extents == window.extents
 
     def run(self, step: Step, tile: int) -> tuple[Array, np.ndarray]:
         """The new links of the active part, and the window's ln det (2, R, masses) before and after."""
@@ -46,12 +48,12 @@ class Scan:
         self._draw(StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, [tile]))
         if self._theory.masses:
             backwards = scan_directions(step, tile)
-            for direction in np.unique(backwards):
+            for direction in sorted(set(backwards.tolist())):
                 team, operators = replicas[backwards == direction], self._theory.operators
-                in_doubt = self._walk(team, bool(direction), operators.reflecting)
+                in_doubt = self._walk(team, direction, operators.reflecting)
                 # The determinant of an open window is only a filter, and a global test follows.
                 if len(in_doubt) and self._window.extents == self._window.period:
-                    self._walk(in_doubt, bool(direction), operators.absorbing)
+                    self._walk(in_doubt, direction, operators.absorbing)
         else:
             self._without_determinants()
         for name in ("level1", "level3"):
@@ -69,14 +71,10 @@ class Scan:
         xp, count = self._backend.xp, self._n1 * self._n2
         domains = cut(self._links[self._inside], self._square).reshape(len(self._links), 1, -1, 2, *self._square)
         thresholds = [random.log_uniform(domains.shape[2], tests)[:, 0] for tests in (count, self._n2)]
-        drawn = [
-            Domains(*(part[:, :, 0] for part in batch)) for batch in self._proposer.batches(domains, random, count)
-        ]
+        drawn = [self._proposer.present(domains[:, None]), *self._proposer.batches(domains, random, count)]
         # (R, candidates, domains, ...)
-        self._candidates, g, log_q = (
-            xp.concatenate(parts, axis=1) for parts in zip(self._proposer.present(domains), *drawn, strict=True)
-        )
-        g, log_q = self._backend.to_host(xp.stack([g, log_q])).swapaxes(2, 3)
+        self._candidates, g, log_q = (xp.concatenate(parts, axis=1)[:, :, 0] for parts in zip(*drawn, strict=True))
+        g, log_q = self._backend.to_host(xp.concatenate([g, log_q])).reshape(2, *g.shape).swapaxes(2, 3)
         weights = self._c11[:, None, None] * g - log_q
         lists = (array.tolist() for array in (self._c11, g, weights, *thresholds))
         self._decisions = [Decisions(self._theory, self._n1, *of_replica) for of_replica in zip(*lists, strict=True)]
@@ -95,25 +93,29 @@ class Scan:
     def _walk(self, replicas: np.ndarray, backwards: bool, sites: Scatterers) -> np.ndarray:
         """Scan some replicas in one direction, and return those for which a determinant was in doubt.
 
-        One batch builds all their likely candidates, (domains, n2, R).
+        One batch builds all their likely candidates, (domains, n2, R), and in a small window the present ones too.
         """
         self._sites = sites
         self._seen: list[np.ndarray] = []  # every ln det of the window, (tests, R, masses)
-        for replica in replicas:
-            self._decisions[replica].forget()
-        domains = np.arange(self._candidates.shape[2])
-        likely = np.array([[self._decisions[r].likely(domain) for r in replicas] for domain in domains]).swapaxes(1, 2)
-        pieces = self._pieces(replicas, domains[:, None, None], likely)
-        update = partial(self._update, replicas, likely.tolist(), pieces)
+        team = [self._decisions[replica] for replica in replicas.tolist()]
+        for decisions in team:
+            decisions.forget()
+        domains = range(len(self._origins))
+        wanted = np.array([[one.likely(domain) + [0] * self._is_small for one in team] for domain in domains])
+        wanted = wanted.swapaxes(1, 2)
+        pieces = self._pieces(replicas, np.arange(len(domains))[:, None, None], wanted)
+        present = pieces.members(np.s_[:, -1]) if self._is_small else None
+        update = partial(self._update, replicas, wanted.tolist(), pieces.members(np.s_[:, : self._n2]))
         signed = self._links[self._backend.xp.asarray(replicas)] + self._sign
         with np.errstate(invalid="ignore"):
-            Walk(self._backend, self._window, signed, sites, update).run(backwards)
+            Walk(self._backend, self._window, signed, sites, update, present).run(backwards)
         return replicas[~np.isfinite(np.concatenate(self._seen)).all(axis=(0, 2))]
 
     def window_log_det(self, piece: Piece, surrounding: Piece) -> np.ndarray:
         """On the host. `piece` may have one more leading axis."""
         if piece.log_det.ndim > surrounding.log_det.ndim:
-            surrounding = surrounding._replace(matrix=surrounding.matrix[None].repeat(len(piece.log_det), 0))
+            ports, form, matrix, log_det = surrounding
+            surrounding = Piece(ports, form, matrix[None].repeat(len(piece.log_det), 0), log_det)
         log_det = self._backend.to_host(closed_log_det(self._backend, piece, surrounding))
         self._seen.append(log_det.reshape(-1, *log_det.shape[-2:]))
         return log_det

@@ -26,6 +26,7 @@ from flowgc_mpi.fermions.determinant import as_result, log_dets
 from flowgc_mpi.fermions.hopping import antiperiodic
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
+from flowgc_mpi.lattice.transfer import Transfer
 from flowgc_mpi.parallel.streams import Purpose
 
 
@@ -42,6 +43,10 @@ class Sweep(Algorithm):
         self.window = window_of(size, tiles, margin, setting.proposer.domain)
         self.pitch = (size[0] // tiles[0], size[1] // tiles[1])
         self.corners = [(i * self.pitch[0], j * self.pitch[1]) for i, j in product(*map(range, tiles))]
+        ranks = self.lattice.comm.size
+        self._rounds = [
+            self._round(self.corners[first : first + ranks]) for first in range(0, len(self.corners), ranks)
+        ]
 
     def tuners(self, replica: int) -> list[Tuner]:
         return [self.couplings[replica]]
@@ -63,30 +68,26 @@ class Sweep(Algorithm):
         comm, new = self.lattice.comm, old.copy()
         ends = np.zeros((len(self.corners), 2, len(old), len(self.theory.operators)), complex)
         grams = np.zeros((len(old), 3, 3))
-        for first in range(0, len(self.corners), comm.size):
-            windows, actives = self._boxes(self.corners[first : first + comm.size])
-            links = self.lattice.transfer(self.lattice.patches, windows)(old)
-            if (tile := first + comm.rank) < len(self.corners):
-                scan = self._scan(links, windows[comm.rank])
+        c11 = np.array([tuner.c.c11 for tuner in self.couplings])
+        for number, (fetch, sign, hand_back) in enumerate(self._rounds):
+            links = fetch(old)
+            if (tile := number * comm.size + comm.rank) < len(self.corners):
+                scan = Scan(self.setting, self.window, self.repeats, c11, links, sign)
                 links, ends[tile] = scan.run(step, tile)
                 if any(step.tuning):
                     grams += scan.products()
-            self.lattice.transfer(actives, self.lattice.patches)(links, new)
+            hand_back(links, new)
         if any(step.tuning):
             for tuner, gram, tuning in zip(self.couplings, comm.sum(grams), step.tuning, strict=True):
                 tuner.regressions[0].gram += gram * tuning
         before, after = comm.sum(ends).sum(axis=0)
         return new, before, after
 
-    def _boxes(self, corners: list[Pair]) -> tuple[list[Box], list[Box]]:
-        """For each rank the window that it reads, and the active part that it writes. Some may have none."""
-        margin0, margin1 = self.window.active.origin
-        idle = [NOWHERE] * (self.lattice.comm.size - len(corners))
-        windows = [Box((x0 - margin0, x1 - margin1), self.window.extents) for x0, x1 in corners]
-        actives = [Box(corner, self.window.active.extents) for corner in corners]
-        return windows + idle, actives + idle
-
-    def _scan(self, links: Array, place: Box) -> Scan:
-        c11 = np.array([tuner.c.c11 for tuner in self.couplings])
-        sign = antiperiodic(self.lattice, self.lattice.backend.xp.zeros_like(links[0]), place)
-        return Scan(self.setting, self.window, self.repeats, c11, links, sign)
+    def _round(self, corners: list[Pair]) -> tuple[Transfer, Array, Transfer]:
+        """A tile for each rank, or none: what fetches its window, its boundary sign, and what hands back its part."""
+        lattice, (margin0, margin1) = self.lattice, self.window.active.origin
+        idle = [NOWHERE] * (lattice.comm.size - len(corners))
+        windows = [Box((x0 - margin0, x1 - margin1), self.window.extents) for x0, x1 in corners] + idle
+        actives = [Box(corner, self.window.active.extents) for corner in corners] + idle
+        sign = antiperiodic(lattice, lattice.backend.xp.zeros((2, *self.window.extents)), windows[lattice.comm.rank])
+        return lattice.transfer(lattice.patches, windows), sign, lattice.transfer(actives, lattice.patches)

@@ -42,7 +42,9 @@ class Tally:
 
     def record(self, name: str, change: np.ndarray, accept: np.ndarray) -> None:
         """Tests (R, n) that were made on the host."""
-        self._sums[:, self._names.index(name)] += np.stack([np.ones(change.shape), accept, change, change**2], 1).sum(2)
+        totals = self._sums[:, self._names.index(name)]
+        totals[:, 0] += change.shape[1]
+        totals[:, 1:] += np.array([accept, change, change * change]).sum(2).T
 
     def columns(self) -> dict[str, np.ndarray]:
         """The acceptance, ⟨ΔF⟩ and ⟨ΔF²⟩ of each test, (R,), or NaN if none was made. Collective."""
@@ -55,8 +57,9 @@ class Tally:
         self._on_device.clear()
         sums, columns = self._lattice.comm.sum(self._sums), {}
         means = sums[..., 1:] / np.where(sums[..., :1] > 0, sums[..., :1], np.nan)
+        finite = np.isfinite(sums).all(axis=(0, 2)).tolist()
         for number, name in enumerate(self._names):
-            if not np.isfinite(sums[:, number]).all():
+            if not finite[number]:
                 raise NumericalError(
                     f"a weight in the {name} test is not finite: the flow failed, or a matrix is singular"
                 )

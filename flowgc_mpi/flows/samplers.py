@@ -53,8 +53,7 @@ class CompiledTree(Sampler):
         return _plaquette_sums(links), tree_kernel.log_prob(self._tables, links)
 
     def propose(self, links: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        old = np.ascontiguousarray(links)
-        new, log_q = tree_kernel.propose(self._tables, self._plan, old, noise, lambda x: np.sqrt(x, out=x))
+        new, log_q = tree_kernel.propose(self._tables, self._plan, np.ascontiguousarray(links), noise)
         return new, _plaquette_sums(new), log_q
 
 

@@ -89,12 +89,13 @@ def _locate(tables: Tables, before: np.ndarray, fluxes: np.ndarray, first: int, 
 
 
 @kernel()
-def _place(middles: np.ndarray, parts: np.ndarray, fluxes: np.ndarray, log_q: np.ndarray) -> None:
+def _place(tables: Tables, first: int, parts: np.ndarray, fluxes: np.ndarray, log_q: np.ndarray) -> None:
     """`parts[0]` is now the density."""
     for domain in range(len(fluxes)):
-        for at in range(len(middles)):
+        for at in range(parts.shape[2]):
             density, left, rest = parts[0, domain, at], parts[1, domain, at], parts[2, domain, at]
-            fluxes[domain, middles[at]] = parts[3, domain, at] + (parts[4, domain, at] + 2 * rest / (left + density))
+            middle = tables.cuts[1, first + at]
+            fluxes[domain, middle] = parts[3, domain, at] + (parts[4, domain, at] + 2 * rest / (left + density))
             log_q[domain] += np.log(density)
 
 
@@ -110,15 +111,32 @@ def _move(tables: Tables, free: np.ndarray, new: np.ndarray, before: np.ndarray,
                 links[link] = _wrap(links[link])
 
 
-def propose(tables: Tables, plan: TreePlan, old: np.ndarray, noise: np.ndarray, root: Callable[..., Any]) -> tuple:
-    """The new links and their ln q. `root` takes square roots in place; its last bit is part of a chain."""
+@kernel()
+def _all_layers(tables: Tables, widths: np.ndarray, before: np.ndarray, fluxes: np.ndarray, log_q: np.ndarray) -> None:
+    first = np.intp(0)
+    for count in widths:
+        parts = _locate(tables, before, fluxes, first, count)
+        for domain in range(len(fluxes)):
+            for at in range(count):
+                parts[0, domain, at] = math.sqrt(parts[0, domain, at])
+        _place(tables, first, parts, fluxes, log_q)
+        first += count
+
+
+def propose(
+    tables: Tables, plan: TreePlan, old: np.ndarray, noise: np.ndarray, root: Callable[..., Any] | None = None
+) -> tuple:
+    """The new links and their ln q. `root` takes square roots in place, where a chain needs another's last bit."""
     new, before = _prior(tables, plan.free, old, noise)
     fluxes, log_q, first = before.copy(), np.zeros(len(old)), 0
-    for count in plan.widths.tolist():
-        parts = _locate(tables, before, fluxes, first, count)
-        root(parts[0])
-        _place(tables.cuts[1, first : first + count], parts, fluxes, log_q)
-        first += count
+    if root is None:
+        _all_layers(tables, plan.widths, before, fluxes, log_q)
+    else:
+        for count in plan.widths.tolist():
+            parts = _locate(tables, before, fluxes, first, count)
+            root(parts[0])
+            _place(tables, first, parts, fluxes, log_q)
+            first += count
     _move(tables, plan.free, new, before, fluxes)
     return new, log_q
 

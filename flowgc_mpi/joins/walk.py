@@ -7,6 +7,7 @@ updated domains on its way back costs a few determinants in all.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +34,10 @@ class Window(NamedTuple):
 
     def number_of(self, domain: Box) -> int:
         """Domains are counted row by row."""
-        row, column = ((x - start) // self.side for x, start in zip(domain.origin, self.active.origin, strict=True))
-        return row * (self.active.extents[1] // self.side) + column
+        (x0, x1), (start0, start1) = domain.origin, self.active.origin
+        return (x0 - start0) // self.side * (self.active.extents[1] // self.side) + (x1 - start1) // self.side
 
+    @cache  # noqa: B019 (a window is a small value)
     def origins(self) -> np.ndarray:
         """Of the domains, (domains, 2)."""
         counts = [extent // self.side for extent in self.active.extents]
@@ -59,7 +61,8 @@ def window_of(size: Pair, tiles: Pair, margin: int, side: int) -> Window:
 class Walk:
     """`update(box, piece, surrounding)` is called for each active domain, and returns the domain's new piece.
 
-    `links` (..., 2, *extents) carry the fermions' boundary sign.
+    `links` (..., 2, *extents) carry the fermions' boundary sign. If all of the window is active, a caller who has the
+    pieces of its `domains` (domains, ...) may give them. They are then joined one by one, which suits a few.
     """
 
     def __init__(
@@ -69,9 +72,10 @@ class Walk:
         links: Array,
         sites: Scatterers,
         update: Callable[[Box, Piece, Piece], Piece],
+        domains: Piece | None = None,
     ) -> None:
         self._backend, self._window, self._links, self._sites, self._update = backend, window, links, sites, update
-        self._unit = (window.side, window.side)
+        self._unit, self._domains = (window.side, window.side), domains
         self._built: dict[Box, tuple[Piece, int]] = {}
 
     def run(self, backwards: bool) -> None:
@@ -93,6 +97,11 @@ class Walk:
 
     def _unvisited(self, box: Box) -> Piece:
         """The piece of a box before its update."""
+        if self._domains is not None:
+            if fits(box.extents, self._unit):
+                return self._domains.members(self._window.number_of(box)).at(box.origin, self._window.period)
+            first, second = map(self._unvisited, bisect(box, self._unit))
+            return join(self._backend, first, second)
         if box not in self._built:
             self._build(box)
         pieces, member = self._built[box]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -47,6 +48,12 @@ def plaquette_and_charge(lattice: Lattice, links: Array) -> tuple[np.ndarray, np
     return _plaquette_and_charge(lattice, angles, wrap(angles))
 
 
+@cache
+def _longest_waves(start: int, stop: int, extent: int) -> np.ndarray:
+    phases = np.arange(start, stop) * (2 * math.pi / extent)
+    return np.array([np.cos(phases), np.sin(phases)])
+
+
 def gauge_columns(lattice: Lattice, links: Array) -> dict[str, np.ndarray]:
     """What the history has of fields (R, 2, T0, T1): the plaquette, the charge, and the longest waves of the flux.
 
@@ -57,9 +64,8 @@ def gauge_columns(lattice: Lattice, links: Array) -> dict[str, np.ndarray]:
     plaquette, charge = _plaquette_and_charge(lattice, angles, flux)
     modes = np.empty((len(links), 2, 2))
     for mu, own in enumerate(lattice.patch.slices()):
-        phases = np.arange(own.start, own.stop) * (2 * math.pi / lattice.size[mu])
         slices = lattice.backend.to_host(flux[:, 0].sum(axis=2 - mu))
-        modes[:, mu] = (slices[:, None] * [np.cos(phases), np.sin(phases)]).sum(axis=2)
+        modes[:, mu] = (slices[:, None] * _longest_waves(own.start, own.stop, lattice.size[mu])).sum(axis=2)
     return {"plaquette": plaquette, "charge": charge, "flux_modes": lattice.comm.sum(modes) / (2 * math.pi)}
 
 
