@@ -44,10 +44,14 @@ class CpuBackend(Backend):
     def from_torch(self, tensor: Any) -> np.ndarray:
         return tensor.numpy()
 
+    def prepare_joins(self, sites: bool) -> None:
+        """Compile one of the two ways in which `evaluate` runs a formula."""
+        self.evaluate(copied, None, np.zeros((1, 1, 1), complex), sites=sites)
+        self.evaluate(copied, None, np.broadcast_to(0j, (1, 1, 1)), sites=sites)  # Numba tells read-only arrays apart
+
     def prepare(self, dirac: bool) -> None:
         for sites in (False, True):
-            self.evaluate(copied, None, np.zeros((1, 1, 1), complex), sites=sites)
-        self.evaluate(copied, None, np.broadcast_to(0j, (1, 1, 1)))  # Numba tells read-only arrays apart
+            self.prepare_joins(sites)
         if dirac:
             psi = np.zeros((2, 4, 4), complex)
             self.hop(psi.copy(), psi, psi, (psi, psi), 0, (1.0, 1.0, 1.0, 1.0))

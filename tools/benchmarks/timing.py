@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from statistics import fmean, median
 
 import numpy as np
@@ -142,6 +143,25 @@ def replicas(device: str) -> None:
         f"HMC for each site and iteration: {median(costs[::2]):.0f} ns on 16², "
         f"{median(costs[1::2]):.0f} ns on 128², ratio {ratio:.2f}"
     )
+
+
+def _lone_and_batched(device: str, replicas: int, **values: object) -> list[str]:
+    """The CPU time of a step alone, and for each replica of a batch, in turn."""
+    lone, batch = (chains_of(device, count, **values) for count in (1, replicas))
+    timers = [timeit.Timer(chains.advance, timer=time.process_time) for chains in (lone, batch)]
+    rounds = np.array([(timers[0].timeit(replicas) / replicas, timers[1].timeit(1) / replicas) for _ in range(9)])
+    return [
+        *(f"{1e3 * value:.2f}" for value in np.median(rounds, axis=0)),
+        f"{median(rounds[:, 0] / rounds[:, 1]):.2f}",
+    ]
+
+
+def batches(device: str) -> None:
+    """A small sweep alone against one in a batch, with the tree flow and with a network (1 minute)."""
+    small_network = {"size": 8, "domain": 4, "beta": 2.0, "m0": 0.1, "flow": "coupling"}
+    cases = {"16², `tree`": {"size": 16}, "8², `coupling` with l = 4": small_network}
+    rows = [[name, *_lone_and_batched(device, 64, algorithm="sweep", **values)] for name, values in cases.items()]
+    print(table(["Sweep", "ms alone", "ms for each of 64", "Ratio"], rows))
 
 
 def training_set(device: str) -> None:
