@@ -12,7 +12,7 @@ import numpy as np
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.operators import Operators
-from flowgc_mpi.fermions.select import describe, recorded
+from flowgc_mpi.fermions.select import describe, label, recorded
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
 
@@ -131,6 +131,5 @@ def run_name(algorithm: str, size: Any, theory: Theory) -> str:
     """A name for a folder or an ensemble."""
     masses = "_m" + "_".join(f"{mass:g}" for mass in theory.masses) if theory.masses else ""
     counts = "" if theory.counts == (2,) else "_nf" + "+".join(map(str, theory.counts or (0,)))
-    kind = "" if theory.fermions == WILSON else f"_{theory.fermions.name}"
-    twist = "" if theory.fermions.twist is None else f"_mu{theory.fermions.twist:g}"
-    return f"{algorithm}_{size[0]}x{size[1]}_beta{theory.beta:g}{masses}{counts}{kind}{twist}"
+    kind = "" if theory.fermions == WILSON else f"_{label(theory.fermions)}"
+    return f"{algorithm}_{size[0]}x{size[1]}_beta{theory.beta:g}{masses}{counts}{kind}"

@@ -12,6 +12,7 @@ from typing import Any
 from flowgc_mpi.analysis.chains import Obs, pyerrors
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.theory import measured_masses
 
@@ -34,7 +35,7 @@ def _parameter_columns(ensemble: Ensemble) -> dict[str, Any]:
         "size1": ensemble.width,
         "beta": theory.beta,
         "m0": " ".join(map(repr, masses)),
-        "kappa": " ".join(repr(1 / (2 * mass + 4)) for mass in masses),
+        "kappa": " ".join(repr(1 / (2 * mass + 4)) for mass in masses if has_wilson_mass(theory.fermions)),
         "flavours": " ".join(map(str, theory.counts or (0,))),
         "replicas": len(ensemble.replicas),
         "steps": ensemble.data().rows,
@@ -45,11 +46,12 @@ def write_csv(ensembles: list[Ensemble], path: Path) -> None:
     _require_estimates(ensembles)
     text = io.StringIO()
     columns = ["ensemble", "observable", "value", "error", "tau_int", "tau_int_error"]
-    columns += [*_parameter_columns(ensembles[0]), "doubts"]
+    columns += [*_parameter_columns(ensembles[0]), "doubts", "fermions", "mu"]
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     for ensemble in ensembles:
         common = {"ensemble": ensemble.name} | _parameter_columns(ensemble)
+        common |= {"fermions": ensemble.theory.fermions.name, "mu": ensemble.theory.fermions.twist}
         for key in _exported(ensemble):
             about = {"observable": key, "doubts": "; ".join(ensemble.doubts_about(key))}
             writer.writerow(common | about | ensemble.estimates[key])

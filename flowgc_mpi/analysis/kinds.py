@@ -10,8 +10,14 @@ import numpy as np
 
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
 from flowgc_mpi.analysis.flavours import Flavours
+from flowgc_mpi.fermions.select import recorded
 from flowgc_mpi.observables.base import Quarks
-from flowgc_mpi.theory import measured_masses
+from flowgc_mpi.tables import Series
+
+
+def _quarks_of(kind: Series) -> dict[str, Any]:
+    """The settings that say with which quarks it was measured. Wilson's are not named."""
+    return {key: kind.settings[key] for key in ("m0", "boundary", "fermions", "mu") if key in kind.settings}
 
 
 class Kinds:
@@ -21,12 +27,8 @@ class Kinds:
     """
 
     def __init__(self, ensemble: Ensemble, quarks: dict[str, Any]) -> None:
-        self.quarks, self._ensemble = quarks, ensemble
-        fitting = [
-            kind
-            for kind in ensemble.kinds()
-            if all(kind.settings.get(key, value) == value for key, value in quarks.items())
-        ]
+        self.quarks, self.fermions, self._ensemble = quarks, recorded(quarks), ensemble
+        fitting = [kind for kind in ensemble.kinds() if _quarks_of(kind) in ({}, quarks)]
         self.ours = {kind.name: kind for kind in fitting if "code" not in kind.settings}
         self._versions = [kind for kind in fitting if "code" in kind.settings]
         self.own = {kind.name: kind for kind in self._versions}
@@ -55,7 +57,7 @@ class Kinds:
 
 
 def sea_and_valence(ensemble: Ensemble) -> tuple[Kinds, list[Kinds]]:
-    sea = Quarks(measured_masses(ensemble.parameters)).settings
-    used = {json.dumps({key: kind.settings[key] for key in sea}) for kind in ensemble.kinds() if "m0" in kind.settings}
-    others = sorted((json.loads(text) for text in used - {json.dumps(sea)}), key=lambda quarks: tuple(quarks.values()))
+    sea = Quarks.of_run(ensemble.parameters).settings
+    used = {json.dumps(quarks): quarks for quarks in map(_quarks_of, ensemble.kinds()) if quarks not in ({}, sea)}
+    others = sorted(used.values(), key=lambda quarks: (quarks["m0"], json.dumps(quarks)))
     return Kinds(ensemble, sea), [Kinds(ensemble, quarks) for quarks in others]

@@ -12,6 +12,8 @@ from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Mean
 from flowgc_mpi.analysis.kinds import Kinds
 from flowgc_mpi.analysis.mesons import Mesons, Ranges
+from flowgc_mpi.fermions.select import label
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.tables import Series
 
 
@@ -44,9 +46,25 @@ def _gauge_loops(ensemble: Ensemble, kinds: dict[str, Series]) -> dict[str, Any]
     return results
 
 
+def _overlap_index(ensemble: Ensemble, kind: Series) -> dict[str, Any]:
+    """How often the index differs from Q is a property of the fields, and so is not reweighted by the sign."""
+    data, chain = ensemble.data(kind), ensemble.data(kind, signed=False)
+    means = {
+        "index_squared": data.mean(data.table["overlap_index"] ** 2),
+        "index_differs": chain.mean(1.0 * (chain.table["index_less_charge"] != 0)),
+    }
+    return {key: ensemble.report(key, mean) for key, mean in means.items()}
+
+
 def _with_quarks(ensemble: Ensemble, kinds: Kinds, ranges: Ranges, prefix: str) -> Mesons:
     mesons = Mesons(ensemble, ensemble.data, kinds, ranges, prefix)
     mesons.results["m0"] = kinds.pion_quark
+    mesons.results["fermions"] = kinds.fermions.name
+    mesons.results |= {} if kinds.fermions.twist is None else {"mu": kinds.fermions.twist}
+    if "eigenvalues" in kinds.ours:
+        data = ensemble.data(kinds.ours["eigenvalues"])
+        moduli = np.sort(abs(data.table["eigenvalues"]), axis=1)
+        mesons.results["eigenvalues"] = entries(ensemble, f"{prefix}eigenvalues", moduli, data.mean)
     mesons.pion()
     mesons.condensate()
     mesons.other_channels()
@@ -63,6 +81,8 @@ def sea_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
     mesons.unequal_masses()
     mesons.gauge_singlet()
     mesons.results |= _gauge_loops(ensemble, kinds.ours)
+    if "overlap_index" in kinds.ours:
+        mesons.results |= _overlap_index(ensemble, kinds.ours["overlap_index"])
     if "correlators" in kinds.ours:
         counts = ensemble.data(kinds.ours["correlators"]).table.get("sources", np.array([np.nan]))
         mesons.results["sources"] = [None if np.isnan(count) else int(count) for count in np.unique(counts)]
@@ -71,7 +91,10 @@ def sea_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
 
 def valence_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
     boundary = kinds.quarks["boundary"]
-    prefix = f"valence_{'_'.join(map(repr, kinds.quarks['m0']))}{'_periodic' if boundary == 'periodic' else ''}."
+    words = [*map(repr, kinds.quarks["m0"]), *(["periodic"] if boundary == "periodic" else [])]
+    if kinds.fermions != WILSON:
+        words += [label(kinds.fermions)]
+    prefix = f"valence_{'_'.join(words)}."
     mesons = _with_quarks(ensemble, kinds, ranges, prefix)
     mesons.results["boundary"] = boundary
     return mesons

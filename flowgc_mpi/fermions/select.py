@@ -80,5 +80,12 @@ def recorded(values: Mapping[str, Any]) -> Fermions:
     return fermions_named(kind, values.get("mu"))
 
 
+def label(fermions: Fermions) -> str:
+    """A word for the name of a folder or an estimate, which differs if the fermions do."""
+    if isinstance(record_of(fermions).get("fermions"), dict):
+        return fermions.identity().replace(":", "_")
+    return fermions.name + ("" if fermions.twist is None else f"_mu{fermions.twist!r}")
+
+
 def describe(fermions: Fermions) -> str:
     return fermions.name + ("" if fermions.twist is None else f", μ = {fermions.twist:g}")
