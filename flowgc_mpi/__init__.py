@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from flowgc_mpi.measurement.saved_fields import measure_run
     from flowgc_mpi.parameters.parameters import Parameters
     from flowgc_mpi.parameters.runfile import read_parameters
+    from flowgc_mpi.parameters.training import TrainingParameters
     from flowgc_mpi.simulation.run import run
     from flowgc_mpi.storage.loading import load_links
-    from flowgc_mpi.training.train import TrainingParameters, train
+    from flowgc_mpi.training.train import train
 
 __version__ = VERSION
 __all__ = [
@@ -56,7 +57,8 @@ _HOMES = {
     "parameters.parameters": ("Parameters",),
     "simulation.run": ("run",),
     "parameters.runfile": ("read_parameters",),
-    "training.train": ("TrainingParameters", "train"),
+    "parameters.training": ("TrainingParameters",),
+    "training.train": ("train",),
 }
 
 

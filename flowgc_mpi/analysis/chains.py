@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import hashlib
+import importlib
 import warnings
 from collections.abc import Mapping
-from typing import TypeAlias
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # it imports scipy.odr
-    import pyerrors
+if TYPE_CHECKING:
+    from pyerrors import Obs
 
 FEWEST_SAMPLES = 8  # with fewer, the Γ method has no window to choose
 
-Obs: TypeAlias = pyerrors.Obs
+
+@cache
+def pyerrors() -> Any:
+    """The library. It takes two seconds to load, which a run that is too short for errors is spared."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # it imports scipy.odr
+        return importlib.import_module("pyerrors")
 
 
 def digest(text: str) -> str:
@@ -73,7 +80,7 @@ class Chains:
         sums = [np.bincount(stretch, terms[rows]) for rows, stretch, _ in self._series.values()]
         count = sum(map(len, sums))
         places = [at for _, _, at in self._series.values()]
-        obs = Obs([value + count * part for part in sums], list(self._series), idl=places)
+        obs = pyerrors().Obs([value + count * part for part in sums], list(self._series), idl=places)
         with np.errstate(all="ignore"):
             obs.gamma_method()
         return obs

@@ -6,12 +6,15 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import fdtrc
 
-from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, Chains, Obs
+from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, Chains
+
+if TYPE_CHECKING:
+    from pyerrors import Obs
 
 UNLIKELY = 1e-4  # a test whose outcome is rarer than this by chance has failed
 _COMPARABLE = 12  # rows, from which a replica's own fluctuations say how far its mean may stray

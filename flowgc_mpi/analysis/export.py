@@ -9,7 +9,7 @@ import io
 from pathlib import Path
 from typing import Any
 
-from flowgc_mpi.analysis.chains import Obs, pyerrors
+from flowgc_mpi.analysis.chains import pyerrors
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import has_wilson_mass
@@ -17,7 +17,7 @@ from flowgc_mpi.storage import atomic
 from flowgc_mpi.theory import measured_masses
 
 
-def _exported(ensemble: Ensemble) -> dict[str, Obs]:
+def _exported(ensemble: Ensemble) -> dict[str, Any]:
     return {key: mean.obs for key, mean in ensemble.means.items() if mean.obs is not None}
 
 
@@ -69,7 +69,7 @@ def write_pyerrors(ensembles: list[Ensemble], path: Path) -> Path:
         for key, obs in _exported(ensemble).items():
             tagged.append(copy.copy(obs))
             tagged[-1].tag = key if len(ensembles) == 1 else f"{ensemble.name}/{key}"
-    text = pyerrors.input.json.create_json_string(tagged, indent=0)
+    text = pyerrors().input.json.create_json_string(tagged, indent=0)
     path = path.with_name(path.name.removesuffix(".gz").removesuffix(".json") + ".json.gz")
     atomic.write_bytes(path, gzip.compress(text.encode()))
     return path

@@ -11,7 +11,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
 from flowgc_mpi.analysis.estimates import Mean, derived, estimate
@@ -99,6 +98,8 @@ def one_mass(points: list[Mean], shapes: Callable[[float], np.ndarray], clear: f
     best = int(np.argmin([miss(mass) for mass in _MASSES]))
     if best in (0, len(_MASSES) - 1):
         return no_fit(NO_SIGNAL)
+    from scipy.optimize import minimize_scalar  # slow to load, and most summaries have no fit
+
     mass = float(minimize_scalar(miss, bounds=_MASSES[[best - 1, best + 1]], options={"xatol": 1e-10}).x)
     rows = solver(shapes(mass))
     amplitudes = rows @ values

@@ -8,20 +8,18 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flowgc_mpi.cli import report
-from flowgc_mpi.cli.progress import Progress, RunProgress
 from flowgc_mpi.errors import FlowgcError, InputError
-from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.parallel.stopping import Outcome, describe_step
 from flowgc_mpi.parameters.options import converted, integer
-from flowgc_mpi.parameters.parameters import Parameters
-from flowgc_mpi.parameters.runfile import read_parameters
+from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.training.train import TrainingParameters
-from flowgc_mpi.training.train import train as train_flow
+
+if TYPE_CHECKING:
+    from flowgc_mpi.parallel.communicator import Communicator
+    from flowgc_mpi.parallel.stopping import Outcome
 
 _log = logging.getLogger("flowgc")
 _OWN = ("command", "parser", "threads", "max_time", "checkpoint_every")  # these may differ between ranks
@@ -59,6 +57,10 @@ def _conclude(options: Namespace, outcome: Outcome, place: str) -> None:
 
 def run(options: Namespace, comm: Communicator) -> None:
     """Start, resume or extend a run."""
+    from flowgc_mpi.cli.progress import RunProgress
+    from flowgc_mpi.parallel.stopping import describe_step
+    from flowgc_mpi.parameters.parameters import Parameters
+    from flowgc_mpi.parameters.runfile import read_parameters
     from flowgc_mpi.simulation.run import run as run_chain
 
     _agree(options, comm)
@@ -105,6 +107,7 @@ def analyze(options: Namespace, comm: Communicator) -> None:
 
 def measure(options: Namespace, comm: Communicator) -> None:
     """Measure one field, or all the saved fields of a run for flowgc analyze."""
+    from flowgc_mpi.cli.progress import Progress
     from flowgc_mpi.measurement.one_field import measure as measure_field
     from flowgc_mpi.measurement.saved_fields import measure_run
 
@@ -162,6 +165,9 @@ def verify(options: Namespace, comm: Communicator) -> None:
 
 def train(options: Namespace, comm: Communicator) -> None:
     """Train a coupling flow, or resume its training."""
+    from flowgc_mpi.cli.progress import Progress
+    from flowgc_mpi.training.train import train as train_flow
+
     _agree(options, comm)
     parameters = TrainingParameters(**_given(options, TrainingParameters))
     with _running(options, comm), Progress("era", every=0) as progress:
@@ -198,3 +204,10 @@ def init(options: Namespace, comm: Communicator) -> None:
     from flowgc_mpi.cli.starter import write_starter
 
     comm.on_root(lambda: print(write_starter(path_of(options.folder))))
+
+
+def doctor(options: Namespace, comm: Communicator) -> int:
+    """Report MPI, HDF5, ScaLAPACK, threads and GPUs, and say how to mend what is wrong."""
+    from flowgc_mpi.cli.doctor import examine
+
+    return examine(comm)

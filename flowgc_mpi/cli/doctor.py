@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import platform
-from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -87,8 +86,8 @@ def _gpus(comm: Communicator) -> Iterator[Finding]:
         )
 
 
-def doctor(options: Namespace, comm: Communicator) -> int:
-    """Report MPI, HDF5, ScaLAPACK, threads and GPUs, and say how to mend what is wrong."""
+def examine(comm: Communicator) -> int:
+    """Print the findings, and return the exit status. Collective."""
     version = Finding("flowgc_mpi", f"{VERSION} on Python {platform.python_version()}")
     findings = [version, *_mpi(comm), _hdf5(), _scalapack(comm), _threads(comm), *_gpus(comm)]
     if comm.is_root:

@@ -27,10 +27,12 @@ class _Messages(logging.Handler):
 
 def _dispatch(arguments: Sequence[str]) -> int:
     from flowgc_mpi.cli.parser import parse
+
+    # Help, and a mistake of a process that is alone, end here, before NumPy and MPI load.
+    if {"-h", "--help", "--version"} & set(arguments) or detect_launch() is None:
+        parse(arguments, speaks=is_first_process())
     from flowgc_mpi.parallel.communicator import world
 
-    if {"-h", "--help", "--version"} & set(arguments):  # these need no MPI, whatever the launcher
-        parse(arguments, speaks=is_first_process())
     try:
         # With MPI started, no rank can exit, and so end the job, before rank 0 has printed an error.
         comm = world()

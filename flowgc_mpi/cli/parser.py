@@ -11,11 +11,10 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 from flowgc_mpi.cli import commands
-from flowgc_mpi.cli.doctor import doctor
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.parameters.declared import RunOptions, functions
 from flowgc_mpi.parameters.options import flag, suggestion, switch
-from flowgc_mpi.parameters.parameters import Parameters, functions
-from flowgc_mpi.training.train import TrainingParameters
+from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.version import VERSION
 
 _NEGATIVE_NUMBER = re.compile(r"-(\d|\.\d|inf|nan)")
@@ -131,7 +130,7 @@ def _build_parser() -> _Parser:
 
     run = command(commands.run)
     run.add_argument("file", nargs="?", metavar="RUN.toml", help="a run file; flags override it")
-    run.add_options(Parameters)
+    run.add_options(RunOptions)
     _describe_analyze(command(commands.analyze, json=True))
     _describe_measure(command(commands.measure, json=True))
     export = command(commands.export)
@@ -143,7 +142,7 @@ def _build_parser() -> _Parser:
     command(commands.train).add_options(TrainingParameters)
     _describe_plan(command(commands.plan, json=True))
     command(commands.init).add_argument("folder", metavar="DIR", help="where to write them; it is made if need be")
-    command(doctor)
+    command(commands.doctor)
     return parser
 
 

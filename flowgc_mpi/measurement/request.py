@@ -15,8 +15,9 @@ from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.threads import limited_threads
+from flowgc_mpi.parameters.declared import DEVICES, EIGENVALUES, MOMENTA, functions
 from flowgc_mpi.parameters.options import choice, converted, integer, plain, real, switch
-from flowgc_mpi.parameters.parameters import DEVICES, EIGENVALUES, MOMENTA, functions, mass_from
+from flowgc_mpi.parameters.parameters import mass_from
 
 
 class Request:

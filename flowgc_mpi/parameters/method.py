@@ -15,7 +15,7 @@ Options: TypeAlias = Any  # the parameters of a run, as attributes
 
 FLOW_OPTIONS = ("domain", "flow", "n1", "n2", "coefficients", "hmc_every")
 DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
-PAPER_DOMAIN, PAPER_BLOCK, LARGEST_DOMAIN = 8, 16, 64
+PAPER_DOMAIN, PAPER_BLOCK = 8, 16
 LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
 
 

@@ -9,10 +9,10 @@ from typing import Any
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parameters.declared import LARGEST_DOMAIN
 from flowgc_mpi.parameters.method import (
     DYNAMICS_OPTIONS,
     FLOW_OPTIONS,
-    LARGEST_DOMAIN,
     LEVEL_BYTES,
     PAPER_BLOCK,
     PAPER_DOMAIN,

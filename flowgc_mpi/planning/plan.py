@@ -8,10 +8,11 @@ from typing import Any
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, name_or_own, refuse_kappa
+from flowgc_mpi.parameters.declared import BETA, DOMAIN, SIZE
 from flowgc_mpi.parameters.layout import as_flags
 from flowgc_mpi.parameters.method import least_domain
 from flowgc_mpi.parameters.options import converted, integer, real
-from flowgc_mpi.parameters.parameters import BETA, DOMAIN, SIZE, Parameters, mass_from
+from flowgc_mpi.parameters.parameters import Parameters, mass_from
 from flowgc_mpi.planning import forecast, masses
 from flowgc_mpi.planning.forecast import acceptance_of, global_variance
 from flowgc_mpi.planning.resources import memory_per_rank

@@ -25,7 +25,8 @@ from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.parameters.parameters import Parameters, StartField
+from flowgc_mpi.parameters.declared import StartField
+from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import numpy as np
 
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.parameters.declared import SIZE
 from flowgc_mpi.parameters.options import converted, integer
-from flowgc_mpi.parameters.parameters import SIZE
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.storage.export import Selection
 from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links

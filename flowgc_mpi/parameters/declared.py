@@ -1,0 +1,135 @@
+"""The options of a run, each with its check and its help. `flowgc --help` reads them, so this loads no NumPy."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parameters import options as o
+from flowgc_mpi.parameters.options import option
+
+if TYPE_CHECKING:
+    import numpy as np
+
+LARGEST_DOMAIN = 64
+DEVICES = o.choice("auto", "cpu", "cuda")
+SIZE = o.pair(2, "128 or 128x64")
+BETA = o.real(0)
+MASS = o.real(-2)
+DOMAIN = o.integer(3, LARGEST_DOMAIN)
+MASSES = o.one_or_more(MASS, "a finite number above -2, or several such as 0.1,0.2")
+KAPPAS = o.one_or_more(o.real(0), "a finite number above 0, or several such as 0.24,0.25")
+FLAVOURS = o.one_or_more(o.integer(0, 1000), "a whole number from 0 to 1000, or one for each mass such as 2,1")
+MOMENTA = EIGENVALUES = o.integer(0, 4096)
+
+
+@dataclass(frozen=True)
+class StartField:
+    """An array to start from. It is known by a hash of its values."""
+
+    name: str
+    array: np.ndarray = field(compare=False, repr=False)
+
+
+def _start(value: Any) -> str | StartField:
+    if isinstance(value, StartField):
+        return value
+    if not hasattr(value, "shape") and not isinstance(value, list):
+        return o.text(value)
+    from flowgc_mpi.backend.guests import on_host
+
+    array = on_host("start", value).copy()
+    return StartField(f"array:{hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]}", array)
+
+
+def _flow(value: Any) -> Any:
+    return value if hasattr(value, "propose") else o.text(value)
+
+
+def functions(value: Any) -> tuple[Any, ...]:
+    try:
+        return tuple(
+            item if callable(item) else o.text(item) for item in (value if isinstance(value, list | tuple) else [value])
+        )
+    except ValueError:
+        raise ValueError("a list of functions, or of texts such as FILE.py:NAME") from None
+
+
+def _fermions(value: Any) -> Any:
+    from flowgc_mpi.fermions.select import name_or_own
+
+    return name_or_own(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """`Parameters` adds what they mean together."""
+
+    size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
+    beta: float = option(BETA, None, "B", "the gauge coupling")
+    m0: Any = option(MASSES, None, "M[,M]", "the bare mass, or several")
+    kappa: Any = option(KAPPAS, None, "K[,K]", "the hopping parameter, in place of m0")
+    flavours: Any = option(FLAVOURS, 2, "N[,N]", "the number of flavours of each mass; 0 is quenched")
+    fermions: Any = option(_fermions, "wilson", "KIND", "wilson, staggered, twisted, or FILE.py:NAME")
+    mu: float | None = option(o.real(), None, "MU", "the twisted mass")
+    algorithm: str = option(
+        o.choice("flowgc", "sweep", "hmc", "gc2"),
+        None,
+        "NAME",
+        "flowgc, sweep, hmc or gc2; by default flowgc where it fits",
+    )
+    thermalize: int = option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
+    steps: int = option(o.integer(0), 1000, "N", "the total of production steps")
+    seed: int | None = option(o.integer(0, 2**63 - 1), None, "N", "of the random numbers; drawn and recorded if absent")
+    replicas: int | None = option(o.integer(1, 10**4), None, "N", "independent chains, each in a folder under out")
+    out: str = option(o.text, None, "FOLDER", "the run's folder; by default one in runs/, named after the physics")
+    save_every: int = option(o.integer(0), 100, "N", "steps between saved fields; 0 saves none")
+    fields_per_file: int = option(o.integer(1, 10**7), 1, "N", "the most saved fields that one file holds")
+    measure_every: int = option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
+    sources: int = option(o.integer(0, 4096), 4, "N", "wall sources in each measurement; 0 measures no quarks")
+    momenta: int = option(MOMENTA, 0, "N", "non-zero momenta at which to measure the pion")
+    eigenvalues: int = option(EIGENVALUES, 0, "N", "eigenvalues of ΓD nearest to zero to measure")
+    overlap_index: bool = option(o.switch, False, "true|false", "whether to measure the overlap operator's index")
+    observe: Any = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
+    start: Any = option(_start, "quenched", "FIELD", "quenched, hot, cold, or a file")
+    index: int | None = option(o.integer(0), None, "N", "which field of a starting file that holds several")
+    time_axis: int | None = option(o.integer(0, 1), None, "0|1", "which direction of a starting file is time")
+
+    domain: int = option(DOMAIN, None, "l", "the side of a flow's domain; 8, or else one that suits the size")
+    block: int = option(o.integer(3, 2**20), None, "L_b", "the side of a determinant block; 16, or else one that suits")
+    flow: Any = option(_flow, "tree", "FLOW", "tree, coupling, a model file, or FILE.py:NAME")
+    n1: int | None = option(
+        o.integer(1, 10**5), None, "N", "gauge tests for each determinant test; by default the flow's"
+    )
+    n2: int | None = option(
+        o.integer(1, 10**4), None, "N", "block tests for each level-3 test (4), or tests of a domain in a sweep (2)"
+    )
+    n3: int = option(o.integer(1, 10**4), 2, "N", "level-3 tests for each global test")
+    coefficients: tuple[float, ...] | None = option(
+        o.several(o.real(), (6,), "six finite numbers"),
+        None,
+        "C11,C21,C22,C31,C32,C33",
+        "the levels' starting coefficients",
+    )
+    tune: bool = option(
+        o.switch, True, "true|false", "whether thermalisation tunes the coefficients and the integrator"
+    )
+    tiles: Pair = option(o.pair(1, "2x1"), (1, 1), "N0xN1", "the tiles of a sweep")
+    margin: int = option(o.integer(1), 16, "D", "the frozen width between tiles")
+    hmc_every: int = option(o.integer(0), 0, "N", "add an HMC trajectory to every Nth step of flowgc or sweep")
+    trajectory_length: float = option(o.real(0), 1.0, "T", "of HMC")
+    md_steps: int | None = option(o.integer(1, 10**5), None, "N", "integrator steps in a trajectory; tuned if absent")
+    hmc_acceptance: float = option(o.real(0, 1), 0.96, "P", "the acceptance for which md_steps is tuned")
+    windings: int = option(o.integer(0, 10**5), 0, "N", "winding steps to add to each step")
+    winding_size: int | None = option(
+        o.integer(1), None, "N", "the side of a winding; by default half the shorter extent"
+    )
+    instantons: int = option(o.integer(0, 10**5), 0, "N", "instanton hits to add to each step")
+
+    max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
+    checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")
+    device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
+    threads: int = option(o.integer(1), 1, "N", "threads a rank, at most its share of the cores")
+    cuda_aware_mpi: bool = option(o.switch, False, "true|false", "hand device memory to MPI")
