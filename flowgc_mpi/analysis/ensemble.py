@@ -100,13 +100,15 @@ class Ensemble:
         return sorted({series.key: series for series in every}.values(), key=lambda one: one.chosen)
 
     def report(self, key: str, mean: Mean) -> Estimate:
+        while key in self.means:  # a user's x_0 beside the first element of x
+            key += "'"
         self.means[key], self.estimates[key] = mean, estimate(mean)
         return self.estimates[key]
 
-    def keys_of(self, name: str) -> list[str]:
+    def keys_of(self, name: str) -> set[str]:
         """Of an observable with all its elements and parts, also in the sectors and at θ."""
         pattern = re.compile(rf"(theta\.|sector_\d+\.)?{re.escape(name)}(_\d+)*(_odd)?(_imag)?")
-        return [key for key in self.estimates if pattern.fullmatch(key)]
+        return set(filter(pattern.fullmatch, self.estimates))
 
     def doubts_about(self, key: str) -> list[str]:
         return list(dict.fromkeys(doubt.kind for doubt in self.doubts if doubt.keys is None or key in doubt.keys))

@@ -90,7 +90,7 @@ def heavy_tails(ensemble: Ensemble, sections: list[Mesons], counted: Collection[
         for key, mean in ensemble.means.items()
         if key not in counted and mean.fluctuation and mean.varies and (tail := _tail(mean.fluctuation.terms))
     }
-    wild = [key for key, tail in tails.items() if tail.wild]
+    wild = {key for key, tail in tails.items() if tail.wild}
     yield Doubt(_KIND, "", wild)
     for section in sections:
         yield from _of_quarks(section, tails)

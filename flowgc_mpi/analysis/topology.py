@@ -155,7 +155,7 @@ def theta_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges, theta: float
 
 def theta_doubts(ensemble: Ensemble, kinds: Kinds, theta: float) -> Iterator[Doubt]:
     """The measurements are fewer than the steps, so they can fail alone."""
-    keys = [key for key in ensemble.estimates if key.startswith("theta.") and key != "theta.phase"]
+    keys = {key for key in ensemble.estimates if key.startswith("theta.")} - {"theta.phase"}
     measured = [kind for name, kind in kinds.ours.items() if name in ("correlators", "condensate")]
     for series in ((), *((kind,) for kind in (*measured, *kinds.own.values()))):
         data = ensemble.data(*series)
