@@ -1,104 +1,110 @@
-"""The points of the three studies, and their limits."""
+"""Limits from linear fits. No one form is known to be right, so each study is fitted with all of a list."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-import flowgc_mpi
 from flowgc_mpi.planning.masses import smilga
-from limits.pole import flux_pole
 from limits.runs import PION_WIDTH, Run
+
+_LARGE_VOLUME = 6  # M_π·L
 
 
 class Point(NamedTuple):
     run: Run
     mass: float  # m_PCAC/g
+    mass_error: float
     value: float
     error: float
 
 
-class Limit(NamedTuple):
-    """A linear fit whose first coefficient is the limit. Errors are scaled by √(χ²/dof) where that exceeds 1."""
+Term = Callable[[Point], float]  # which vanishes in the limit
 
-    points: list[Point]
-    terms: Callable[[Any, Any], list]  # of the mass m/g and the spacing a·g
-    coefficients: np.ndarray
-    covariance: np.ndarray
+
+class Form(NamedTuple):
+    """A constant, which is the limit, and a multiple of each term."""
+
+    terms: dict[str, Term]
+    keeps: Callable[[Point], bool] = lambda point: True
+    note: str = ""
+
+    @property
+    def name(self) -> str:
+        return ", ".join(filter(None, [*self.terms, self.note]))
+
+
+def _size(point: Point) -> float:
+    """M_π·L."""
+    return PION_WIDTH * smilga(point.mass)
+
+
+_A: dict[str, Term] = {"a": lambda point: 1 / point.run.scale}
+_A2: dict[str, Term] = {"a²": lambda point: point.run.scale**-2}
+_A4: dict[str, Term] = {"a⁴": lambda point: point.run.scale**-4}
+_M: dict[str, Term] = {"m": lambda point: point.mass}
+_M2: dict[str, Term] = {"m²": lambda point: point.mass**2}
+_M23: dict[str, Term] = {"m^(2/3)": lambda point: point.mass ** (2 / 3)}
+_VOLUME: dict[str, Term] = {"exp(−M_π L)/√(M_π L)": lambda point: np.exp(-_size(point)) / np.sqrt(_size(point))}
+
+ETA_FORMS = [Form(mass | spacing) for mass, spacing in product((_M, _M2), (_A, _A2))]
+PION_FORMS = [
+    form
+    for mass, spacing in product((_M, _M23), (_A, _A2))
+    for form in (
+        Form(mass | spacing | _VOLUME),
+        Form(mass | spacing, lambda point: _size(point) > _LARGE_VOLUME, f"only M_π L > {_LARGE_VOLUME}"),
+    )
+]
+SUSCEPTIBILITY_FORMS = [Form(_A2), Form(_A2 | _A4), Form(_A2, lambda point: point.run.scale > 2, "only β > 4")]
+
+
+class Fit(NamedTuple):
+    """The error is scaled by √(χ²/dof) where that exceeds 1."""
+
+    form: Form
+    value: float
+    error: float
     chi_squared: float
     dof: int
 
-    def at(self, mass: Any, spacing: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The fitted value and its error."""
-        design = np.array(np.broadcast_arrays(*self.terms(mass, spacing)), float).T
-        return design @ self.coefficients, np.sqrt(np.einsum("...i,ij,...j", design, self.covariance, design))
 
-
-def fit(points: list[Point], terms: Callable[[Any, Any], list]) -> Limit | None:
+def fit(points: Sequence[Point], form: Form) -> Fit | None:
     """None if too few of the runs have a result, as in the quick mode."""
-    design = np.array([terms(point.mass, 1 / point.run.scale) for point in points], float)
-    if len(points) <= len(terms(0, 0)) or np.linalg.matrix_rank(design) < design.shape[1]:
+    points = [point for point in points if form.keeps(point)]
+
+    def design_at(points: Sequence[Point]) -> np.ndarray:
+        return np.array([[1, *(term(point) for term in form.terms.values())] for point in points])
+
+    design, dof = design_at(points), len(points) - len(form.terms) - 1
+    if dof < 1 or np.linalg.matrix_rank(design) < design.shape[1]:
         return None
-    values, errors = np.array([(point.value, point.error) for point in points]).T
-    covariance = np.linalg.inv(design.T @ (design / errors[:, None] ** 2))
-    coefficients = covariance @ design.T @ (values / errors**2)
+    values, own = np.array([(point.value, point.error) for point in points]).T
+    shifts = design_at([point._replace(mass=point.mass + point.mass_error) for point in points]) - design
+    errors = own
+    for _ in range(3):  # the error of the quark mass adds to a point's, by the fitted slope
+        covariance = np.linalg.inv(design.T @ (design / errors[:, None] ** 2))
+        coefficients = covariance @ design.T @ (values / errors**2)
+        errors = np.hypot(own, shifts @ coefficients)
     chi_squared = float((((design @ coefficients - values) / errors) ** 2).sum())
-    dof = len(points) - design.shape[1]
-    return Limit(points, terms, coefficients, covariance * max(chi_squared / dof, 1), chi_squared, dof)
+    return Fit(form, coefficients[0], np.sqrt(covariance[0, 0] * max(chi_squared / dof, 1)), chi_squared, dof)
 
 
-def finite_volume(mass: Any) -> Any:
-    """How a pion that goes round the space shifts its own mass. Like the spacing, it is absent in the limit."""
-    size = PION_WIDTH * smilga(np.maximum(mass, 1e-3))
-    return np.exp(-size) / np.sqrt(size)
+class Limit(NamedTuple):
+    """The mean of the fits and of their errors. The systematic error is the farthest that a fit lies from that mean."""
+
+    fits: list[Fit]
+    value: float
+    error: float
+    systematic: float
 
 
-class Results:
-    def __init__(self, runs: list[Run], out: Path) -> None:
-        self._out = out
-        self.summaries = {run: flowgc_mpi.analyze(out / run.name) for run in runs}
-
-    def _of(self, study: str, flavours: int) -> dict[Run, dict[str, Any]]:
-        return {
-            run: summary for run, summary in self.summaries.items() if (run.study, run.flavours) == (study, flavours)
-        }
-
-    def _quark_mass(self, run: Run) -> float:
-        """The PCAC mass has heavy tails where it vanishes. There it is that of the next run, less the difference."""
-        heavier = min(
-            (other for other in self._of(run.study, run.flavours) if other.scale == run.scale and other.mass > 0),
-            key=lambda other: abs(other.mass - run.mass),
-        )
-        measured = self.summaries[heavier]["m_pcac"]["value"] or heavier.mass / run.scale
-        return measured * run.scale + run.mass - heavier.mass
-
-    def eta(self, flavours: int) -> Limit | None:
-        """M_η/g from the flux. In a finite volume the mass first enters with the power Nf, through Q = ±1."""
-        poles = {run: flux_pole(self._out / run.name) for run in self._of("eta", flavours)}
-        points = [
-            Point(run, self._quark_mass(run), pole[0] * run.scale, pole[1] * run.scale)
-            for run, pole in poles.items()
-            if pole
-        ]
-        return fit(points, lambda mass, spacing: [1, mass**flavours, spacing**2])
-
-    def pion(self) -> Limit | None:
-        """M_π over Smilga's value. The errors of the two masses are added as if they were independent."""
-        points = []
-        for run, summary in self._of("pion", 2).items():
-            pion, quark = summary["m_ps"], summary["m_pcac"]
-            if pion["error"] and quark["error"] and quark["value"] > 0:
-                ratio = pion["value"] * run.scale / smilga(quark["value"] * run.scale)
-                relative = np.hypot(pion["error"] / pion["value"], 2 / 3 * quark["error"] / quark["value"])
-                points.append(Point(run, quark["value"] * run.scale, ratio, ratio * relative))
-        return fit(points, lambda mass, spacing: [1, mass, spacing**2, finite_volume(mass) * (spacing > 0)])
-
-    def susceptibility(self) -> Limit | None:
-        values = {run: summary["susceptibility"] for run, summary in self._of("quenched", 0).items()}
-        points = [
-            Point(run, 0.0, chi["value"] * run.scale**2, chi["error"] * run.scale**2) for run, chi in values.items()
-        ]
-        return fit(points, lambda mass, spacing: [1, spacing**2])
+def limit_of(points: Sequence[Point], forms: Sequence[Form]) -> Limit | None:
+    fits = [found for form in forms if (found := fit(points, form))]
+    if not fits:
+        return None
+    values, errors = np.array([(found.value, found.error) for found in fits]).T
+    return Limit(fits, values.mean(), errors.mean(), np.abs(values - values.mean()).max())

@@ -1,7 +1,8 @@
-"""The page of the limits: one figure, and a table."""
+"""The page of the limits: one figure, and tables of the limits, the fits and the points."""
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -9,112 +10,104 @@ import numpy as np
 from matplotlib.figure import Figure
 from tabulation import table
 
+import flowgc_mpi
 from flowgc_mpi.analysis.estimates import with_uncertainty
 from flowgc_mpi.analysis.plots import save_figure
-from flowgc_mpi.planning.masses import smilga
-from limits.fits import Limit, Results
-from limits.runs import EXACT_SUSCEPTIBILITY, Run, exact_eta
+from limits import studies
+from limits.runs import Run
+from limits.studies import Study
 
-_MARKERS = "os^Dv"
-
-
-def _band(axes: Any, x: np.ndarray, value: np.ndarray, error: np.ndarray, colour: str, label: str | None) -> None:
-    axes.fill_between(x, value - error, value + error, color=colour, alpha=0.25, lw=0, label=label)
+_MARKERS = "os^v"
 
 
-def _by_coupling(axes: Any, limit: Limit, colour: str, labelled: bool, scale: Any = lambda mass: 1) -> None:
-    """The points with the fitted effects of the spacing and the volume taken off."""
-    for marker, spacing in zip(_MARKERS, sorted({1 / point.run.scale for point in limit.points}), strict=False):
-        mass, value, error = np.array([point[1:] for point in limit.points if 1 / point.run.scale == spacing]).T
-        value = value - limit.at(mass, spacing)[0] + limit.at(mass, 0)[0]
-        label = f"β = {spacing**-2:g}" if labelled else None
-        axes.errorbar(
-            mass,
-            value * scale(mass),
-            error * scale(mass),
-            fmt=marker,
-            ms=5,
-            mfc="white",
-            lw=1,
-            color=colour,
-            label=label,
+def _limit(axes: Any, study: Study, colour: str, beside: float, labelled: bool = True) -> None:
+    """The exact value at zero, and ours a little beside it. The thick bar is the statistical error."""
+    axes.plot(0, study.exact, "k*", ms=12, zorder=5, label="exact" if labelled else None)
+    if limit := study.limit:
+        axes.errorbar(beside, limit.value, limit.error, fmt="none", elinewidth=3.5, color=colour)
+        total = math.hypot(limit.error, limit.systematic)
+        label = "our limit" if labelled else None
+        axes.errorbar(beside, limit.value, total, fmt="D", ms=6, lw=1, capsize=3, color=colour, label=label)
+
+
+def _by_coupling(axes: Any, study: Study, colour: str, labelled: bool = True) -> None:
+    for marker, scale in zip(_MARKERS, sorted({point.run.scale for point in study.points}), strict=False):
+        mass, mass_error, value, error = np.array([p[1:] for p in study.points if p.run.scale == scale]).T
+        label = f"β = {scale**2:g}" if labelled else None
+        axes.errorbar(mass, value, error, mass_error, fmt=marker, ms=5, mfc="white", lw=1, color=colour, label=label)
+
+
+def _figure(one: Study, two: Study, pion: Study, quenched: Study) -> Figure:
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    left, middle, right = panels = figure.subplots(1, 3)
+    for flavours, (study, colour) in enumerate(((one, "C0"), (two, "C1")), 1):
+        _by_coupling(left, study, colour, flavours == 2)
+        _limit(left, study, colour, -0.025, flavours == 2)
+        left.text(0.04, study.exact, f"$N_f$ = {flavours}", color=colour)
+    left.set(title="The η", xlabel="$m/g$", ylabel=r"$M_\eta/g$")
+    _by_coupling(middle, pion, "C1")
+    _limit(middle, pion, "C1", -0.012)
+    middle.set(title="The pion, on $gL$ = 16", xlabel="$m/g$", ylabel=r"$M_\pi\,/\,2.008\,m^{2/3}g^{1/3}$")
+    points = np.array([(point.run.scale**-2, point.value, point.error) for point in quenched.points])
+    right.errorbar(*points.T, fmt="o", ms=5, mfc="white", lw=1, color="C2", label="$N_f$ = 0")
+    _limit(right, quenched, "C2", -0.014)
+    right.set(title="The topological susceptibility", xlabel=r"$(ag)^2 = 1/\beta$", ylabel=r"$\chi/g^2$")
+    for axes in panels:
+        axes.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.16),
+            fontsize="small",
+            ncols=5,
+            frameon=False,
+            columnspacing=0.6,
+            handletextpad=0.2,
         )
+    return figure
 
 
-def _eta(axes: Any, limits: dict[int, Limit]) -> None:
-    masses = np.linspace(0, 0.14, 30)
-    for flavours, limit in limits.items():
-        _band(axes, masses, *limit.at(masses, 0), f"C{flavours - 1}", f"$N_f$ = {flavours}")
-        _by_coupling(axes, limit, f"C{flavours - 1}", flavours == 2)
-    axes.plot([0, 0], [exact_eta(1), exact_eta(2)], "k*", ms=12, label=r"$\sqrt{N_f/\pi}$", zorder=5)
-    axes.set(title="The η", xlabel="$m/g$", ylabel=r"$M_\eta/g$")
+def _shown(value: float, error: float) -> str:
+    return with_uncertainty({"value": value, "error": error})
 
 
-def _pion(axes: Any, limit: Limit) -> None:
-    masses = np.linspace(0, 0.22, 100)
-    _band(axes, masses, *(smilga(masses) * part for part in limit.at(masses, 0)), "C1", "$N_f$ = 2")
-    _by_coupling(axes, limit, "C1", True, smilga)
-    axes.plot(masses, smilga(masses), "k", lw=1, label="$2.008\\,(m/g)^{2/3}$")
-    axes.set(title="The pion", xlabel="$m/g$", ylabel=r"$M_\pi/g$")
-
-
-def _susceptibility(axes: Any, limit: Limit) -> None:
-    squares = np.linspace(0, 1.05 / min(point.run.scale for point in limit.points) ** 2, 30)
-    _band(axes, squares, *limit.at(0, np.sqrt(squares)), "C2", "$N_f$ = 0")
-    axes.errorbar(
-        *np.array([(p.run.scale**-2, p.value, p.error) for p in limit.points]).T, fmt="o", ms=5, mfc="white", color="C2"
-    )
-    axes.plot(0, EXACT_SUSCEPTIBILITY, "k*", ms=12, label=r"$1/4\pi^2$")
-    axes.set(title="The topological susceptibility", xlabel=r"$(ag)^2 = 1/\beta$", ylabel=r"$\chi/g^2$")
-
-
-def _row(name: str, limit: Limit | None, exact: float) -> list[str]:
-    if limit is None:
-        return [name, f"{exact:.4g}", "too few results", "", ""]
-    value, error = map(float, limit.at(0, 0))
-    difference = f"{100 * (value / exact - 1):+.1f} %, {(value - exact) / error:+.1f} σ"
+def _row(study: Study) -> list[str]:
+    if not (limit := study.limit):
+        return [study.name, f"{study.exact:.4g}", "too few results", "", "", ""]
+    deviation = (limit.value - study.exact) / math.hypot(limit.error, limit.systematic)
+    ratios = [fit.chi_squared / fit.dof for fit in limit.fits]
     return [
-        name,
-        f"{exact:.4g}",
-        with_uncertainty({"value": value, "error": error}),
-        difference,
-        f"{limit.chi_squared:.1f}/{limit.dof}",
+        study.name,
+        f"{study.exact:.4g}",
+        _shown(limit.value, limit.error),
+        f"{limit.systematic:.2g}",
+        f"{100 * (limit.value / study.exact - 1):+.1f} %, {deviation:+.1f} σ",
+        f"{min(ratios):.1f} to {max(ratios):.1f}",
     ]
 
 
 def write_page(runs: list[Run], out: Path) -> Path:
-    results = Results(runs, out)
-    etas = {count: results.eta(count) for count in (1, 2)}
-    pion = results.pion()
-    susceptibility = results.susceptibility()
-    figure = Figure(figsize=(12, 4), layout="constrained")
-    known = {count: limit for count, limit in etas.items() if limit}
-    for axes, draw, limit in zip(
-        figure.subplots(1, 3), (_eta, _pion, _susceptibility), (known, pion, susceptibility), strict=True
-    ):
-        if limit:
-            draw(axes, limit)
-            axes.legend(loc="lower right", fontsize="small", ncols=2, frameon=False)
-    save_figure(figure, out / "limits.png")
+    summaries = {run: flowgc_mpi.analyze(out / run.name) for run in runs}
+    every = [*(studies.eta(summaries, count) for count in (1, 2)), studies.pion(summaries)]
+    every.append(studies.susceptibility(summaries))
+    save_figure(_figure(*every), out / "limits.png")
 
-    rows = [_row(f"M_η/g, Nf = {count}", limit, exact_eta(count)) for count, limit in etas.items()]
-    rows += [_row("M_π over Smilga's value", pion, 1.0), _row("χ/g², quenched", susceptibility, EXACT_SUSCEPTIBILITY)]
-    points = [point for limit in (*etas.values(), pion, susceptibility) if limit for point in limit.points]
-    listed = [
-        [
-            point.run.name,
-            f"{point.mass:.4f}",
-            with_uncertainty(point._asdict()),
-            "; ".join(results.summaries[point.run]["warnings"]),
-        ]
-        for point in points
+    fits = [
+        [study.name, fit.form.name, _shown(fit.value, fit.error), f"{fit.chi_squared:.1f}/{fit.dof}"]
+        for study in every
+        if study.limit
+        for fit in study.limit.fits
     ]
-    hours = sum(summary["core_seconds_per_step"] * summary["steps"] for summary in results.summaries.values()) / 3600
+    points = []
+    for study in every:
+        for run, mass, mass_error, value, error in study.points:
+            doubts = (", ".join(summaries[run]["doubts"].get(key, ())) for key in ("m_pcac", study.key))
+            points.append([run.name, _shown(mass, mass_error), next(doubts), _shown(value, error), next(doubts)])
+    hours = sum(summary["core_seconds_per_step"] * summary["steps"] for summary in summaries.values()) / 3600
     sections = [
         "# The chiral and continuum limits\n\n![The limits](limits.png)\n",
-        table(["Quantity", "Exact", "Ours", "Difference", "χ²/dof"], rows),
+        table(["Quantity", "Exact", "Ours", "Systematic error", "Difference", "χ²/dof"], map(_row, every)),
+        table(["Quantity", "Form", "Limit", "χ²/dof"], fits),
+        table(["Run", "m_PCAC/g", "Its doubts", "Value", "Its doubts"], points),
         f"The production steps took {hours:.1f} core-hours, without their measurements.\n",
-        table(["Run", "m_PCAC/g", "Value", "Warnings"], listed),
     ]
     (out / "limits.md").write_text("\n".join(sections), "utf-8")
     return out / "limits.md"

@@ -44,20 +44,20 @@ def parameters_of(run: Run, quick: bool) -> dict[str, Any]:
     if run.study == "eta":
         # The massless theory is a free boson in any volume, so a narrow lattice does. The flux is measured in every
         # step, and the quarks afterwards on the saved fields.
-        values |= {"size": lattice(12, 4), "domain": round(2 * run.scale), "instantons": 0, "replicas": 16}
+        values |= {"size": lattice(12, 4), "domain": round(2 * run.scale), "instantons": 0, "replicas": 8}
         values |= {
             "thermalize": 60,
-            "steps": 600 if run.mass else 1500,
+            "steps": 400 if run.mass else 1200,
             "measure_every": 1,
             "sources": 0,
-            "save_every": 30,
+            "save_every": 20,
         }
         values |= {"fields_per_file": 1000}
     elif run.study == "pion":
-        values |= {"size": lattice(24, PION_WIDTH), "domain": round(4 * run.scale), "replicas": 4, "thermalize": 24}
-        values |= {"steps": 120, "measure_every": 1, "sources": 8, "save_every": 0}
+        values |= {"size": lattice(24, PION_WIDTH), "domain": round(4 * run.scale), "thermalize": 24}
+        values |= {"steps": 160, "measure_every": 1, "sources": 8, "save_every": 0}
     else:
-        values |= {"size": lattice(8, 8), "domain": round(4 * run.scale), "replicas": 32, "thermalize": 40}
+        values |= {"size": lattice(8, 8), "domain": round(4 * run.scale), "replicas": 16, "thermalize": 40}
         values |= {"steps": 1000, "save_every": 0}
     if quick:
         values |= {"replicas": 1, "thermalize": 4, "steps": 10 if run.study == "pion" else 160}
