@@ -57,9 +57,9 @@ def cost(device: str) -> None:
             rows.append([*row, "frozen", "", "", ""])
             continue
         charge, slowest = times["charge"], times[summary["slowest"]]
-        bound = "at least " if any("too short" in warning for warning in summary["warnings"]) else ""
-        row += [_scaled(charge, 1), f"{bound}{_scaled(slowest, 1)}, {summary['slowest']}"]
-        rows.append([*row, _scaled(charge, 2 * steps[label]), bound + _scaled(slowest, 2 * steps[label])])
+        caveat = "roughly " if "short run" in summary["doubts"].get("plaquette", ()) else ""
+        row += [_scaled(charge, 1), f"{caveat}{_scaled(slowest, 1)}, {summary['slowest']}"]
+        rows.append([*row, _scaled(charge, 2 * steps[label]), caveat + _scaled(slowest, 2 * steps[label])])
         for warning in summary["warnings"]:
             print(f"warning for {label}: {warning}")
         if "instanton" in summary["levels"]:

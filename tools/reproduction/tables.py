@@ -151,10 +151,13 @@ def other_groups(results: Results) -> str:
 
 def two_routes_to_the_eta(results: Results) -> str:
     summary = results["eta"]
-    rows = [[key, show(summary[key]), summary["fits"][key]["times"]] for key in ("m_eta", "m_eta_gauge", "m_ps")]
+    rows = [
+        [key, show(summary[key]), summary["fits"][key]["times"]]
+        for key in ("m_eta", "m_eta_gauge", "m_eta_pole", "m_ps")
+    ]
     return (
         table(["Mass", "Value", "Times"], rows)
-        + f"\nThey differ by {_apart(summary['m_eta'], summary['m_eta_gauge'])}.\n"
+        + f"\nThe quarks' η and the pole differ by {_apart(summary['m_eta'], summary['m_eta_pole'])}.\n"
     )
 
 
