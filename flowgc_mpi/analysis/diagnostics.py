@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
+import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.chains import Chains
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
@@ -91,7 +91,7 @@ def _drifts(series: np.ndarray) -> bool:
     freedom = max((late.dvalue / late.ddvalue) ** 2 / 2, 1.0)
     for count in (len(series) // 50, len(series) // 10, len(series) // 2):
         deviation = abs(series[:count].mean() - late.value) / (late.dvalue * math.sqrt(1 + late.N / count))
-        if 2 * stdtr(freedom, -deviation) < UNLIKELY / 10:
+        if 2 * scipy.special.stdtr(freedom, -deviation) < UNLIKELY / 10:
             return True
     return False
 

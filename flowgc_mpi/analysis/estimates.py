@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.special import fdtrc
+import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, Chains
 
@@ -73,7 +73,9 @@ class Mean:
         # Taking away each replica's own mean takes some of the fluctuations with it.
         kept = max(1 - (2 * within.e_windowsize[chains.name] + 1) * (count - 1) / within.N, 0.2)
         freedom = max((within.dvalue / within.ddvalue) ** 2 / 2, 1.0)
-        return Scatter(math.sqrt(variance), float(fdtrc(count - 1, freedom, variance * kept / within.dvalue**2)))
+        return Scatter(
+            math.sqrt(variance), float(scipy.special.fdtrc(count - 1, freedom, variance * kept / within.dvalue**2))
+        )
 
 
 def ratio_of(chains: Chains, tops: np.ndarray, weights: np.ndarray) -> Mean:

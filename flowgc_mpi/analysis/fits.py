@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.estimates import Mean, derived, estimate
 
@@ -58,7 +58,7 @@ def _goodness(points: list[Mean], design: np.ndarray) -> dict[str, Any]:
     chi_squared = float(residuals @ residuals)
     # Hotelling's distribution allows for a covariance that is itself estimated.
     scaled = chi_squared * (samples - dof) / (dof * (samples - 1)) if correlated else 0
-    chance = float(fdtrc(dof, samples - dof, scaled)) if correlated else None
+    chance = float(scipy.special.fdtrc(dof, samples - dof, scaled)) if correlated else None
     return {"reason": None, "chi_squared": chi_squared, "dof": dof, "correlated": correlated, "p_value": chance}
 
 
@@ -98,9 +98,7 @@ def one_mass(points: list[Mean], shapes: Callable[[float], np.ndarray], clear: f
     best = int(np.argmin([miss(mass) for mass in _MASSES]))
     if best in (0, len(_MASSES) - 1):
         return no_fit(NO_SIGNAL)
-    from scipy.optimize import minimize_scalar  # slow to load, and most summaries have no fit
-
-    mass = float(minimize_scalar(miss, bounds=_MASSES[[best - 1, best + 1]], options={"xatol": 1e-10}).x)
+    mass = float(scipy.optimize.minimize_scalar(miss, bounds=_MASSES[[best - 1, best + 1]], options={"xatol": 1e-10}).x)
     rows = solver(shapes(mass))
     amplitudes = rows @ values
     if not amplitudes[-1] > clear * (estimate(derived(0.0, rows[-1], points))["error"] or math.inf):

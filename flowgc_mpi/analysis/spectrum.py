@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.estimates import Mean, derived, estimate
 from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, Point, constant, no_fit, one_mass
@@ -68,9 +69,7 @@ def effective_mass(correlator: Sequence[Mean], time: int, extent: int) -> Point:
 
     if not miss(0) < 0 < miss(_HEAVIEST):
         return "the correlator does not fall"
-    from scipy.optimize import brentq  # slow to load, and most summaries have no masses
-
-    mass = brentq(miss, 0, _HEAVIEST, xtol=1e-14)
+    mass = scipy.optimize.brentq(miss, 0, _HEAVIEST, xtol=1e-14)
     slope = left * math.tanh(mass * left) - (left - 1) * math.tanh(mass * (left - 1))
     return derived(mass, [1 / (slope * now.value), -1 / (slope * later.value)], [now, later])
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.runtime import rtsys
 
 from flowgc_mpi.parallel.launcher import is_first_process
 
@@ -62,7 +63,10 @@ class _ForgivingCache(FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             self._choose_files(signature, context.codegen())
-            compiled = super().load_overload(signature, context)
+            # Numba's own method first loads all that it needs to compile, which is a seventh of a short run.
+            rtsys.initialize(context)
+            with self._guard_against_spurious_io_errors():
+                compiled = self._load_overload(signature, context)
         except Exception as error:  # a cut or garbled file can raise anything
             _complain(error)
             with suppress(OSError):

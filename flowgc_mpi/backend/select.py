@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import importlib
+import ctypes
+import importlib.util
 import logging
+import sys
 from typing import Any
 
 from flowgc_mpi.backend.base import Backend
@@ -11,6 +13,7 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.parallel.communicator import Communicator, mpi_library, mpi_takes_device_memory
 
 NO_CUPY = "CuPy is not installed (the extras cuda12 and cuda13 bring it)"
+_NO_GPU = "CuPy finds no GPU"
 
 
 def _brief(error: BaseException) -> str:
@@ -29,8 +32,18 @@ def torch_trouble(device: int = 0) -> str:
     return ""
 
 
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
 def find_cupy() -> tuple[Any, str]:
     """CuPy, if it finds a GPU. Otherwise None, and what is missing. Not collective."""
+    if "cupy" not in sys.modules and importlib.util.find_spec("cupy") and not _has_driver():
+        return None, _NO_GPU  # without the time and memory that CuPy takes to load
     try:
         cupy = importlib.import_module("cupy")
     except Exception as error:
@@ -41,7 +54,7 @@ def find_cupy() -> tuple[Any, str]:
         count = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError:
         count = 0
-    return (cupy, "") if count else (None, "CuPy finds no GPU")
+    return (cupy, "") if count else (None, _NO_GPU)
 
 
 def try_cuda(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -68,6 +70,7 @@ def main() -> None:
     # BLAS would start a thread for each core of the node on every rank. --threads raises the count later.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    atexit.register(gc.freeze)  # or Python would look for garbage among all the libraries' objects before it ends
     output = Output()
     if detect_launch() is None:
         # h5py may load MPI, which must not take the variables of an srun's shell for a launch and wait for the others.
