@@ -121,7 +121,7 @@ class Line(NamedTuple):
 
 
 def _shown(value: float, error: float) -> str:
-    return with_uncertainty(value, error) if math.isfinite(value + error) else "none"
+    return with_uncertainty({"value": value, "error": error}) if math.isfinite(value + error) else "none"
 
 
 def _draw(axes: Any, label: str, power: int, betas: list[float], points: list[tuple], rows: list[list[str]]) -> None:

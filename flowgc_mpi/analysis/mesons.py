@@ -15,6 +15,7 @@ from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.flavours import of_masses
 from flowgc_mpi.analysis.kinds import Kinds
 from flowgc_mpi.analysis.spectrum import Window
+from flowgc_mpi.observables.loops import has_loops
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 
 _CLEAR_EFFECTIVE_MASS = 10  # standard deviations of the correlator, below which its logarithm is too far from linear
@@ -149,7 +150,10 @@ class Mesons:
             self._neutral("neutral_pion", "m_pi_neutral", abs(signs), signs, self._early())
 
     def gauge_singlet(self) -> None:
-        """The η from the flux, in time and in momentum. Without flavours the flux has no correlation, and no mass."""
+        """The η from the flux, in time and in momentum. Without flavours the flux has no correlation, and no mass.
+
+        For quarks whose loops give no η, `m_eta` is the pole too.
+        """
         if not (data := self._data(("plaquette_correlator", "plaquette_correlator"))):
             return
         values = data.table["plaquette_correlator"]
@@ -159,4 +163,6 @@ class Mesons:
         self._cosh("flux", "m_eta_gauge", data, -values, self._ranges.eta or self._early(0.5, 2.0))
         extent = self.ensemble.extent
         modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(extent, self.ensemble.theory.beta)]
-        self._fit("m_eta_pole", spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent))
+        pole = spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent)
+        for key in ("m_eta_pole",) if has_loops(self.kinds.fermions) else ("m_eta", "m_eta_pole"):
+            self._fit(key, pole)

@@ -28,7 +28,9 @@ _OBSERVABLES = {
     "m_eta_gauge": "a·m_η, from the flux",
     "m_eta_pole": "a·m_η, from the flux's pole",
     "m_vector": "a·m_PS, from the vector current",
-    "condensate": "condensate tr D⁻¹/V",
+    "condensate": "condensate of a flavour",
+    "index_squared": "⟨overlap index²⟩",
+    "index_differs": "share with index ≠ Q",
     "polyakov_loop": "Polyakov loop",
 }
 _LONGEST_LIST = 8
@@ -92,6 +94,7 @@ def _estimates(section: dict[str, Any]) -> str:
         for key, loop in section.get("wilson_loops", {}).items()
         if key in ("2x2", "4x4")
     ]
+    rows += _own_rows("|eigenvalue|", section.get("eigenvalues", []))
     rows += [row for name, result in section["observables"].items() for row in _own_rows(name, result)]
     return table([["", "value(error)", "τ_int", ""], *rows])
 
@@ -139,6 +142,11 @@ def _cost(summary: dict[str, Any]) -> str:
     return text
 
 
+def _valence(section: dict[str, Any]) -> str:
+    twist = f", μ = {section['mu']:g}" if "mu" in section else ""
+    return f"m0 = {section['m0']}, {section['boundary']}, {section['fermions']}{twist}"
+
+
 def analysis(result: Analysis, sectors: bool = False) -> str:
     from flowgc_mpi.analysis.estimates import estimates_in
 
@@ -155,10 +163,7 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
     if len(ensemble.theory.masses) > 1 and "m_ps" in summary:
         counts += f"\n  m_PS, m_PCAC and the condensate are those of the quarks with m0 = {summary['m0']:g}."
     parts = [f"{ensemble.label}: {counts}\n{_estimates(summary)}"]
-    parts += [
-        f"  valence quarks with m0 = {section['m0']}, {section['boundary']}:\n{_estimates(section)}"
-        for section in summary["valence"]
-    ]
+    parts += [f"  valence quarks with {_valence(section)}:\n{_estimates(section)}" for section in summary["valence"]]
     if "theta" in summary:
         parts.append(f"  at θ = {summary['theta']['theta']:g}:\n{_estimates(summary['theta'])}")
     if sectors:

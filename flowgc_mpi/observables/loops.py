@@ -2,9 +2,16 @@
 
 from __future__ import annotations
 
+from flowgc_mpi.fermions.base import Fermions
+from flowgc_mpi.fermions.checks import has_spinors
 from flowgc_mpi.fermions.wilson import GAMMA5
 from flowgc_mpi.observables.base import Fields, QuarkObservable
 from flowgc_mpi.tables import Table
+
+
+def has_loops(fermions: Fermions) -> bool:
+    """Whether the η is ψ̄γ5ψ on one site. A twist turns that into another meson, and a staggered η spans four sites."""
+    return has_spinors(fermions) and fermions.twist is None
 
 
 class Loops(QuarkObservable):

@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.fermions.checks import has_spinors
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.base import Observable, Quarks
 from flowgc_mpi.observables.condensate import Condensate
 from flowgc_mpi.observables.correlators import Correlators
 from flowgc_mpi.observables.eigenvalues import Eigenvalues
-from flowgc_mpi.observables.loops import Loops
+from flowgc_mpi.observables.loops import Loops, has_loops
 from flowgc_mpi.observables.momenta import Momenta
 from flowgc_mpi.observables.overlap_index import OverlapIndex
 from flowgc_mpi.observables.own import OwnObservable, name_of
@@ -25,12 +24,12 @@ from flowgc_mpi.plugins import load_name, working_folder
 def built_in(quarks: Quarks, size: Pair, wanted: Any) -> list[Observable]:
     """`wanted` has the options sources, momenta, eigenvalues and overlap_index as attributes.
 
-    Without a mass or without sources there are no correlators. A loop is only of use to the η of untwisted spinors.
+    Without a mass or without sources there are no correlators.
     """
     chosen: list[Observable] = [WilsonLoops(), PolyakovLoop(), PlaquetteCorrelator()]
     if quarks.masses and wanted.sources != 0:
         chosen += [Condensate(quarks)]
-        chosen += [Loops(quarks)] if has_spinors(quarks.fermions) and quarks.fermions.twist is None else []
+        chosen += [Loops(quarks)] if has_loops(quarks.fermions) else []
         chosen += [Correlators(quarks, wanted.sources)]
         chosen += [Momenta(quarks, wanted.sources, wanted.momenta)] if wanted.momenta else []
     if wanted.eigenvalues:

@@ -27,6 +27,18 @@ RUNS = {
     "gc2": BASE | {"size": 8, "algorithm": "gc2", "windings": 1, "measure_every": 4, "sources": 1, "start": "hot"},
     "replicas": BASE
     | {"size": 8, "algorithm": "sweep", "replicas": 4, "instantons": 1, "m0": (0.1, 0.2), "flavours": (1, 1)},
+    "staggered": BASE
+    | {"size": (12, 6), "fermions": "staggered", "domain": 3, "block": 3, "measure_every": 4, "sources": 1},
+    "twisted": BASE
+    | {
+        "size": 8,
+        "algorithm": "sweep",
+        "fermions": "twisted",
+        "mu": 0.1,
+        "measure_every": 4,
+        "sources": 1,
+        "overlap_index": True,
+    },
     "moved": BASE,
 }
 ON_FOUR = BASE | {"cuda_aware_mpi": True, "steps": 2, "measure_every": 2, "sources": 1, "momenta": 1}

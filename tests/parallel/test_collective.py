@@ -1,13 +1,15 @@
 """Run by tools/test on several ranks. Each rank compares its share with what one process computes alone."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
+import dense
 import h5py
 import numpy as np
 import pytest
 import reference
-from helpers import SHORT, assert_same_chain, contents, lattice_of, require, wilson
+from helpers import DOMAIN_WALL, SHORT, assert_same_chain, contents, lattice_of, require, wilson
 
 import flowgc_mpi
 from flowgc_mpi.backend import shared as shared_algebra
@@ -15,8 +17,11 @@ from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import StorageError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.factorisation import Factorisation
+from flowgc_mpi.fermions.operators import Operators
+from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.flows.weights import unpack
 from flowgc_mpi.joins import reduction
+from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import NOWHERE, Box
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.threads import cores_per_rank, limited_threads
@@ -101,6 +106,22 @@ def test_shared_joins_against_the_dense_inverse(comm, sharing, size, m0, roughne
     np.testing.assert_allclose(solutions[:, 1], np.einsum("abscdt,ntcd->nsab", inverse, sources[:, 1])[mine], atol=1e-9)
     np.testing.assert_allclose(local.diagonal[1], np.einsum("absabt->stab", inverse)[mine], atol=1e-9)
     np.testing.assert_allclose(local.force[1], reference.dense_force(whole, m0)[mine], atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["staggered", "twisted", DOMAIN_WALL], ids=lambda kind: kind[-9:])
+def test_other_fermions_on_odd_patches(comm, sharing, kind):
+    size, fermions = (6, 10), fermions_named(kind, 0.1 if kind == "twisted" else None)
+    lattice, whole = Lattice(size, (3, 5), comm, select_backend("cpu", comm)), reference.random_links(size, 1)
+    matrix = {"staggered": dense.staggered, "twisted": partial(dense.twisted, mu=0.1)}.get(kind, dense.domain_wall)(
+        whole, 0.1
+    )
+    mine, inverse = (..., *lattice.patch.slices()), np.linalg.inv(matrix).reshape(2 * (fermions.components, *size))
+    factorisation, sources = Factorisation(lattice, whole[None][mine], 0.1, fermions=fermions), inverse[..., 0, 0, 0]
+    for value in (factorisation.log_det[0], log_dets(lattice, whole[mine], Operators(fermions, (0.1,)))[0]):
+        assert value.real == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-9)
+    solutions = factorisation.solve(sources[mine][None, ..., None])[0, ..., 0]
+    np.testing.assert_allclose(solutions, np.tensordot(inverse, sources, 3)[mine], atol=1e-9)
+    np.testing.assert_allclose(factorisation.locals.diagonal[0], np.einsum("sabtab->stab", inverse)[mine], atol=1e-9)
 
 
 def test_shared_joins_give_the_same_decisions(comm, alone, shared, sharing):
