@@ -1,4 +1,4 @@
-"""The flowgc command, without the second or two in which a short job looks for garbage among Torch's objects."""
+"""The flowgc command, without the time in which a short job looks for garbage among its libraries' objects."""
 
 import gc
 
