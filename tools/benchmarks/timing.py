@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import subprocess
-import sys
 import tempfile
 import time
 import timeit
@@ -29,19 +27,6 @@ def _print_lu(results: dict[str, float]) -> None:
     print(table(["What", "LU"], [[name, f"{value:.3g}"] for name, value in results.items()]))
 
 
-def _start_up_seconds(device: str) -> float:
-    """From the command until its first step has been reported."""
-    with tempfile.TemporaryDirectory() as folder:
-        values = PHYSICS | {"steps": 0, "out": folder, "device": device}
-        command = [sys.executable, "-m", "flowgc_mpi", "run", *(f"--{name}={value}" for name, value in values.items())]
-        started = time.perf_counter()
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-            next(line for line in process.stderr if line.startswith("thermalising 1/"))
-            seconds = time.perf_counter() - started
-            process.communicate()
-    return seconds
-
-
 def speed(device: str) -> None:
     """The determinant, the steps and an instanton hit at 128² (1 minute)."""
     five = chains_of(device, instantons=1)
@@ -63,7 +48,6 @@ def speed(device: str) -> None:
     if pardiso := pardiso_log_det(wilson_matrix()):
         jobs["ln det D by PARDISO"] = pardiso
     _print_lu(in_lu(jobs))
-    print(f"from the command to the first step: {median(_start_up_seconds(device) for _ in range(3)):.1f} s")
 
 
 def _dense_log_det(links: torch.Tensor) -> torch.Tensor:
