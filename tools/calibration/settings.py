@@ -8,7 +8,7 @@ _COMMON = {"size": "24x8", "beta": 2.0, "m0": 0.1, "algorithm": "sweep", "therma
 _COMMON |= {"measure_every": 2, "sources": 2, "replicas": 1}
 _SIGNS = {"size": "16x8", "m0": -0.22, "flavours": 1}
 _HMC = {"algorithm": "hmc", "md_steps": 4, "thermalize": 50, "measure_every": 1}
-_FINE = {"size": "8x8", "beta": 3.0, "sources": 0, "measure_every": 4}
+_FINE = {"size": "8x8", "beta": 3.0, "flavours": 0, "m0": None, "sources": 0, "measure_every": 8}
 
 # The parameters of each run, where they differ from the common ones. `replicas` counts those of one ensemble.
 _RUNS: dict[str, dict[str, Any]] = {
@@ -20,8 +20,8 @@ _RUNS: dict[str, dict[str, Any]] = {
     "signs_gauge": _SIGNS | {"steps": 1500, "sources": 0, "measure_every": 1},
     "two_plus_one": {"m0": (0.1, 0.4), "flavours": (2, 1), "steps": 600, "momenta": 1},
     "hmc": _HMC | {"steps": 400},
-    "slow_hmc": _HMC | _FINE | {"steps": 1000, "md_steps": 3, "thermalize": 100},
-    "fine": _FINE | {"steps": 600},
+    "slow_hmc": _HMC | _FINE | {"steps": 800, "md_steps": 3, "thermalize": 60},
+    "fine": _FINE | {"steps": 400},
 }
 RUNS = {name: _COMMON | values for name, values in _RUNS.items()}
 

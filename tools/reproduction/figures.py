@@ -83,4 +83,3 @@ def draw_all(results: Results) -> None:
         draw(results, figure)
         save_figure(figure, results.out / f"{draw.__name__}.png")
     plot_overview([results.analyses[f"flowgc_{beta:g}"] for beta in MASSES], results.out / "overview.png")
-    plot_overview([results.analyses["eta"]], results.out / "eta.png")

@@ -151,7 +151,6 @@ class Campaign:
         for beta in THESIS:
             add(f"thesis_{beta:g}", (64, 12), beta, 60, 600, kappa=0.25, domain=6, sources=8, **measured)
         add("condensate", 16, 2.0, 100, 9000, kappa=0.276, sources=1, instantons=2, **measured)
-        add("eta", (24, 8), 3.0, 60, 1000, m0=-0.06, domain=4, **measured)
         # A model for β = 6.29 is rejected so often at 8.45 that only a part of the domains is renewed.
         model = str(SHIPPED / "l8_beta6.29.safetensors")
         add("partial", self.scan_size, 8.45, 20, 300, flow=model, n1=4, tune=False)

@@ -149,18 +149,6 @@ def other_groups(results: Results) -> str:
     return table(["Ensemble", "Observable", "Published", "Ours", "Difference"], rows)
 
 
-def two_routes_to_the_eta(results: Results) -> str:
-    summary = results["eta"]
-    rows = [
-        [key, show(summary[key]), summary["fits"][key]["times"]]
-        for key in ("m_eta", "m_eta_gauge", "m_eta_pole", "m_ps")
-    ]
-    return (
-        table(["Mass", "Value", "Times"], rows)
-        + f"\nThe quarks' η and the pole differ by {_apart(summary['m_eta'], summary['m_eta_pole'])}.\n"
-    )
-
-
 def sweeps(results: Results) -> str:
     rows = []
     for name in [f"{kind}_{beta:g}" for beta in MASSES for kind in ("flowgc", "sweep", "tiled")] + ["large", "fine"]:
@@ -194,7 +182,6 @@ def all_tables(results: Results) -> str:
         variance_fit,
         near_critical,
         other_groups,
-        two_routes_to_the_eta,
         sweeps,
     )
     hours = sum(np.sum(replica.steps["seconds"]) for e in results.ensembles.values() for replica in e.replicas) / 3600
