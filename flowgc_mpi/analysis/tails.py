@@ -92,6 +92,9 @@ def heavy_tails(ensemble: Ensemble, sections: list[Mesons], counted: Collection[
     }
     wild = {key for key, tail in tails.items() if tail.wild}
     yield Doubt(_KIND, "", wild)
+    if 1 in ensemble.theory.counts and (ensemble.data().table["sign"] < 0).any():
+        # A single flavour's weight has λ, which leaves the variance of 1/λ to diverge like a logarithm.
+        yield Doubt(_KIND, "", ensemble.keys_of("condensate") | ensemble.keys_of("condensates"))
     for section in sections:
         yield from _of_quarks(section, tails)
         for name in ("condensate", *(f"observables.{own}" for own in section.kinds.own)):

@@ -66,6 +66,7 @@ def test_an_odd_count_reweights_every_estimate_by_the_sign(tmp_path, flavours):
         summary["sectors"]["1"]["plaquette"],
     ):
         assert_agrees(result, -0.5 if flavours == 1 else 0.25)
+    assert ("sectors/1/condensate" in summary["doubts"]) == (flavours == 1)
     assert summary["warnings"] == []
 
 
