@@ -63,14 +63,18 @@ class Mesons:
         self.results[name] = [self._report(f"{name}_{t}", mean) for t, mean in enumerate(means)]
         return list(self.results[name])
 
-    def _channel(self, name: str, data: Data, values: np.ndarray) -> list[Mean]:
-        """Report a correlator (rows, T) and its effective masses."""
+    def _channel(self, name: str, data: Data, values: np.ndarray, connected: np.ndarray | None = None) -> list[Mean]:
+        """Report a correlator (rows, T) and its effective masses. Its signal is judged as in `cosh_fit`."""
         correlator = [data.mean(column) for column in spectrum.folded(values).T]
         points = [spectrum.effective_mass(correlator, t, self.ensemble.extent) for t in range(len(correlator) - 1)]
         effective = "effective_mass" if name == "pseudoscalar" else f"{name}_effective_mass"
         estimates = self._series(name, correlator)
         self._series(effective, [Mean(math.nan) if isinstance(point, str) else point for point in points])
-        weak = [not at["error"] or at["value"] < _CLEAR_EFFECTIVE_MASS * at["error"] for at in estimates]
+        signals = np.array([mean.value for mean in correlator])
+        if connected is not None:
+            signals = np.minimum(connected, 3 * signals)
+        pairs = zip(signals, estimates, strict=True)
+        weak = [not at["error"] or signal < _CLEAR_EFFECTIVE_MASS * at["error"] for signal, at in pairs]
         faded = [f"{self.prefix}{effective}_{t}" for t in range(len(points)) if weak[t] or weak[t + 1]]
         self.ensemble.doubts.append(Doubt("weak signal", "", faded))
         return correlator
@@ -127,7 +131,8 @@ class Mesons:
         loops = np.tensordot(counts * signs, [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places], 1)
         values = (connected - autocorrelation(loops) / self.ensemble.width) / counts.sum()
         expected = np.array([data.mean(column).value for column in spectrum.folded(connected / counts.sum()).T])
-        self._fit(mass, spectrum.cosh_fit(self._channel(name, data, values), window, self.ensemble.extent, expected))
+        correlator = self._channel(name, data, values, expected)
+        self._fit(mass, spectrum.cosh_fit(correlator, window, self.ensemble.extent, expected))
 
     def singlet(self) -> None:
         """The η. It needs the quarks of the sea."""

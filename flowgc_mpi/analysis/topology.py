@@ -92,7 +92,8 @@ def rare_charges(ensemble: Ensemble) -> Doubt:
     seen = Counter(charges.tolist())
 
     def independent(key: str, count: float) -> float:
-        return count / (2 * (ensemble.estimates[key]["tau_int"] or math.inf))
+        """A few visits hide their own autocorrelation, so it is taken to be at least the charge's."""
+        return count / (2 * max(ensemble.estimates[name]["tau_int"] or math.inf for name in (key, "charge")))
 
     expected: dict[str, float] = {f"probability_{q}": min(seen[-q], 3 * count) for q, count in seen.items()}
     rare = []
