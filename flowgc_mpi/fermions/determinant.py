@@ -14,6 +14,7 @@ from flowgc_mpi.joins.formulas import join_matrices
 from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.joins.reduction import Reduction
 from flowgc_mpi.joins.sites import Scatterers
+from flowgc_mpi.joins.squares import Squares, log_det_by_squares
 from flowgc_mpi.joins.tree import SITE
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Pair
@@ -54,11 +55,14 @@ def beyond_doubt(lattice: Lattice, links: Array, operators: Operators, values: n
     return as_result(values, operators.fermions)
 
 
-def log_dets(lattice: Lattice, links: Array, operators: Operators) -> np.ndarray:
-    """ln det D (..., masses) of the patches (..., 2, T0, T1), on the host.
+def log_dets(lattice: Lattice, links: Array, operators: Operators, square: int = 0) -> np.ndarray:
+    """ln det D (..., masses) of the patches (..., 2, T0, T1), on the host: whole, or by squares of the given side.
 
     The real part is ln|det D|, and `sign_of` gives the sign.
     """
     if not operators:
         return np.zeros((*links.shape[:-3], 0), complex)
+    if square:
+        values = log_det_by_squares(Squares(lattice, square), antiperiodic(lattice, links), operators.reflecting)
+        return as_result(values, operators.fermions)
     return beyond_doubt(lattice, links, operators, _joined(lattice, links, operators.reflecting))

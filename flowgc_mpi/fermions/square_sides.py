@@ -1,0 +1,74 @@
+"""The error of a determinant by squares, and the side that makes it small enough. A side of 0 means the whole."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+
+from flowgc_mpi.backend.base import Array
+from flowgc_mpi.fermions.determinant import log_dets
+from flowgc_mpi.fermions.operators import Operators
+from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import Pair
+
+TOLERANCE = 1e-6  # of ln det D
+AIM = TOLERANCE / 10  # for a choice, since other fields will have larger errors
+FEWEST_ACROSS = 4  # with fewer squares in a direction, the whole determinant is faster
+_SMALLEST, _FIRST_GUESS = 16, 64
+_ROUNDING = 4e-15  # of ln det D itself
+
+
+def rounded_up(side: float, size: Pair, across: int = FEWEST_ACROSS) -> int:
+    """A side that divides the extents if one is near, since ranks share equal squares best. 0 if too few would fit."""
+    largest = min(size) // across
+    if not side <= largest:
+        return 0
+    least = max(math.ceil(side), min(_SMALLEST, largest))
+    dividing = (n for n in range(least, min(int(1.4 * least), largest) + 1) if math.gcd(*size) % n == 0)
+    return next(dividing, min(-(-least // 8) * 8, largest))
+
+
+def first_guess(size: Pair, across: int) -> int:
+    return rounded_up(min(_FIRST_GUESS, min(size) // across), size, across)
+
+
+def too_small(side: int, error: float, advised: int) -> str:
+    cure = f"--square {advised}" if advised else "--determinant whole"
+    return (
+        f"squares of side {side} put ln det D off by about {error:.1g}, which is above the tolerance of {TOLERANCE:g}, "
+        f"so the chain is not exact. {cure} would do, in a new run that may --start from a field of this one"
+    )
+
+
+class Errors:
+    """Those of one field, whose patch is `links`. Each is a difference from larger squares. Collective."""
+
+    def __init__(self, lattice: Lattice, links: Array, operators: Operators, known: tuple[int, np.ndarray]) -> None:
+        """`known` is a side with its ln det D."""
+        self._size = lattice.size
+        self._aim = max(AIM, _ROUNDING * float(abs(known[1].real).max()))
+        self.value = cache(lambda side: known[1] if side == known[0] else log_dets(lattice, links, operators, side))
+
+    def _larger(self, side: int) -> int:
+        """Fewer than three squares would miss the loops around the torus just as the given ones do."""
+        larger = math.ceil(1.5 * side)
+        return larger if min(self._size) // larger >= 3 else 0
+
+    def of(self, side: int) -> float:
+        return float(abs((self.value(side) - self.value(self._larger(side))).real).max()) if side else 0.0
+
+    def sufficient(self, side: int, across: int) -> int:
+        """The side that reaches the aim, from the errors of two. They fall exponentially."""
+        if self.of(side) <= self._aim:
+            while (smaller := 2 * side // 3) >= _SMALLEST and self.of(smaller) <= self._aim:
+                side = smaller
+            return rounded_up(side, self._size, across)
+        if not (larger := self._larger(side)):
+            return 0
+        first, second = self.of(side), max(self.of(larger), self._aim / 10)
+        if second > first / 3:
+            return 0
+        needed = side + (larger - side) * math.log(first / self._aim) / math.log(first / second)
+        return rounded_up(needed, self._size, across)
