@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from flowgc_mpi.algorithms.determinants import Determinants
 from flowgc_mpi.algorithms.tally import Tally
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
@@ -36,14 +37,17 @@ class State(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One step of each replica: its random numbers, whether it collects samples for tuning, and its tests."""
+    """One step of each replica: its random numbers, whether it collects samples for tuning, its tests, and ln det D."""
 
     streams: Sequence[Streams]
     tuning: Sequence[bool]
     tally: Tally
+    determinants: Determinants
 
     def of(self, replica: int) -> Step:
-        return Step([self.streams[replica]], [self.tuning[replica]], self.tally.of(replica))
+        return Step(
+            [self.streams[replica]], [self.tuning[replica]], self.tally.of(replica), self.determinants.of(replica)
+        )
 
     def generators(self, purpose: Purpose, place: int = 0) -> list[np.random.Generator]:
         return [streams.generator(purpose, place) for streams in self.streams]

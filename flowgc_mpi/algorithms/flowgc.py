@@ -23,10 +23,12 @@ from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.determinant import beyond_doubt
-from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods
+from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods, WindowNeighbourhoods
 from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.lattice.distributed import cut
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
+
+Samples = dict[int, list[tuple[Array, ...]]]  # for tuning: the differences in each test of levels 2 and 3
 
 
 class Blocks(NamedTuple):
@@ -61,11 +63,57 @@ class FlowGC(Algorithm):
 
     def step(self, state: State, step: Step) -> State:
         shifts = random_shifts(step.streams, self.lattice.cell)
-        accept, proposal = _Levels(self, self.lattice.shifted(state.links, shifts), step).level4(state.log_det)
+        accept, proposal = self._level4(self.lattice.shifted(state.links, shifts), state.log_det, step)
         if not accept.any():
             return state
         proposal = proposal._replace(links=self.lattice.shifted(proposal.links, -shifts))
         return state.after_test(self.lattice, accept, proposal)
+
+    def _level4(self, links: Array, old_log_det: np.ndarray, step: Step) -> tuple[np.ndarray, State]:
+        """n3 steps of level 3, tested against the full determinant. Returns the decisions and the proposal."""
+        samples: Samples = {2: [], 3: []}
+        propose = self._in_one_piece if step.determinants.are_whole and self.theory.masses else self._part_by_part
+        differences, log_det = propose(links, step, samples)
+        c = Coefficients(*np.array([tuner.c for tuner in self.levels]).T)
+        g, b, e = self.lattice.sum_cells(differences)
+        change = self.theory.log_weight(g, log_det - old_log_det) - (c.c31 * g + c.c32 * b + c.c33 * e)
+        accept = step.tally.test_global(GLOBAL, change, step.generators(Purpose.GLOBAL_TEST))
+        self._keep_samples(step, samples, g, b, e, self.theory.per_flavour(log_det - old_log_det))
+        return accept, State(links, log_det)
+
+    def _in_one_piece(self, links: Array, step: Step, samples: Samples) -> tuple[Array, np.ndarray]:
+        """Write the proposal into the links. Returns Δg, Δb and Δe as (3, R, cells), and its ln det D."""
+        operators = self.theory.operators
+        around = Neighbourhoods(self.colouring, links, operators.reflecting)
+        levels = _Levels(self, self.colouring.active_links(links), self.lattice.cell_numbers, around, step, samples)
+        differences, new = levels.propose()
+        return differences, beyond_doubt(self.lattice, links, operators, around.whole_log_det(new.piece))
+
+    def _part_by_part(self, links: Array, step: Step, samples: Samples) -> tuple[Array, np.ndarray]:
+        """The same in a bounded memory, where the global test has no use for the blocks' matrices."""
+        lattice, colouring, operators = self.lattice, self.colouring, self.theory.operators
+        kind, rim = WindowNeighbourhoods if operators else NoNeighbourhoods, (colouring.block, colouring.block)
+        signed, active = colouring.with_rim(links), colouring.active_links(links)
+        numbers = np.reshape(lattice.cell_numbers, lattice.cells.extents)
+        differences = lattice.backend.xp.empty((3, len(links), *numbers.shape))
+        for part in colouring.parts():
+            rows, columns = part.slices()
+            window = part.scaled(lattice.cell).grown((0, 0), rim)
+            around = kind(colouring, signed[(..., *window.slices())], operators.reflecting)
+            levels = _Levels(
+                self, active[:, rows, columns], numbers[rows, columns].ravel().tolist(), around, step, samples
+            )
+            differences[:, :, rows, columns] = levels.propose()[0].reshape(3, len(links), *part.extents)
+            del around, levels  # before the next part's are made
+        return differences.reshape(3, len(links), -1), step.determinants(links)
+
+    def _keep_samples(self, step: Step, samples: Samples, *differences: np.ndarray) -> None:
+        if any(step.tuning):
+            local = [products_of_ranks(self.lattice, batches) for batches in samples.values()]
+            for replica in np.flatnonzero(step.tuning):
+                grams = (*(sums[replica] for sums in local), products(*np.array(differences)[:, replica, None]))
+                for regression, gram in zip(self.levels[replica].regressions, grams, strict=True):
+                    regression.gram += gram
 
 
 def level0(batches: Iterator[Domains], around: Neighbourhoods, block: int, n1: int) -> Iterator[Domains]:
@@ -77,29 +125,26 @@ def level0(batches: Iterator[Domains], around: Neighbourhoods, block: int, n1: i
 
 
 class _Levels:
-    """One step on the shifted fields. The active blocks go through levels 1 to 3 as a batch, each on its own."""
+    """Levels 1 to 3 for a batch of active blocks, each on its own. `active` is a view of their links in the field."""
 
-    def __init__(self, algorithm: FlowGC, links: Array, step: Step) -> None:
-        self.algorithm, self.links, self.step, self.theory = algorithm, links, step, algorithm.theory
-        self.lattice, self.xp, self.colouring = algorithm.lattice, algorithm.lattice.backend.xp, algorithm.colouring
-        self.block = self.colouring.block
+    def __init__(
+        self, algorithm: FlowGC, active: Array, cells: list[int], around: Neighbourhoods, step: Step, samples: Samples
+    ) -> None:
+        self.active, self.around, self.step, self.samples = active, around, step, samples
+        self.theory, self.xp, self.block = algorithm.theory, algorithm.lattice.backend.xp, algorithm.colouring.block
         self.n1, self.n2, self.n3 = n1, n2, n3 = algorithm.repeats
-        self.coefficients = np.array([tuner.c for tuner in algorithm.levels]).T
         # What a level adds to the one below it multiplies its differences. Each is (R, 1).
-        c = Coefficients(*self.coefficients[:, :, None])
+        c = Coefficients(*np.array([tuner.c for tuner in algorithm.levels]).T[:, :, None])
         added = self.xp.asarray(np.array([c.c11, c.c21 - c.c11, c.c22, c.c31 - c.c21, c.c32 - c.c22, c.c33]))
         self.factors = {1: added[0], 2: added[1:3], 3: added[3:]}
-        self.samples: dict[int, list[tuple[Array, ...]]] = {2: [], 3: []}
 
-        operators, side = self.theory.operators, algorithm.proposer.domain
-        self.around = (Neighbourhoods if operators else NoNeighbourhoods)(self.colouring, links, operators.reflecting)
-        domains = cut(self.colouring.active_links(links), (side, side))
-        domains = domains.reshape(len(links), self.lattice.cells.volume, -1, 2, side, side)
+        side = algorithm.proposer.domain
+        domains = cut(active, (side, side)).reshape(len(active), len(cells), -1, 2, side, side)
         piece = self.around.active
         b, e = map(self.theory.per_flavour, (piece.log_det.copy(), self.around.extended_log_det(piece)))
         self.start = Blocks(algorithm.proposer.present(domains), b, piece, e)
 
-        random = StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, self.lattice.cell_numbers)
+        random = StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, cells)
         shapes = ((n1 * n2 * n3, domains.shape[2]), (n2 * n3,), (n3,))
         self.thresholds = [iter(self.xp.asarray(np.moveaxis(random.log_uniform(*shape), 2, 0))) for shape in shapes]
         self.proposals = level0(algorithm.proposer.batches(domains, random, n1 * n2 * n3), self.around, self.block, n1)
@@ -130,30 +175,16 @@ class _Levels:
         c, (g, b, e) = self.factors[3], new.minus(old)
         return choose(self.xp, self.test(3, c[0] * g + c[1] * b + c[2] * e, g, b, e), new, old)
 
-    def level4(self, old_log_det: np.ndarray) -> tuple[np.ndarray, State]:
-        """n3 steps of level 3, tested against the full determinant. Returns the decisions and the proposal."""
+    def propose(self) -> tuple[Array, Blocks]:
+        """n3 steps of level 3. Their links are written over the old ones. Returns Δg, Δb and Δe, and the new blocks."""
         new = self.start
         for _ in range(self.n3):
             new = self.level3(new)
-        active = self.colouring.active_links(self.links)
-        active[...] = new.domains.as_blocks(self.block).reshape(active.shape)
-        log_det = beyond_doubt(self.lattice, self.links, self.theory.operators, self.around.whole_log_det(new.piece))
-        c = Coefficients(*self.coefficients)
-        g, b, e = self.lattice.sum_cells(self.xp.stack(new.minus(self.start)))
-        change = self.theory.log_weight(g, log_det - old_log_det) - (c.c31 * g + c.c32 * b + c.c33 * e)
-        accept = self.step.tally.test_global(GLOBAL, change, self.step.generators(Purpose.GLOBAL_TEST))
-        self.keep_samples(g, b, e, self.theory.per_flavour(log_det - old_log_det))
-        return accept, State(self.links, log_det)
+        differences = self.xp.stack(new.minus(self.start))
+        self.active[...] = new.domains.as_blocks(self.block).reshape(self.active.shape)
+        return differences, new
 
     def test(self, level: int, change: Array, *differences: Array) -> Array:
         if differences:
             self.samples[level].append(differences)
         return self.step.tally.test(f"level{level}", change, next(self.thresholds[level - 1]))
-
-    def keep_samples(self, *differences: np.ndarray) -> None:
-        if any(self.step.tuning):
-            local = [products_of_ranks(self.lattice, batches) for batches in self.samples.values()]
-            for replica in np.flatnonzero(self.step.tuning):
-                grams = (*(sums[replica] for sums in local), products(*np.array(differences)[:, replica, None]))
-                for regression, gram in zip(self.algorithm.levels[replica].regressions, grams, strict=True):
-                    regression.gram += gram

@@ -8,7 +8,6 @@ from flowgc_mpi.algorithms.integrator import OMF4
 from flowgc_mpi.algorithms.regression import products
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.algorithms.trajectories import Dynamics, GaugeAction, Trajectories
-from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_sum
 from flowgc_mpi.parallel.streams import Purpose
@@ -34,7 +33,7 @@ class Gc2(Algorithm):
         links = self.trajectories.run(state.links[0], [GaugeAction(lattice, c11)], step)
         if links is None:
             return state
-        new = State(links[None], log_dets(lattice, links[None], self.theory.operators))
+        new = State(links[None], step.determinants(links[None]))
         g, d = plaquette_sum(lattice, new.links) - plaquette_sum(lattice, state.links), new.log_det - state.log_det
         if step.tuning[0]:
             self.coupling.regressions[0].gram += products(g, self.theory.per_flavour(d))

@@ -8,7 +8,6 @@ from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
 from flowgc_mpi.algorithms.integrator import OMF2
 from flowgc_mpi.algorithms.trajectories import Action, Dynamics, GaugeAction, Trajectories
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.even_odd import EVEN, EvenOddOperator
 from flowgc_mpi.fermions.solver import solve_squared
 from flowgc_mpi.lattice.distributed import Lattice
@@ -59,4 +58,4 @@ class Hmc(Algorithm):
         assert doublets is not None and len(doublets) <= 1
         actions: list[Action] = [PseudofermionAction(lattice, old, m0, step.streams[0]) for m0 in doublets]
         links = self.trajectories.run(old, [*actions, GaugeAction(lattice, self.theory.beta)], step)
-        return state if links is None else State(links[None], log_dets(lattice, links[None], self.theory.operators))
+        return state if links is None else State(links[None], step.determinants(links[None]))

@@ -14,7 +14,6 @@ import numpy as np
 from flowgc_mpi.algorithms.base import Algorithm, State, Step, Tuner
 from flowgc_mpi.algorithms.regression import FEWEST_SAMPLES
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge, wrap
 from flowgc_mpi.parallel.streams import Purpose
@@ -105,7 +104,7 @@ class Instantons(Algorithm):
                 - charge
             )
             links = wrap(state.links + lattice.backend.xp.asarray(n[:, None, None, None]) * self.field)
-            new = State(links, log_dets(lattice, links, self.theory.operators))
+            new = State(links, step.determinants(links))
             new_plaquette, new_charge = plaquette_and_charge(lattice, links)
             change = self.theory.log_weight((new_plaquette - plaquette) * lattice.volume, new.log_det - state.log_det)
             for replica in np.flatnonzero(step.tuning):

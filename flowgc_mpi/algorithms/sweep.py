@@ -22,7 +22,7 @@ from flowgc_mpi.algorithms.scan import Scan
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import as_result, log_dets
+from flowgc_mpi.fermions.determinant import as_result
 from flowgc_mpi.fermions.hopping import antiperiodic
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
@@ -58,7 +58,7 @@ class Sweep(Algorithm):
         if len(self.corners) == 1:  # its window is the whole lattice, so the global test is always passed
             step.tally.record(GLOBAL, np.zeros((len(links), 1)), np.ones((len(links), 1)))
             return State(lattice.shifted(links, -shifts), as_result(after, self.theory.fermions))
-        proposal = State(lattice.shifted(links, -shifts), log_dets(lattice, links, self.theory.operators))
+        proposal = State(lattice.shifted(links, -shifts), step.determinants(links))
         change = self.theory.log_weight(0.0, proposal.log_det - state.log_det - (after - before))
         accept = step.tally.test_global(GLOBAL, change, step.generators(Purpose.GLOBAL_TEST))
         return state.after_test(lattice, accept, proposal)

@@ -12,7 +12,6 @@ import numpy as np
 
 from flowgc_mpi.algorithms.base import Algorithm, State, Step
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_sum, wrap
 from flowgc_mpi.parallel.streams import Purpose
@@ -50,7 +49,7 @@ class Winding(Algorithm):
             draws = np.array([generator.integers((*lattice.size, 2)) for generator in generators])
             signs = lattice.backend.xp.asarray(1 - 2 * draws[:, 2, None, None, None])
             links = wrap(state.links + signs * winding_field(lattice, draws[:, :2], self.side))
-            new = State(links, log_dets(lattice, links, self.theory.operators))
+            new = State(links, step.determinants(links))
             new_g = plaquette_sum(lattice, links)
             change = self.theory.log_weight(new_g - g, new.log_det - state.log_det)
             accept = step.tally.test_global("winding", change, generators)

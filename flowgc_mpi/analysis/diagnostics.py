@@ -12,11 +12,21 @@ import scipy  # it loads its slow parts when they are used
 from flowgc_mpi.analysis.chains import Chains
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
 from flowgc_mpi.analysis.estimates import UNLIKELY, Estimate, plain_mean, ratio_of
+from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
 
 ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted
 _ENOUGH_STEPS, _ENOUGH_CHANGES = 100, 20
 _STRETCHES = 8  # into which a run is cut to look for a drift
 _WORST_WEIGHT_ERROR = 0.1
+
+
+def small_squares(ensemble: Ensemble) -> Iterator[Doubt]:
+    checked = [replica for replica in ensemble.replicas if "determinant_error" in replica.steps]
+    if checked and (worst := max(checked, key=lambda replica: replica.steps["determinant_error"].max())):
+        errors, advised = worst.steps["determinant_error"], worst.steps["advised_square"]
+        if errors.max() > TOLERANCE:
+            text = too_small(worst.settings["square"], errors.max(), int(advised[errors.argmax()]))
+            yield Doubt("inexact determinant", text)
 
 
 def frozen_charge(ensemble: Ensemble) -> Iterator[Doubt]:

@@ -60,6 +60,7 @@ def _step_results(ensemble: Ensemble) -> dict[str, Any]:
         "sign": chain.mean("sign"),
     }
     results: dict[str, Any] = {key: ensemble.report(key, mean) for key, mean in means.items()}
+    results["determinant_error"] = float(np.max(data.table.get("determinant_error", 0.0)))
     tests = sorted(
         name.removeprefix("acceptance_") for name in ensemble.replicas[0].steps if name.startswith("acceptance_")
     )
@@ -93,6 +94,7 @@ def _doubts(ensemble: Ensemble, summary: dict[str, Any], sections: list[Mesons])
     slowest = max(time or 0.5 for time in (*times, summary["charge_squared"]["tau_int"]))
     steady = _main_keys(ensemble, sections, ("plaquette", "log_det", "charge_squared", "m_ps", "m_pcac", "condensate"))
     yield from (Doubt("replicas left out", note, ()) for note in ensemble.notes)
+    yield from diagnostics.small_squares(ensemble)
     yield from diagnostics.frozen_charge(ensemble)
     yield from diagnostics.short_run(ensemble, slowest, summary["measurements"], steady)
     if ensemble.theory.has_sign:

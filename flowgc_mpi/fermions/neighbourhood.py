@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from functools import cache
 from itertools import product
 
@@ -17,11 +19,13 @@ from flowgc_mpi.joins.ports import NO_PORTS, OPEN, Ports, placed
 from flowgc_mpi.joins.sites import Scatterers
 from flowgc_mpi.joins.tree import Level, join_to_root, levels_of, region_of
 from flowgc_mpi.lattice.distributed import Lattice, cut
+from flowgc_mpi.lattice.geometry import Box
 from flowgc_mpi.lattice.transfer import Transfer, transfer_together
 
 # Each corner and then a side, in order around the centre.
 _RING = ((-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1))
 _COLOURS = np.array(list(product((0, 1), repeat=2)))[:, None, None]  # where each lies in its cell, in blocks
+_LARGEST_PART = 512  # sites in each direction
 _FEW_BLOCKS = 4  # of all replicas and masses on a rank; more make a good batch in each test
 
 
@@ -46,6 +50,18 @@ class Colouring:
             for by in ((-1, 0), (0, -1), (-1, -1))
         }
 
+    def parts(self) -> Iterator[Box]:
+        """Rectangles of the patch's cells, counted from its corner, whose matrices take a bounded memory."""
+        (n0, n1), step = self.lattice.cells.extents, max(_LARGEST_PART // self.lattice.cell[0], 1)
+        for x0, x1 in product(range(0, n0, step), range(0, n1, step)):
+            yield Box((x0, x1), (min(step, n0 - x0), min(step, n1 - x1)))
+
+    def with_rim(self, links: Array) -> Array:
+        """The signed links of the patches, and of one more block before them in both directions. Collective."""
+        lattice = self.lattice
+        frames = [patch.grown((self.block, self.block), (0, 0)) for patch in lattice.patches]
+        return antiperiodic(lattice, lattice.transfer(lattice.patches, frames)(links), frames[lattice.comm.rank])
+
     def active_links(self, links: Array) -> Array:
         """A view of the active blocks in contiguous patches (R, 2, T0, T1), as (R, cells0, cells1, 2, L_b, L_b)."""
         (n0, n1), size = self.lattice.cells.extents, self.block
@@ -69,12 +85,15 @@ class Neighbourhoods:
         blocks = colouring.by_colour(antiperiodic(self._lattice, links))
         self._blocks = block_pieces(self._backend, blocks, sites, origins=self._block * _COLOURS)
         self._inner = _inner_links(self._blocks.ports, self._block)
-        self.active = self._blocks.members(0)
+        self._surround(self._blocks.members(0), self._neighbours())
+
+    def _surround(self, active: Piece, arcs: list[Piece]) -> None:
+        """`arcs` are the eight neighbours of each active block, in the order of the ring."""
+        self.active = active
         # Whether `expect` pays. A large block is a batch of leaves in itself, and a GPU would have to read the links.
-        is_small = self._backend.name == "cpu" and self._block <= leaf_extent(self._backend, sites)
+        is_small = self._backend.name == "cpu" and self._block <= leaf_extent(self._backend, self._sites)
         self.has_few_blocks = is_small and self.active.log_det.size <= _FEW_BLOCKS
         # Neighbours are joined in pairs until one ring is left. It has a Dirichlet boundary on its outside.
-        arcs = self._neighbours()
         while len(arcs) > 1:
             arcs = [join(self._backend, *pair, self._inner) for pair in zip(arcs[::2], arcs[1::2], strict=True)]
         self._rings = arcs[0]
@@ -129,13 +148,40 @@ class Neighbourhoods:
         return reduce_patches(lattice, join_to_root(self._backend, levels_of(root, unit), leaves), unit)
 
 
+class WindowNeighbourhoods(Neighbourhoods):
+    """The same for a rectangle of cells, without the whole determinant. Not collective.
+
+    `links` (R, 2, W0, W1) carry the boundary's sign, and begin one block before the cells in both directions.
+    """
+
+    def __init__(self, colouring: Colouring, links: Array, sites: Scatterers) -> None:
+        self._backend, self._block, self._sites, self._known = colouring.lattice.backend, colouring.block, sites, None
+        side = self._block
+        grid = (links.shape[2] // side, links.shape[3] // side)
+        origins = side * (np.moveaxis(np.indices(grid), 0, -1) - 1)
+        blocks = cut(links, (side, side)).reshape(len(links), *grid, 2, side, side)
+        ports, form, matrices, log_dets = block_pieces(self._backend, blocks, sites, origins=origins)
+        self._inner = _inner_links(ports, side)
+
+        def beside_active(d0: int, d1: int) -> Piece:
+            parts = (
+                values[:, 1 + d0 : grid[0] - 1 + d0 : 2, 1 + d1 : grid[1] - 1 + d1 : 2]
+                for values in (matrices, log_dets)
+            )
+            matrix, log_det = (part.reshape(len(links), -1, *part.shape[3:]) for part in parts)
+            return Piece(ports, form, matrix, log_det).at((d0 * side, d1 * side))
+
+        self._surround(beside_active(0, 0), [beside_active(*direction) for direction in _RING])
+
+
 class NoNeighbourhoods(Neighbourhoods):
     """The same without flavours: all its arrays are empty, and nothing is computed."""
 
     has_few_blocks = False
 
     def __init__(self, colouring: Colouring, links: Array, sites: Scatterers) -> None:
-        nothing = colouring.lattice.backend.xp.zeros((len(links), colouring.lattice.cells.volume, 0), complex)
+        cells = math.prod(extent // (2 * colouring.block) for extent in links.shape[2:])
+        nothing = colouring.lattice.backend.xp.zeros((len(links), cells, 0), complex)
         self.active = Piece(NO_PORTS, sites.form, nothing, nothing)
 
     def block_log_det(self, links: Array) -> Array:
@@ -146,6 +192,3 @@ class NoNeighbourhoods(Neighbourhoods):
 
     def extended_log_det(self, active: Piece) -> Array:
         return active.log_det
-
-    def whole_log_det(self, active: Piece) -> np.ndarray:
-        return np.zeros((len(active.log_det), 0), complex)

@@ -116,8 +116,12 @@ class RunOptions:
     tune: bool = option(
         o.switch, True, "true|false", "whether thermalisation tunes the coefficients and the integrator"
     )
-    tiles: Pair = option(o.pair(1, "2x1"), (1, 1), "N0xN1", "the tiles of a sweep")
-    margin: int = option(o.integer(1), 16, "D", "the frozen width between tiles")
+    tiles: Pair = option(o.pair(1, "2x1"), None, "N0xN1", "the tiles of a sweep; one, or more for a large lattice")
+    margin: int = option(o.integer(1), None, "D", "the frozen width between tiles; 16, or one that suits chosen tiles")
+    determinant: str = option(
+        o.choice("auto", "whole", "squares"), "auto", "NAME", "auto, whole, or squares, which cost O(V)"
+    )
+    square: int | None = option(o.integer(2), None, "l", "the side of those squares; chosen if absent")
     hmc_every: int = option(o.integer(0), 0, "N", "add an HMC trajectory to every Nth step of flowgc or sweep")
     trajectory_length: float = option(o.real(0), 1.0, "T", "of HMC")
     md_steps: int | None = option(o.integer(1, 10**5), None, "N", "integrator steps in a trajectory; tuned if absent")

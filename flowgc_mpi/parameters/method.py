@@ -16,6 +16,7 @@ Options: TypeAlias = Any  # the parameters of a run, as attributes
 FLOW_OPTIONS = ("domain", "flow", "n1", "n2", "coefficients", "hmc_every")
 DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
 PAPER_DOMAIN, PAPER_BLOCK = 8, 16
+_FIELD_BYTES = 200  # for each site: the copies of the links that a step or a start makes
 LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
 
 
@@ -66,8 +67,15 @@ class Method:
         """How many ranks it can give work to, if there are cells for them."""
         return math.inf
 
-    def memory(self, p: Options, ranks: int) -> float:
-        """The peak bytes of one replica's arrays on the busiest rank. The factors are read off the benchmarks."""
+    def memory(self, p: Options, ranks: int, square: int) -> float:
+        """The peak bytes of one replica's arrays on the busiest rank. The factors are read off the benchmarks.
+
+        `square` is the side of the determinant's squares, or 0.
+        """
+        patch = math.prod(p.size) / ranks
+        if square or not p.theory.masses:
+            # A part of a step, or the rim and two rows of the larger squares of a check.
+            sites = max(5 * min(patch, 512**2), 9 * square * math.sqrt(patch) + 20 * square**2)
+            return _FIELD_BYTES * patch + LEVEL_BYTES * sites * max(matrix_size(p.theory), 0.5)
         # The top joins are shared, but a few of their rows are on every rank.
-        sites = 5 * math.prod(p.size) / ranks + 4 * min(p.size) ** 2 / math.sqrt(ranks)
-        return LEVEL_BYTES * sites * max(matrix_size(p.theory), 0.5)
+        return LEVEL_BYTES * (5 * patch + 4 * min(p.size) ** 2 / math.sqrt(ranks)) * matrix_size(p.theory)

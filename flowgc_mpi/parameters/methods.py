@@ -96,10 +96,10 @@ class SweepMethod(Method):
     def busy_ranks(self, p: Options) -> float:
         return math.prod(p.tiles)
 
-    def memory(self, p: Options, ranks: int) -> float:
+    def memory(self, p: Options, ranks: int, square: int) -> float:
         sites = math.prod(window_of(p.size, p.tiles, p.margin, p.domain).extents)
         tree = LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * matrix_size(p.theory)
-        return super().memory(p, ranks) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
+        return super().memory(p, ranks, square) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
 
 
 class HmcMethod(Method):

@@ -8,7 +8,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import field, fields
+from dataclasses import Field, field, fields
 from typing import Any
 
 from flowgc_mpi.errors import InputError
@@ -46,9 +46,14 @@ def converted(name: str, convert: Converter, value: Any) -> Any:
         raise InputError(f"{name} must be {error}, not {value!r:.200}") from None
 
 
+def options_of(declared: Any) -> list[Field[Any]]:
+    """The fields of a dataclass that a user may set."""
+    return [item for item in fields(declared) if "convert" in item.metadata]
+
+
 def convert_fields(options: Any) -> None:
     """Check each field of a frozen dataclass of options, and bring it into its normal form."""
-    for item in fields(options):
+    for item in options_of(options):
         value = getattr(options, item.name)
         if value is not None or item.default is not None:
             object.__setattr__(options, item.name, converted(item.name, item.metadata["convert"], value))
@@ -66,7 +71,7 @@ def plain(value: Any) -> Any:
 def comparable(options: Any) -> dict[str, Any]:
     """The fields that must be the same on all ranks. Each may have its own threads and its own clock."""
     free = ("threads", "max_time", "checkpoint_every")
-    return {item.name: plain(getattr(options, item.name)) for item in fields(options) if item.name not in free}
+    return {item.name: plain(getattr(options, item.name)) for item in options_of(options) if item.name not in free}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

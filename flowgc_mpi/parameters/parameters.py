@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ from flowgc_mpi.theory import Theory, run_name
 
 # What defines the chain of every algorithm. Each adds its own options, and the rest may change when a run resumes.
 _COMMON = ("size", "beta", "m0", "algorithm", "seed", "thermalize", "tune", "start", "windings")
+_OPEN = ("block", "tiles", "margin")
+SMALLEST_FOR_SQUARES = 384  # extent. Below it the whole determinant is as fast at any but heavy masses.
 _WITH_OBSERVE = 10  # the default of measure_every when there is something to observe
 
 
@@ -37,8 +39,15 @@ def mass_from(m0: Any, kappa: Any, several: bool = False) -> Any:
 class Parameters(RunOptions):
     """All that `run` takes, checked on construction. docs/running.md describes each. `kappa` is turned into `m0`."""
 
+    # The values that were filled in, and that a run may still change to suit its folder and its ranks.
+    _unasked: tuple[tuple[str, Any], ...] = field(default=(), repr=False, compare=False)
+
     def __post_init__(self) -> None:
         o.convert_fields(self)
+        unasked = [
+            name for name in _OPEN if getattr(self, name) is None or (name, getattr(self, name)) in self._unasked
+        ]
+        self._set(tiles=self.tiles or (1, 1), margin=self.margin or 16)
         kind = fermions_named(self.fermions, self.mu)
         refuse_kappa(kind, self.kappa)
         self._set(m0=mass_from(self.m0, self.kappa, several=True), kappa=None)
@@ -59,8 +68,32 @@ class Parameters(RunOptions):
             {item.name: getattr(self, item.name) for item in fields(self)} | {"theory": self.theory}
         )
         self._set(**values, _note=note)
+        self._set(_unasked=tuple((name, getattr(self, name)) for name in unasked))
+        self._check_squares()
         if self.out is None:
             self._set(out=f"runs/{run_name(self.algorithm, self.size, self.theory)}")
+
+    def _check_squares(self) -> None:
+        if self.square and self.determinant == "whole":
+            raise InputError("square belongs to --determinant squares, not to whole")
+        if self.square:
+            self._set(determinant="squares")
+        if self.determinant != "squares":
+            return
+        if min(self.size) < 2 * (self.square or 2):
+            raise InputError(f"each direction needs two squares, so square must be at most {min(self.size) // 2}")
+        if self.algorithm == "sweep" and self.tiles == (1, 1) and "tiles" not in self.unasked:
+            raise InputError("a sweep on one tile has no global test, and so no use for squares. Give it --tiles")
+
+    @property
+    def unasked(self) -> set[str]:
+        return {name for name, _ in self._unasked}
+
+    @property
+    def may_use_squares(self) -> bool:
+        has_global_test = self.algorithm != "sweep" or self.tiles != (1, 1)
+        pays = self.determinant == "auto" and min(self.size) >= SMALLEST_FOR_SQUARES
+        return bool(self.theory.masses) and has_global_test and (pays or self.determinant == "squares")
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -102,6 +135,8 @@ class Parameters(RunOptions):
             "time_axis": self.time_axis is not None,
             "flavours": self.flavours != 2,
             "instantons": self.instantons,
+            "determinant": self.may_use_squares,
+            "square": self.may_use_squares and self.square,
         }
         values = {name: getattr(self, name) for name in (*names, *(name for name, used in in_use.items() if used))}
         values["start"] = self.start.name if isinstance(self.start, StartField) else Path(self.start).name

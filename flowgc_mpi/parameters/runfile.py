@@ -5,12 +5,11 @@ from __future__ import annotations
 import os
 import re
 import tomllib
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parameters.options import suggestion
+from flowgc_mpi.parameters.options import options_of, suggestion
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.text import UNREADABLE, read_text
@@ -32,7 +31,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def read_parameters(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Parameters:
     """The parameters in a run file. Keywords override the file, and either of m0 and kappa overrides both."""
-    known = [item.name for item in fields(Parameters)]
+    known = [item.name for item in options_of(Parameters)]
     values = {}
     for key, value in (_parse(path_of(path)) if path is not None else {}).items():
         name = key.replace("-", "_")

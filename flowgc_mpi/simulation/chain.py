@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.algorithms.base import State, Step
+from flowgc_mpi.algorithms.base import State, Step, Tuner
 from flowgc_mpi.algorithms.build import build_algorithm
 from flowgc_mpi.algorithms.coefficients import Coefficients
+from flowgc_mpi.algorithms.determinants import Determinants, Square
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.backend.base import Array, Backend
-from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
@@ -85,6 +85,7 @@ class Snapshot(NamedTuple):
     log_det: np.ndarray
     tuning: tuple[dict[str, Any], dict[str, Any]] | None = None  # its settings and statistics
     old_rounding: bool = False  # see `Proposer`
+    side: int = 0  # of a new chain's squares; a stored one has it in its settings
 
 
 def lattice_for(parameters: Parameters, comm: Communicator, backend: Backend) -> Lattice:
@@ -103,8 +104,10 @@ def first_snapshots(blueprint: Blueprint, lattice: Lattice, seeds: Sequence[int]
         links = lattice.backend.xp.stack(
             [lattice.scatter(blueprint.start_links() if comm.is_root else None)] * len(seeds)
         )
-    values = log_dets(lattice, links, p.theory.operators)
-    return [Snapshot(seed, -p.thermalize, links[r], values[r]) for r, seed in enumerate(seeds)]
+    determinants = Determinants(lattice, p.theory.operators, [Square(p) for _ in seeds])
+    values = determinants.looked_after(links, determinants(links), [-p.thermalize] * len(seeds))
+    each = zip(seeds, determinants.squares, strict=True)
+    return [Snapshot(seed, -p.thermalize, links[r], values[r], side=one.side) for r, (seed, one) in enumerate(each)]
 
 
 class Chains:
@@ -118,8 +121,10 @@ class Chains:
         self.old_rounding = [snapshot.old_rounding for snapshot in snapshots]
         proposer = Proposer(blueprint.flow, lattice.backend, self.old_rounding) if blueprint.flow else None
         self.algorithm = build_algorithm(self.parameters, Setting(lattice, self.theory, len(snapshots), proposer))
+        self.determinants = Determinants(lattice, self.theory.operators, [Square(self.parameters) for _ in snapshots])
         for replica, snapshot in enumerate(snapshots):
-            for tuner in self.algorithm.tuners(replica) if snapshot.tuning else ():
+            self.determinants.squares[replica].side = snapshot.side
+            for tuner in self._stored(replica) if snapshot.tuning else ():
                 tuner.restore(*snapshot.tuning)  # type: ignore[misc]
 
     @classmethod
@@ -128,11 +133,15 @@ class Chains:
         lattice = lattice_for(parameters, comm, backend)
         return cls(blueprint, lattice, first_snapshots(blueprint, lattice, seeds))
 
+    def _stored(self, replica: int) -> list[Tuner | Square]:
+        """What a checkpoint keeps beside the field."""
+        return [*self.algorithm.tuners(replica), self.determinants.squares[replica]]
+
     def settings(self, replica: int) -> dict[str, Any]:
-        return {name: value for tuner in self.algorithm.tuners(replica) for name, value in tuner.settings().items()}
+        return {name: value for tuner in self._stored(replica) for name, value in tuner.settings().items()}
 
     def statistics(self, replica: int) -> dict[str, Any]:
-        return {name: value for tuner in self.algorithm.tuners(replica) for name, value in tuner.statistics().items()}
+        return {name: value for tuner in self._stored(replica) for name, value in tuner.statistics().items()}
 
     def advance(self) -> list[dict[str, Any]]:
         """Make one step of each replica, and return their rows of the history."""
@@ -140,8 +149,11 @@ class Chains:
         thermalize = self.parameters.thermalize
         tuning = [step <= 0 and self.parameters.tune for step in steps]
         tally = Tally(self.lattice, self.algorithm.tests, len(steps))
-        state = self.algorithm.step(self.state, Step(list(map(Streams, self.seeds, steps)), tuning, tally))
+        state = self.algorithm.step(
+            self.state, Step(list(map(Streams, self.seeds, steps)), tuning, tally, self.determinants)
+        )
         tests = tally.columns()  # raises, before the state is taken, if a weight was not finite
+        state = state._replace(log_det=self.determinants.looked_after(state.links, state.log_det, steps))
         self.state, self.steps = state, steps
         for replica in np.flatnonzero(tuning).tolist():
             for tuner in self.algorithm.tuners(replica):
@@ -157,4 +169,7 @@ class Chains:
         masses = len(self.theory.operators)
         log_det = self.theory.per_flavour(values) if masses else np.full(len(values), np.nan)
         each = {"log_dets": values.real, "signs": sign_of(values)} if masses > 1 else {}
+        if self.parameters.may_use_squares:
+            checks = np.array([(square.error, square.advised) for square in self.determinants.squares])
+            each |= {"determinant_error": checks[:, 0], "advised_square": checks[:, 1].astype(int)}
         return {"log_det": log_det, "sign": self.theory.sign(values), **each}

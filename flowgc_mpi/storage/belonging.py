@@ -13,7 +13,7 @@ from flowgc_mpi.errors import ForeignFileError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.storage.history import History
 
-_WHEN_ABSENT = {"flavours": 2, "instantons": 0, "fermions": "wilson"}
+_WHEN_ABSENT = {"flavours": 2, "instantons": 0, "fermions": "wilson", "determinant": "whole"}
 
 
 def _shown(name: str, value: Any) -> Any:

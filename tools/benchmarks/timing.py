@@ -34,7 +34,7 @@ def speed(device: str) -> None:
     hits = five.algorithm.parts.pop()
 
     def hit() -> None:
-        hits.step(five.state, Step([Streams(1, 1)], [False], Tally(five.lattice, hits.tests, 1)))
+        hits.step(five.state, Step([Streams(1, 1)], [False], Tally(five.lattice, hits.tests, 1), five.determinants))
 
     jobs = {
         "ln det D": lambda: log_dets(five.lattice, five.state.links, five.theory.operators),
