@@ -203,6 +203,8 @@ def plan(results: dict[str, Any]) -> str:
         ]
         lines += ["", table([["L_b", "σ²", "global acceptance", "memory on one rank", "most ranks"], *rows]), ""]
         lines.append(f"Recommended for flowgc: --block {results['recommended_block']} --domain {results['domain']}.")
+    if results["square"]:
+        lines.append(f"The determinant will be by squares, with a side of about {results['square']}.")
     if results["choices"]:
         rows = [
             [one["flags"], f"{one['acceptance']:.2f}", f"{one['gain']:.2g}", f"{one['memory_gb']:.1f} GB"]
@@ -216,7 +218,9 @@ def plan(results: dict[str, Any]) -> str:
             "",
             "The gain is in the time for an independent charge, against the sweep on one rank.",
         ]
+    if best is None:
+        return "\n".join([*lines, "Nothing fits the memory of nodes like this one. Take more ranks, on more nodes."])
     lines.append(f"Recommended: {best['flags']}, with an expected gain of {best['gain']:.2g}.")
-    if ranks > 1 and "replicas" not in best:
+    if ranks > 1 and "replicas" not in best and results["sweep_fits"]:
         lines.append(f"If many shorter chains will do, a sweep with --replicas {ranks} gains {ranks}.")
     return "\n".join(lines)

@@ -7,16 +7,20 @@ from collections.abc import Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
+from flowgc_mpi.fermions.square_sides import AIM, rounded_up
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
 
 PAPER_A, PAPER_B = 0.0030, 2.4062
 
 # Times in LU: for each site, and for each site and unit of the shorter extent, which is the large joins.
 _FIXED = 0.003
 _STEP_SITE, _DETERMINANT_SITE, _DETERMINANT_JOINS = 3.0e-6, 0.6e-6, 1.4e-8
+_SQUARE_JOINS = 2.0e-8  # for each site and unit of the side
 _SWEEP_SITE, _SWEEP_JOINS, _OPEN_WINDOW = 6.0e-6, 6.8e-8, 0.6
+_WIDEST_MARGIN, _LONGEST_TILE = 256, 1024
 _SMALLEST_SHARED = 90  # up to this extent, more ranks do not speed up the large joins
 # The share of the charge's memory that a step erases where it is accepted.
 _STEP_RENEWS, _SWEEP_RENEWS = 0.23, 0.87
@@ -44,8 +48,17 @@ def _forecast(settings: dict[str, Any], time: float, acceptance: float, renewed:
     return Forecast(settings, acceptance, time * (2 / max(acceptance * renewed, 1e-12) - 1))
 
 
-def _large_joins(size: Pair, ranks: int) -> float:
-    """By Amdahl's law, with a serial part that shrinks as the lattice grows."""
+def square_for(size: Pair, m_ps: float) -> int:
+    """The side that `auto` will probably choose, or 0. At side 16, 384² sites have an error of about 0.1."""
+    side = 16 + math.log(0.1 * math.prod(size) / 384**2 / AIM) / (0.9 * m_ps)
+    return rounded_up(side, size) if min(size) >= SMALLEST_FOR_SQUARES else 0
+
+
+def _large_joins(size: Pair, m_ps: float, ranks: int) -> float:
+    """Those of squares, or the whole's by Amdahl's law, with a serial part that shrinks as the lattice grows."""
+    if side := square_for(size, m_ps):
+        sites = math.ceil(size[0] // side * (size[1] // side) / ranks) * side**2
+        return sites * (_DETERMINANT_SITE + _SQUARE_JOINS * side)
     serial = min(1.0, (_SMALLEST_SHARED / min(size)) ** 1.5)
     return _DETERMINANT_JOINS * math.prod(size) * min(size) * (serial + (1 - serial) / ranks)
 
@@ -53,7 +66,7 @@ def _large_joins(size: Pair, ranks: int) -> float:
 def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ranks: int) -> Forecast:
     cells = most_ranks(size, (2 * block, 2 * block))
     sites = math.ceil(cells / ranks) * 4 * block**2
-    time = _FIXED + _STEP_SITE * sites * math.sqrt(block / 16) + _large_joins(size, ranks)
+    time = _FIXED + _STEP_SITE * sites * math.sqrt(block / 16) + _large_joins(size, m_ps, ranks)
     acceptance = acceptance_of(global_variance(math.prod(size), beta, m_ps, block))
     # The tests of levels 2 and 3 reject more in a larger block.
     renewed = _STEP_RENEWS * min(1.0, math.sqrt(16 / block))
@@ -68,7 +81,7 @@ def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin
     settings: dict[str, Any] = {"algorithm": "sweep", "domain": domain}
     acceptance = 1.0
     if count > 1:
-        time += _DETERMINANT_SITE * math.prod(size) / ranks + _large_joins(size, ranks)
+        time += _DETERMINANT_SITE * math.prod(size) / ranks + _large_joins(size, m_ps, ranks)
         # Margins add to the variance by their length, as the gaps between the five-level step's blocks do.
         length = sum(size[1 - mu] * tiles[mu] for mu in (0, 1) if tiles[mu] > 1)
         acceptance = acceptance_of(global_variance(2 * margin * length, beta, m_ps, margin))
@@ -82,7 +95,8 @@ def tiled_sweeps(size: Pair, beta: float, m_ps: float, domain: int, ranks: int) 
         return
     counts = [[n for n in range(1, extent // domain + 1) if n == 1 or extent % (n * domain) == 0] for extent in size]
     for first, second in product(*counts):
-        if ranks <= first * second <= 2 * ranks and first * second > 1:
+        longest = max(size[0] // first, size[1] // second)
+        if first * second >= max(ranks, 2) and longest <= _LONGEST_TILE:
             pitch = min(extent // count for extent, count in zip(size, (first, second), strict=True) if count > 1)
-            for margin in range(domain, pitch - domain + 1, domain):
+            for margin in range(domain, min(pitch - domain, _WIDEST_MARGIN) + 1, domain):
                 yield sweep(size, beta, m_ps, domain, (first, second), margin, ranks)

@@ -7,8 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.fermions.select import has_wilson_mass
+from flowgc_mpi.fermions.staggered import STAGGERED
+from flowgc_mpi.theory import Theory
+
 # −m_c by β. Up to 6 from hep-lat/0510047; the others are read off the pion and PCAC masses of our own runs.
 _CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 16: 0.0302, 33.8: 0.0157}
+USUAL_PION = 0.5  # M/g, to plan with where it cannot be estimated
 
 
 def smilga(mass: Any) -> Any:
@@ -32,6 +37,15 @@ def quark_mass(beta: float, m_ps: float) -> float:
     """The inverse of `pion_mass`."""
     coupling = 1 / math.sqrt(beta)
     return coupling * (m_ps / coupling / smilga(1.0)) ** 1.5
+
+
+def lightest_pion(theory: Theory) -> float | None:
+    """None where no formula applies: for a user's own fermions, without flavours, and beyond the critical mass."""
+    fermions = theory.fermions
+    if not theory.masses or not (fermions == STAGGERED or has_wilson_mass(fermions)):
+        return None
+    above = min(theory.masses) - (0.0 if fermions == STAGGERED else critical_mass(theory.beta))
+    return pion_mass(theory.beta, math.hypot(above, fermions.twist or 0)) if above > 0 or fermions.twist else None
 
 
 def roughness(beta: float, m_ps: float, extent: int) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from flowgc_mpi.parameters.options import converted, integer, real
 from flowgc_mpi.parameters.parameters import Parameters, mass_from
 from flowgc_mpi.planning import forecast, masses
 from flowgc_mpi.planning.forecast import acceptance_of, global_variance
-from flowgc_mpi.planning.resources import memory_per_rank
+from flowgc_mpi.planning.resources import memory_per_rank, node_memory
 
 _GOOD_ACCEPTANCE = 0.9
 
@@ -74,14 +75,23 @@ def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[dict[str, Any]]
 def _choices(
     sweep: Parameters, domain: int, blocks: list[dict[str, Any]], m_ps: float, ranks: int
 ) -> list[dict[str, Any]]:
-    """The best settings of each algorithm for one chain on all the ranks, the cheapest first."""
+    """The best settings of each algorithm for one chain on all the ranks, the cheapest first.
+
+    Only those count that fit nodes like this one.
+    """
     physics = (sweep.size, sweep.beta, m_ps)
     alone = forecast.sweep(*physics, sweep.domain, (1, 1), 0, 1)
     kinds = [
-        [alone] if ranks == 1 else list(forecast.tiled_sweeps(*physics, sweep.domain, ranks)),
+        [*([alone] if ranks == 1 else []), *forecast.tiled_sweeps(*physics, sweep.domain, ranks)],
         [forecast.five_level(*physics, domain, row["block"], ranks) for row in blocks if row["most_ranks"] >= ranks],
     ]
-    best = sorted((min(kind, key=lambda one: one.cost) for kind in kinds if kind), key=lambda one: one.cost)
+    on_a_node = min(ranks, os.cpu_count() or 1)
+
+    def fits(one: forecast.Forecast) -> bool:
+        return on_a_node * memory_per_rank(replace(sweep, **one.settings), ranks) <= node_memory()
+
+    cheapest = (next(filter(fits, sorted(kind, key=lambda one: one.cost)), None) for kind in kinds)
+    best = sorted(filter(None, cheapest), key=lambda one: one.cost)
     return [
         one.settings
         | {"flags": as_flags(one.settings), "acceptance": one.acceptance, "gain": alone.cost / one.cost}
@@ -119,12 +129,21 @@ def plan(
     choices = _choices(sweep, domain, blocks, results["m_ps"], ranks)
     replicas = {"algorithm": "sweep", "domain": domain, "replicas": ranks}
     as_replicas = replicas | {"flags": as_flags(replicas), "acceptance": 1.0, "gain": float(ranks)}
+    fits_alone = memory_per_rank(sweep, 1) <= node_memory()
+    square = forecast.square_for(size, results["m_ps"])
     return results | {
+        "determinant": "squares" if square else "whole",
+        "square": square or None,
         "domain": domain,
         "blocks": blocks,
         "recommended_block": good[0]["block"] if good else None,
         "sweep_memory_gb": memory_per_rank(sweep, 1) / 1e9,
+        "sweep_fits": fits_alone,
         "ranks": ranks,
         "choices": choices,
-        "recommended": choices[0] if choices and choices[0]["gain"] >= 1 else as_replicas,
+        "recommended": choices[0]
+        if choices and (choices[0]["gain"] >= 1 or not fits_alone)
+        else as_replicas
+        if fits_alone
+        else None,
     }

@@ -14,6 +14,8 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.planning.forecast import square_for
+from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
 from flowgc_mpi.theory import measured_masses
 
 _LIBRARIES = 0.45e9  # Python with Torch, Numba and HDF5
@@ -23,12 +25,23 @@ _LARGEST_BATCH = 256  # replicas; more are no faster
 _FILE_BYTES, _ROW_BYTES = 4096, 2 * 220  # beside a field's links; of a step in the history and its previous version
 
 
+def likely_square(p: Parameters) -> int:
+    """The side of the run's squares, before thermalisation has chosen it. 0 for the whole determinant."""
+    if not p.may_use_squares or p.square:
+        return p.square or 0
+    side = square_for(p.size, lightest_pion(p.theory) or USUAL_PION / math.sqrt(p.beta))
+    return side or (min(p.size) // 2 if p.determinant == "squares" else 0)
+
+
 def memory_per_rank(parameters: Parameters, ranks: int) -> float:
     """The peak bytes of the busiest rank of one chain."""
     p = parameters
     masses = len(measured_masses({"beta": p.beta, "m0": p.m0, "flavours": p.flavours})) if p.measure_every else 0
     masses *= channels_of(p.theory.fermions) ** 2
-    return _LIBRARIES + max(p.method.memory(p, ranks), masses * _MEASURING * math.prod(p.size) / ranks)
+    side = likely_square(p)
+    # A measurement by squares takes one window at a time.
+    measured = (2 * side) ** 2 + 0.02 * math.prod(p.size) / ranks if side else math.prod(p.size) / ranks
+    return _LIBRARIES + max(p.method.memory(p, ranks, side), masses * _MEASURING * measured)
 
 
 def node_memory() -> float:
@@ -66,7 +79,7 @@ def batch_limit(parameters: Parameters, comm: Communicator, chains: int) -> int:
             f"size {size} needs about {needed / 1e9:.3g} GB of memory on a node, "
             f"and there are {there / 1e9:.3g} GB. {advice}."
         )
-    each = parameters.method.memory(parameters, 1) + _FLOW_TABLES * parameters.uses_flow
+    each = parameters.method.memory(parameters, 1, likely_square(parameters)) + _FLOW_TABLES * parameters.uses_flow
     return min(1 + int(0.5 * (there - needed) / local / each), _LARGEST_BATCH)
 
 

@@ -15,9 +15,11 @@ from flowgc_mpi.parallel.stopping import Outcome, Watch
 from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.parameters.options import comparable
 from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.planning.choices import settled
 from flowgc_mpi.planning.resources import batch_limit
 from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.simulation.job import Job
+from flowgc_mpi.simulation.survey import stored_parameters
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import read_replicas
 
@@ -38,6 +40,9 @@ def run(
         watch = Watch(ranks, RunFolder(out).stop_file, parameters.max_time, parameters.checkpoint_every)
         if parameters.replicas is None and (listed := ranks.on_root(lambda: read_replicas(out))):
             parameters = replace(parameters, replicas=listed.number)
+        stored = ranks.on_root(lambda: stored_parameters(out))
+        parameters, chosen = settled(parameters, stored, max(ranks.size // (parameters.replicas or 1), 1))
+        note = "; ".join(filter(None, (note, chosen)))
         limit = batch_limit(parameters, ranks, parameters.replicas or 1)
         backend = select_backend(parameters.device, ranks, parameters.cuda_aware_mpi)
         keep_freed_memory()

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,21 @@ from flowgc_mpi.parallel.streams import replica_seed
 from flowgc_mpi.simulation.chain import Blueprint
 from flowgc_mpi.simulation.resume import clear_the_way, find_restart
 from flowgc_mpi.simulation.worker import ReplicaEntry
+from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.belonging import differences
+from flowgc_mpi.storage.fields import read_header
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, warn_of_lost_replicas, write_replicas
+
+
+def stored_parameters(out: Path) -> dict[str, Any] | None:
+    """Those of the run in a folder, if it has any that can be read. What is wrong with it is found later."""
+    if listed := read_replicas(out):
+        return listed.parameters
+    for path in atomic.versions_of(RunFolder(out).checkpoint):
+        with suppress(InputError, KeyError):
+            return json.loads(read_header(path)[1]["parameters"])
+    return None
 
 
 def _seed(blueprint: Blueprint, out: Path) -> int:
