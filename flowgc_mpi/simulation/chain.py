@@ -27,7 +27,8 @@ from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import StartField
 from flowgc_mpi.parameters.parameters import Parameters
-from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
+from flowgc_mpi.storage.fields import read_field, scan_field
+from flowgc_mpi.storage.foreign import Hints, links_from_array, plain_field, read_links
 
 if TYPE_CHECKING:
     from flowgc_mpi.flows.base import Flow
@@ -65,6 +66,21 @@ class Blueprint:
         """What defines the chain of this seed, as JSON values."""
         return self._definition | {"seed": seed}
 
+    def start_file(self) -> Path | None:
+        """The file to start from, if each rank can read its own patch of it. Not collective."""
+        p = self.parameters
+        if isinstance(p.start, StartField) or p.start in _MADE_STARTS:
+            return None
+        found = plain_field(Path(p.start), Hints(p.size, p.index, p.time_axis))
+        return Path(p.start) if found else None
+
+    def check_start(self) -> None:
+        """Refuse a starting field that cannot be used. Not collective."""
+        if path := self.start_file():
+            scan_field(path)
+        else:
+            self.start_links()
+
     def start_links(self) -> np.ndarray | None:
         """The whole field to start from, if one was given. It is read once. Not collective."""
         p = self.parameters
@@ -99,6 +115,8 @@ def first_snapshots(blueprint: Blueprint, lattice: Lattice, seeds: Sequence[int]
         links = quenched_start(lattice, seeds, p.theory.effective_beta)
     elif p.start in _MADE_STARTS:
         links = (hot_start if p.start == "hot" else cold_start)(lattice, seeds)
+    elif path := comm.on_root(blueprint.start_file):
+        links = lattice.backend.xp.asarray(np.stack([read_field(comm, path, lattice.patch)[0]] * len(seeds)))
     else:
         comm.on_root(lambda: blueprint.start_links() is None)
         links = lattice.backend.xp.stack(

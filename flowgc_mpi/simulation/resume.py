@@ -17,11 +17,10 @@ import numpy as np
 
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.simulation.chain import Snapshot
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.belonging import differences, require_own
-from flowgc_mpi.storage.fields import read_field
+from flowgc_mpi.storage.fields import read_field, scan_field
 from flowgc_mpi.storage.folder import RunFolder, set_aside
 from flowgc_mpi.storage.history import History, read_history
 from flowgc_mpi.storage.saved import SavedField, StoredChain
@@ -72,7 +71,7 @@ def find_restart(folder: RunFolder, definition: Callable[[int], dict[str, Any]])
     reach = history.last_step if history else 0
     for path in checkpoints:
         try:
-            _, attributes = read_field(Communicator(), path)
+            *_, attributes = scan_field(path)
             if not {"parameters", "state"} <= attributes.keys():
                 raise DamagedFileError(f"{path} is not a checkpoint")
         except DamagedFileError as error:

@@ -65,7 +65,7 @@ def survey(blueprint: Blueprint, comm: Communicator) -> tuple[list[ReplicaEntry]
 
     def prepare() -> None:
         if not all(restarts.values()):
-            blueprint.start_links()
+            blueprint.check_start()
         warn_of_lost_replicas(out, "has to be made anew from its seed")
         listed = read_replicas(out)
         if p.replicas and p.replicas > (listed.number if listed else 0):

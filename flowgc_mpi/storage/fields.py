@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,13 @@ import h5py
 import numpy as np
 
 from flowgc_mpi.errors import DamagedFileError
+from flowgc_mpi.lattice.gauge import inner_plaquettes, wrap
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import atomic, hdf5
 
 FIELD_FORMAT = 1  # a single field has had the same layout in every format
+_SITES_AT_ONCE = 1 << 18
 
 
 def uses_mpi_io(comm: Communicator) -> bool:
@@ -37,10 +39,16 @@ def link_hashes(links: np.ndarray, patch: Box, size: Pair) -> np.ndarray:
     return z.sum(axis=(-3, -2, -1))
 
 
-def _checksum(comm: Communicator, links: np.ndarray, patch: Box, size: Pair, attributes: Mapping[str, Any]) -> str:
+def _checksum(hashes: Iterable[int], attributes: Mapping[str, Any]) -> str:
+    """From the `link_hashes` of all the parts of a field."""
     described = json.dumps({name: value for name, value in attributes.items() if name != "checksum"}, sort_keys=True)
-    total = sum(comm.allgather(int(link_hashes(links, patch, size))))
+    total = sum(hashes)
     return f"{(total + int(hashlib.sha256(described.encode()).hexdigest()[:16], 16)) % 2**64:016x}"
+
+
+def _require_checksum(path: Path, hashes: Iterable[int], attributes: Mapping[str, Any]) -> None:
+    if _checksum(hashes, attributes) != attributes.get("checksum"):
+        raise DamagedFileError(f"{path} is damaged: it does not match its checksum")
 
 
 def _lay_out(path: Path, size: Pair, attributes: Mapping[str, Any]) -> Path:
@@ -101,7 +109,7 @@ def write_field(
     patch = patches[comm.rank]
     links = np.ascontiguousarray(links)
     attributes = hdf5.stamped(attributes, FIELD_FORMAT)
-    attributes["checksum"] = _checksum(comm, links, patch, size, attributes)
+    attributes["checksum"] = _checksum(comm.allgather(int(link_hashes(links, patch, size))), attributes)
     partial = comm.on_root(lambda: _lay_out(path, size, attributes))
     if uses_mpi_io(comm):
         _write_collectively(comm, partial, links, patch)
@@ -133,6 +141,24 @@ def read_field(comm: Communicator, path: Path, patch: Box | None = None) -> tupl
             return file["links"][(slice(None), *box.slices())].reshape(2, *box.extents), box, size, attributes
 
     links, box, size, attributes = comm.on_all(read)
-    if _checksum(comm, links, box, size, attributes) != attributes.get("checksum"):
-        raise DamagedFileError(f"{path} is damaged: it does not match its checksum")
+    _require_checksum(path, comm.allgather(int(link_hashes(links, box, size))), attributes)
     return links, attributes
+
+
+def scan_field(path: Path) -> tuple[float, int, dict[str, Any]]:
+    """Verify the checksum, and return the plaquette, the charge and the attributes. Not collective.
+
+    Only some time slices are held at once.
+    """
+    hashes, g, flux = [], 0.0, 0.0
+    with hdf5.reading(path) as file, np.errstate(invalid="ignore"):
+        size, attributes = _header(path, file)
+        step = max(_SITES_AT_ONCE // size[1], 1)
+        for first in range(0, size[0], step):
+            last = min(first + step, size[0])
+            links = np.concatenate([file["links"][:, first:last], file["links"][:, last % size[0]][:, None]], axis=1)
+            hashes.append(int(link_hashes(links[:, :-1], Box((first, 0), (last - first, size[1])), size)))
+            angles = inner_plaquettes(np.concatenate([links, links[:, :, :1]], axis=2))
+            g, flux = g + np.cos(angles).sum(), flux + wrap(angles).sum()
+    _require_checksum(path, hashes, attributes)
+    return float(g / (size[0] * size[1])), round(flux / (2 * np.pi)), attributes

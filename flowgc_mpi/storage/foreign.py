@@ -18,7 +18,7 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import hdf5
-from flowgc_mpi.storage.fields import read_field
+from flowgc_mpi.storage.fields import read_field, read_header
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.storage.readings import Reading, better_reading, refuse_degrees, refuse_order
 from flowgc_mpi.storage.text_fields import read_text_field
@@ -130,6 +130,16 @@ def _from_own_hdf5(path: Path, hints: Hints) -> tuple[np.ndarray, dict[str, Any]
     pack = Pack.open(path)
     place = pack.filled()[_chosen(path, len(pack.filled()), hints.index)]
     return pack.read(np.array([place]))[0], pack.attributes | {"step": int(pack.steps[place])}
+
+
+def plain_field(path: Path, hints: Hints) -> tuple[Pair, dict[str, Any]] | None:
+    """The extents and attributes of a single field of this code that the hints leave as it is. None for any other."""
+    if path.is_file() and not hints.index and not hints.time_axis and read_bytes(path, 4) == b"\x89HDF":
+        with suppress(InputError):
+            size, attributes = read_header(path)
+            if "checksum" in attributes and hints.size in (None, size):
+                return size, attributes
+    return None
 
 
 def read_links(path: Path, hints: Hints | None = None) -> tuple[np.ndarray, dict[str, Any]]:

@@ -11,14 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import DamagedFileError, ForeignFileError, InputError
-from flowgc_mpi.lattice.distributed import Lattice, natural_cell
-from flowgc_mpi.lattice.gauge import plaquette_and_charge
-from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.belonging import require_own
-from flowgc_mpi.storage.fields import read_field
+from flowgc_mpi.storage.fields import scan_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
 from flowgc_mpi.storage.losses import lost_fields
@@ -55,11 +51,8 @@ class _Inspection:
             require_own(self._history, path, table.attributes, table.steps["step"], table.steps["plaquette"])
 
     def _field(self, named_step: int | None, path: Path) -> None:
-        alone = Communicator()
-        links, stored = read_field(alone, path)
-        size, step = (links.shape[1], links.shape[2]), stored["step"]
-        lattice = Lattice(size, natural_cell(size), alone, select_backend("cpu", alone))
-        plaquette, charge = plaquette_and_charge(lattice, links)
+        plaquette, charge, stored = scan_field(path)
+        step = stored["step"]
         claims = {"its attributes": (stored["plaquette"], stored["charge"])}
         if self._history:
             require_own(self._history, path, stored, step, plaquette)
