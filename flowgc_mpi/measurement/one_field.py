@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.determinant import log_dets
+from flowgc_mpi.fermions.factorisation import BOUNDARIES
+from flowgc_mpi.fermions.hopping import antiperiodic
+from flowgc_mpi.fermions.operators import Operators
+from flowgc_mpi.fermions.square_sides import TOLERANCE, Errors
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
+from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
@@ -23,8 +31,11 @@ from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.paths import path_of
+from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.plugins import plugin_scope
-from flowgc_mpi.storage.foreign import Hints
+from flowgc_mpi.storage.fields import read_field
+from flowgc_mpi.storage.foreign import Hints, plain_field
 from flowgc_mpi.storage.loading import is_path, make_hints, one_field
 from flowgc_mpi.theory import Theory
 
@@ -33,23 +44,38 @@ def _as_json(value: np.ndarray) -> Any:
     return {"real": value.real.tolist(), "imag": value.imag.tolist()} if value.dtype.kind == "c" else value.tolist()
 
 
+def _by_squares(fields: Fields, side: int) -> complex:
+    """ln det D within the tolerance of a run, starting from squares of this side."""
+    lattice, links, operators = fields.lattice, fields.links[0], Operators(fields.quarks.fermions, fields.quarks.masses)
+    if fields.quarks.boundary != BOUNDARIES[0]:
+        links = antiperiodic(lattice, links)  # which undoes the sign that `log_dets` puts in
+    errors = Errors(lattice, links, operators, (side, log_dets(lattice, links, operators, side)))
+    while errors.of(side) > TOLERANCE:
+        larger = errors.sufficient(side, 2)
+        side = larger if larger > side else 0
+    return errors.value(side)[0]
+
+
 def _results(
-    fields: Fields, request: Request, users: list[OwnObservable], full: bool, flavours: int | None
+    fields: Fields, request: Request, users: list[OwnObservable], full: bool, flavours: int | None, window: int
 ) -> dict[str, Any]:
     lattice, quarks = fields.lattice, fields.quarks
     plaquette, charge = plaquette_and_charge(lattice, fields.links[0])
     results: dict[str, Any] = {"size": list(lattice.size), "m0": next(iter(quarks.masses), None)}
     results |= {"plaquette": float(plaquette), "charge": int(charge), "log_det": None, "sign": None}
     if quarks.masses:
-        (log_det,) = fields.operators[0].log_det
+        log_det = _by_squares(fields, window) if window else fields.operators[0].log_det[0]
         results |= {"log_det": float(log_det.real), "sign": int(sign_of(log_det))}
     if quarks.fermions != WILSON:
         results |= {"fermions": quarks.fermions.name}
         results |= {} if quarks.fermions.twist is None else {"mu": quarks.fermions.twist}
-    chosen = [
-        one for one in built_in(quarks, lattice.size, request) if full or isinstance(one, Eigenvalues | OverlapIndex)
-    ]
+    every = built_in(quarks, lattice.size, request, window)
+    chosen = [one for one in every if full or isinstance(one, Eigenvalues | OverlapIndex)]
     row = {name: column[0] for one in chosen for name, column in one.measure(fields).items()}
+    if (sites := row.pop("sites", None)) is not None:
+        del row["plaquettes"]
+        names = row.keys() & {"susceptibility", "condensate", "pseudoscalar"}
+        row |= {name: np.tensordot(sites / sites.sum(), row[name]).squeeze() for name in names}
     if "pseudoscalar_loops" in row and flavours is not None:
         row["eta"] = row["pseudoscalar"] - flavours * autocorrelation(row["pseudoscalar_loops"]) / lattice.size[1]
     results |= {name: _as_json(value) for name, value in row.items()}
@@ -77,18 +103,25 @@ def _name_of_field(source: Any) -> Any:
         return type(source).__name__
 
 
-def _read(ranks: Communicator, source: Any, hints: Hints) -> tuple[np.ndarray | None, Pair, dict[str, Any]]:
-    """The links on rank 0, since other codes' files cannot be read in parts, and the size and attributes on all."""
+def _read(ranks: Communicator, source: Any, hints: Hints) -> tuple[Callable[[Lattice], Array], Pair, dict[str, Any]]:
+    """What gives each rank its patch, the size and the attributes. Other codes' files go through rank 0."""
     links = None
 
-    def read() -> tuple[Pair, dict[str, Any]]:
+    def read() -> tuple[Pair, dict[str, Any], bool]:
         nonlocal links
+        if is_path(source) and (found := plain_field(path_of(source), hints)):
+            return *found, True
         links, attributes = one_field(source, hints)
         # A field without a seed must not share its noise with others, or the noise would not average out.
-        return (links.shape[1], links.shape[2]), {"seed": int(_hash_of(links), 16)} | attributes
+        return (links.shape[1], links.shape[2]), {"seed": int(_hash_of(links), 16)} | attributes, False
 
-    size, attributes = ranks.on_root(read)
-    return links, size, attributes
+    def patch(lattice: Lattice) -> Array:
+        if in_parts:
+            return lattice.backend.xp.asarray(read_field(lattice.comm, path_of(source), lattice.patch)[0])
+        return lattice.scatter(links)
+
+    size, attributes, in_parts = ranks.on_root(read)
+    return patch, size, attributes
 
 
 def measure(
@@ -122,7 +155,7 @@ def measure(
         wanted |= {"eigenvalues": eigenvalues, "overlap_index": overlap_index}
         reading = {"field": _name_of_field(path), "size": size, "index": index, "time_axis": time_axis}
         request = Request("measure", ranks, device=device, **valence, **wanted, **reading)
-        links, extents, stored = _read(ranks, path, make_hints(size, index, time_axis))
+        patch, extents, stored = _read(ranks, path, make_hints(size, index, time_axis))
 
         parameters = json.loads(stored["parameters"]) if "parameters" in stored else {}
         if request.m0 is None and not parameters:
@@ -130,6 +163,7 @@ def measure(
         quarks = request.quarks(parameters, extents)
         quarks = quarks._replace(masses=quarks.masses[:1])
         flavours = _flavours_in_eta(Theory.stored(parameters), quarks.masses) if parameters else 2
+        window = window_side(parameters, quarks) if parameters else 0
         users = ranks.on_all(lambda: users_own(quarks, request.observe))
         streams = Streams(stored["seed"], stored.get("step", 0))
 
@@ -137,7 +171,7 @@ def measure(
         with measuring_lattice(ranks, group, extents, request.device) as lattice:
 
             def work() -> dict[str, Any]:
-                fields = Fields(lattice, lattice.scatter(links)[None], [streams], quarks)
-                return _results(fields, request, users, full or request.momenta > 0, flavours)
+                fields = Fields(lattice, patch(lattice)[None], [streams], quarks)
+                return _results(fields, request, users, full or request.momenta > 0, flavours, window)
 
             return ranks.broadcast(ranks.on_all(work if number == 0 else dict))

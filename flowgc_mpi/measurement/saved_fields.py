@@ -24,8 +24,10 @@ from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.paths import path_of
+from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.plugins import keeping_folder, plugin_scope
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.storage.fields import read_field
 from flowgc_mpi.storage.history import write_history
 from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import run_of, stored_chains, warn_of_lost_replicas
@@ -43,6 +45,10 @@ class _Task(NamedTuple):
     seed: int
     fields: list[SavedField]
     observables: tuple[int, ...]
+
+    @property
+    def has_own_files(self) -> bool:
+        return all(field.place is None for field in self.fields)
 
 
 def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -> list[_Task]:
@@ -79,8 +85,9 @@ class _Ledger:
         self._new: dict[int, list[Series]] = {}
         self._written = time.monotonic()
 
-    def links(self, task: _Task) -> np.ndarray:
-        return np.concatenate(list(self.chains[task.chain].read(task.fields)))
+    def links(self, task: _Task) -> np.ndarray | None:
+        """None where each rank reads its own patches."""
+        return None if task.has_own_files else np.concatenate(list(self.chains[task.chain].read(task.fields)))
 
     def add(self, task: _Task, series: list[Series]) -> None:
         self._new.setdefault(task.chain, []).extend(series)
@@ -108,9 +115,11 @@ class _Ledger:
 def _measure_task(
     lattice: Lattice, task: _Task, whole: Any, quarks: Quarks, observables: Sequence[Observable], results: list[Series]
 ) -> None:
-    links = lattice.backend.xp.stack(
-        [lattice.scatter(None if whole is None else whole[k]) for k in range(len(task.fields))]
-    )
+    xp = lattice.backend.xp
+    if task.has_own_files:
+        links = xp.asarray(np.stack([read_field(lattice.comm, field.path, lattice.patch)[0] for field in task.fields]))
+    else:
+        links = xp.stack([lattice.scatter(None if whole is None else whole[k]) for k in range(len(task.fields))])
     streams = [Streams(task.seed, field.step) for field in task.fields]
     for _, series in measure_fields(
         lattice, links, streams, quarks, [observables[place] for place in task.observables]
@@ -177,7 +186,7 @@ def measure_run(
         size = (parameters["size"][0], parameters["size"][1])
         quarks = request.quarks(parameters, size)
         users = ranks.on_all(lambda: users_own(quarks, request.observe))
-        observables = [*built_in(quarks, size, request), *users]
+        observables = [*built_in(quarks, size, request, window_side(parameters, quarks)), *users]
         keep_freed_memory()
         with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
             settle_versions(ranks, users, lambda: stored_chains(path))

@@ -18,16 +18,21 @@ from flowgc_mpi.observables.own import OwnObservable, name_of
 from flowgc_mpi.observables.plaquette_correlator import PlaquetteCorrelator
 from flowgc_mpi.observables.polyakov_loop import PolyakovLoop
 from flowgc_mpi.observables.wilson_loops import WilsonLoops
+from flowgc_mpi.observables.windows import Windows
 from flowgc_mpi.plugins import load_name, working_folder
 
 
-def built_in(quarks: Quarks, size: Pair, wanted: Any) -> list[Observable]:
+def built_in(quarks: Quarks, size: Pair, wanted: Any, window: int = 0) -> list[Observable]:
     """`wanted` has the options sources, momenta, eigenvalues and overlap_index as attributes.
 
-    Without a mass or without sources there are no correlators.
+    Without a mass or without sources there are no correlators. With the side of a `window`, those take their place.
     """
     chosen: list[Observable] = [WilsonLoops(), PolyakovLoop(), PlaquetteCorrelator()]
-    if quarks.masses and wanted.sources != 0:
+    if window:
+        if wanted.momenta:
+            raise InputError("a field this large is measured in windows, which have no momenta")
+        chosen += [Windows(quarks, window, wanted.sources)]
+    elif quarks.masses and wanted.sources != 0:
         chosen += [Condensate(quarks)]
         chosen += [Loops(quarks)] if has_loops(quarks.fermions) else []
         chosen += [Correlators(quarks, wanted.sources)]

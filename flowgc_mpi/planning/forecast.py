@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
-from flowgc_mpi.fermions.square_sides import AIM, rounded_up
+from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, rounded_up
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.observables.base import Quarks
+from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
+from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
+from flowgc_mpi.theory import Theory
 
 PAPER_A, PAPER_B = 0.0030, 2.4062
 
@@ -21,6 +25,7 @@ _STEP_SITE, _DETERMINANT_SITE, _DETERMINANT_JOINS = 3.0e-6, 0.6e-6, 1.4e-8
 _SQUARE_JOINS = 2.0e-8  # for each site and unit of the side
 _SWEEP_SITE, _SWEEP_JOINS, _OPEN_WINDOW = 6.0e-6, 6.8e-8, 0.6
 _WIDEST_MARGIN, _LONGEST_TILE = 256, 1024
+_LARGEST_MEASURED_WHOLE = 1024**2  # sites, unless squares were asked for
 _SMALLEST_SHARED = 90  # up to this extent, more ranks do not speed up the large joins
 # The share of the charge's memory that a step erases where it is accepted.
 _STEP_RENEWS, _SWEEP_RENEWS = 0.23, 0.87
@@ -52,6 +57,21 @@ def square_for(size: Pair, m_ps: float) -> int:
     """The side that `auto` will probably choose, or 0. At side 16, 384² sites have an error of about 0.1."""
     side = 16 + math.log(0.1 * math.prod(size) / 384**2 / AIM) / (0.9 * m_ps)
     return rounded_up(side, size) if min(size) >= SMALLEST_FOR_SQUARES else 0
+
+
+def window_side(parameters: Mapping[str, Any], quarks: Quarks) -> int:
+    """That of the cores in which a run with these stored parameters is measured, or 0 if it is measured whole.
+
+    A core spans 20 wavelengths of the pion if it can, and half of it holds the window of the pion's fit.
+    """
+    size, beta, kind = parameters["size"], parameters["beta"], parameters.get("determinant")
+    if kind is None or (kind == "auto" and math.prod(size) <= _LARGEST_MEASURED_WHOLE):
+        return 0
+    m_ps = lightest_pion(Theory.of(beta, quarks.masses, [2] * len(quarks.masses), quarks.fermions))
+    m_ps = m_ps or USUAL_PION / math.sqrt(beta)
+    wanted = max(20 / m_ps, 24 * math.sqrt(beta) + 4)
+    side = (rounded_up(wanted, size) or min(size) // FEWEST_ACROSS) // 4 * 4
+    return side if side * m_ps >= LEAST_WAVELENGTHS and side >= 16 else 0
 
 
 def _large_joins(size: Pair, m_ps: float, ranks: int) -> float:

@@ -12,9 +12,10 @@ import psutil
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.operators import channels_of
+from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parameters.parameters import Parameters
-from flowgc_mpi.planning.forecast import square_for
+from flowgc_mpi.planning.forecast import square_for, window_side
 from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
 from flowgc_mpi.theory import measured_masses
 
@@ -38,10 +39,10 @@ def memory_per_rank(parameters: Parameters, ranks: int) -> float:
     p = parameters
     masses = len(measured_masses({"beta": p.beta, "m0": p.m0, "flavours": p.flavours})) if p.measure_every else 0
     masses *= channels_of(p.theory.fermions) ** 2
-    side = likely_square(p)
-    # A measurement by squares takes one window at a time.
-    measured = (2 * side) ** 2 + 0.02 * math.prod(p.size) / ranks if side else math.prod(p.size) / ranks
-    return _LIBRARIES + max(p.method.memory(p, ranks, side), masses * _MEASURING * measured)
+    definition, measured = p.chain(None), math.prod(p.size) / ranks
+    if masses and (side := window_side(definition, Quarks.of_run(definition))):
+        measured = (2 * side) ** 2 + 0.02 * measured  # one window at a time, beside the links
+    return _LIBRARIES + max(p.method.memory(p, ranks, likely_square(p)), masses * _MEASURING * measured)
 
 
 def node_memory() -> float:

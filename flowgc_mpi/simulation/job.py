@@ -20,6 +20,7 @@ from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.stopping import Outcome, Watch, describe_step
 from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.planning.resources import check_disk
 from flowgc_mpi.plugins import keeping_folder
 from flowgc_mpi.simulation.chain import Blueprint, lattice_for
@@ -56,8 +57,9 @@ class Job:
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
         quarks = Quarks.of_run(self._blueprint.definition(None))
+        window = window_side(self._blueprint.definition(None), quarks)
         users = ranks.on_all(lambda: users_own(quarks, p.observe))
-        self._measurement = Measurement(quarks, built_in(quarks, p.size, p), users)
+        self._measurement = Measurement(quarks, built_in(quarks, p.size, p, window), users)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:
@@ -65,7 +67,7 @@ class Job:
         ranks = self._ranks
         out = Path(self._p.out)
         # A starting field that cannot be used must be refused before the folder is made.
-        ranks.on_root(lambda: out.is_dir() or self._blueprint.start_links() is None)
+        ranks.on_root(lambda: None if out.is_dir() else self._blueprint.check_start())
         prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
         ranks.on_root(compile_tree)  # before the other ranks need it
         with locked(ranks, run_of(out) / ".lock") as check_lock:
