@@ -19,6 +19,7 @@ from flowgc_mpi.tables import Series, Table, length, select, stacked
 from flowgc_mpi.theory import Theory, run_name
 
 _PER_REPLICA = ("seed", "thermalize", "start", "index", "time_axis")
+_OF_THE_CHAIN = ("short run", "frozen charge")
 _LONG_ROWS, _LONG_TIMES = 50, 100
 
 
@@ -70,6 +71,7 @@ class Ensemble:
         self.means: dict[str, Mean] = {}
         self.estimates: dict[str, Estimate] = {}
         self.doubts: list[Doubt] = []
+        self.translated: set[str] = set()  # the estimates whose errors come from translations
         self._rows: dict[tuple[str, ...], tuple[Chains, Table]] = {}
 
     @cached_property
@@ -111,7 +113,12 @@ class Ensemble:
         return set(filter(pattern.fullmatch, self.estimates))
 
     def doubts_about(self, key: str) -> list[str]:
-        return list(dict.fromkeys(doubt.kind for doubt in self.doubts if doubt.keys is None or key in doubt.keys))
+        def concerns(doubt: Doubt) -> bool:
+            if doubt.keys is None:
+                return not (key in self.translated and doubt.kind in _OF_THE_CHAIN)
+            return key in doubt.keys
+
+        return list(dict.fromkeys(doubt.kind for doubt in filter(concerns, self.doubts)))
 
 
 def ensemble_key(parameters: dict[str, Any]) -> str:

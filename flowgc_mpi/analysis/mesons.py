@@ -64,8 +64,11 @@ class Mesons:
         return list(self.results[name])
 
     def _channel(self, name: str, data: Data, values: np.ndarray, connected: np.ndarray | None = None) -> list[Mean]:
-        """Report a correlator (rows, T) and its effective masses. Its signal is judged as in `cosh_fit`."""
-        correlator = [data.mean(column) for column in spectrum.folded(values).T]
+        """Of values (rows, T)."""
+        return self._correlator(name, [data.mean(column) for column in spectrum.folded(values).T], connected)
+
+    def _correlator(self, name: str, correlator: list[Mean], connected: np.ndarray | None = None) -> list[Mean]:
+        """Report it, and its effective masses. Its signal is judged as in `cosh_fit`."""
         points = [spectrum.effective_mass(correlator, t, self.ensemble.extent) for t in range(len(correlator) - 1)]
         effective = "effective_mass" if name == "pseudoscalar" else f"{name}_effective_mass"
         estimates = self._series(name, correlator)
@@ -79,10 +82,11 @@ class Mesons:
         self.ensemble.doubts.append(Doubt("weak signal", "", faded))
         return correlator
 
-    def _plateau(self, name: str, mass: str, data: Data, values: np.ndarray) -> list[Mean]:
-        correlator = self._channel(name, data, values)
-        self._fit(mass, spectrum.plateau(correlator, self._ranges.pion, self.ensemble.extent))
-        return correlator
+    def plateau(self, name: str, mass: str, correlator: list[Mean], window: Window) -> None:
+        self._fit(mass, spectrum.plateau(self._correlator(name, correlator), window, self.ensemble.extent))
+
+    def _plateau(self, name: str, mass: str, data: Data, values: np.ndarray) -> None:
+        self.plateau(name, mass, [data.mean(column) for column in spectrum.folded(values).T], self._ranges.pion)
 
     def _cosh(self, name: str, mass: str, data: Data, values: np.ndarray, window: Window) -> None:
         self._fit(mass, spectrum.cosh_fit(self._channel(name, data, values), window, self.ensemble.extent))

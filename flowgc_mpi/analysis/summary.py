@@ -21,6 +21,7 @@ from flowgc_mpi.analysis.mesons import Mesons, Ranges
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.analysis.spectrum import pion_window
 from flowgc_mpi.analysis.tails import heavy_tails
+from flowgc_mpi.analysis.translations import add_windows
 from flowgc_mpi.errors import InputError
 
 LEVELS = ("level1", "level2", "level3", "level4")
@@ -123,6 +124,8 @@ def summarise(
     }
     summary |= _step_results(ensemble) | cost_results(ensemble) | topology.charge_results(ensemble)
     sections = [sea_section(ensemble, sea, ranges), *(valence_section(ensemble, kinds, ranges) for kinds in valence)]
+    for section in sections:
+        add_windows(section, pion, summary if section is sections[0] else None)
     summary |= sections[0].results | {"valence": [section.results for section in sections[1:]]}
     summary["sectors"] = topology.sector_results(ensemble, sea)
     at_theta = [] if theta is None else [topology.theta_section(ensemble, sea, ranges, theta)]

@@ -16,6 +16,7 @@ _OBSERVABLES = {
     "imaginary_charge": "Im ⟨Q⟩",
     "charge_squared": "⟨Q²⟩",
     "susceptibility": "susceptibility ⟨Q²⟩/V",
+    "local_susceptibility": "susceptibility, from windows",
     "fourth_cumulant": "⟨Q⁴⟩ − 3⟨Q²⟩²",
     "tunneling_rate": "tunnelling rate T(Q)",
     "sign": "⟨sign⟩",
@@ -162,6 +163,10 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
         counts += ", reweighted by the sign"
     if len(ensemble.theory.masses) > 1 and "m_ps" in summary:
         counts += f"\n  m_PS, m_PCAC and the condensate are those of the quarks with m0 = {summary['m0']:g}."
+    if summary.get("errors_from") == "translations":
+        counts += (
+            "\n  The windows' results have their errors from translations, which cannot show a lack of thermalisation."
+        )
     parts = [f"{ensemble.label}: {counts}\n{_estimates(summary)}"]
     parts += [f"  valence quarks with {_valence(section)}:\n{_estimates(section)}" for section in summary["valence"]]
     if "theta" in summary:

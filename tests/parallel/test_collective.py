@@ -124,6 +124,35 @@ def test_other_fermions_on_odd_patches(comm, sharing, kind):
     np.testing.assert_allclose(factorisation.locals.diagonal[0], np.einsum("sabtab->stab", inverse)[mine], atol=1e-9)
 
 
+@pytest.mark.parametrize(("size", "side"), [((30, 22), 7), ((8, 12), 4), ((16, 8), 4)])
+def test_squares_give_the_same_bits_on_any_ranks(comm, size, side):
+    lattice, whole = lattice_of(size, comm), reference.random_links(size, 1)
+    operators = Operators(fermions_named("staggered"), (0.5, 0.2))
+    ours = log_dets(lattice, whole[(..., *lattice.patch.slices())], operators, side)
+    np.testing.assert_array_equal(ours, log_dets(lattice_of(size), whole, operators, side))
+
+
+def test_a_large_run_does_not_depend_on_the_rank_count(comm, alone, shared):
+    values = {
+        "size": (96, 80),
+        "beta": 0.5,
+        "m0": 1.0,
+        "block": 8,
+        "determinant": "squares",
+        "thermalize": 0,
+        "seed": 1,
+    }
+    for name, where in (("together", None), ("alone", alone))[: 1 + comm.is_root]:
+        flowgc_mpi.run(flowgc_mpi.Parameters(**values, steps=1, save_every=1, out=shared / name), comm=where)
+        flowgc_mpi.measure_run(shared / name, sources=1, comm=where)
+    field = flowgc_mpi.measure(shared / "together/configs/cfg_00000001.h5", full=True, sources=1)
+    if comm.is_root:
+        assert_same_chain(shared / "together", shared / "alone")
+        summary = flowgc_mpi.analyze(shared / "alone")
+        assert summary["errors_from"] == "translations"
+        assert field["condensate"] == pytest.approx(summary["condensate"]["value"])
+
+
 def test_shared_joins_give_the_same_decisions(comm, alone, shared, sharing):
     values = SHORT | {"size": (24, 16), "m0": (0.1, -0.1), "flavours": (1, 2), "instantons": 1, "thermalize": 2}
     flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / "together"))

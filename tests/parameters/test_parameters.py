@@ -4,6 +4,7 @@ import pytest
 from helpers import ROOT, SHORT, assert_refused, flags
 
 from flowgc_mpi import InputError, Parameters, TrainingParameters, read_parameters
+from flowgc_mpi.parameters.options import options_of
 
 TEXT = '# β for Zoë\nsize = "64x32"\nbeta = 6\nm0 = -0.03\nsteps = 1e3\nout = "my runs/été"\n'
 EXPECTED = Parameters(size=(64, 32), beta=6.0, m0=-0.03, steps=1000, out="my runs/été")
@@ -100,4 +101,4 @@ def test_the_shipped_run_files_are_the_papers_ensembles():
 @pytest.mark.parametrize(("options", "page"), [(Parameters, "running.md"), (TrainingParameters, "flows.md")])
 def test_every_parameter_is_in_the_manual(options, page):
     text = (ROOT / "docs" / page).read_text()
-    assert [item.name for item in dataclasses.fields(options) if f"`{item.name}`" not in text] == []
+    assert [item.name for item in options_of(options) if f"`{item.name}`" not in text] == []

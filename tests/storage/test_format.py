@@ -155,5 +155,5 @@ def test_verify_names_every_bad_file(flowgc, old):
 )
 def test_a_newer_format_is_refused(flowgc, old, command, name):
     with h5py.File(old / name, "r+") as file:
-        file.attrs["format_version"] = 3
-    assert_refused(flowgc(command, old), "format 3", "Upgrade")
+        file.attrs["format_version"] = 4
+    assert_refused(flowgc(command, old), "format 4", "Upgrade")

@@ -9,6 +9,7 @@ _COMMON |= {"measure_every": 2, "sources": 2, "replicas": 1}
 _SIGNS = {"size": "16x8", "m0": -0.22, "flavours": 1}
 _HMC = {"algorithm": "hmc", "md_steps": 4, "thermalize": 50, "measure_every": 1}
 _FINE = {"size": "8x8", "beta": 3.0, "flavours": 0, "m0": None, "sources": 0, "measure_every": 8}
+_LARGE = {"size": "192x192", "beta": 1.0, "m0": 0.0, "tiles": 4, "margin": 8, "square": 48, "measure_every": 1}
 
 # The parameters of each run, where they differ from the common ones. `replicas` counts those of one ensemble.
 _RUNS: dict[str, dict[str, Any]] = {
@@ -22,6 +23,7 @@ _RUNS: dict[str, dict[str, Any]] = {
     "hmc": _HMC | {"steps": 400},
     "slow_hmc": _HMC | _FINE | {"steps": 800, "md_steps": 3, "thermalize": 60},
     "fine": _FINE | {"steps": 400},
+    "large": _LARGE | {"thermalize": 6, "steps": 1},
 }
 RUNS = {name: _COMMON | values for name, values in _RUNS.items()}
 
@@ -50,5 +52,6 @@ SETTINGS = {
     "HMC": Setting(("hmc",), _TWO_FLAVOURS, True),
     "Slow HMC": Setting(("slow_hmc",), ("fine",), False),
     "Short runs": Setting(("short",), _TWO_FLAVOURS, False),
+    "One large field": Setting(("large",), ("large",), False),
     "Tiny replicas": Setting(("stubs",), _TWO_FLAVOURS, False),
 }
