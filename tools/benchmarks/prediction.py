@@ -11,6 +11,7 @@ from tabulation import table
 from benchmarks.replay import BANDWIDTH, LATENCY, traced
 from benchmarks.unit import chains_of, in_lu, lu_seconds
 from flowgc_mpi.backend.shared import CYCLE, SMALLEST_DISTRIBUTED_LU
+from flowgc_mpi.joins.ports import Form
 from flowgc_mpi.joins.reduction import Node, join_work, node_of
 from flowgc_mpi.lattice.geometry import Box, partition
 
@@ -30,7 +31,7 @@ class Way(NamedTuple):
 def _nodes(size: int, parts: int) -> list[Node]:
     """From the root down to one of so many parts."""
     grid = Box((0, 0), (size // _CELL,) * 2)
-    node, nodes = node_of(partition(grid, range(parts)), (_CELL, _CELL), (_BLOCK, _BLOCK), (size, size)), []
+    node, nodes = node_of(partition(grid, range(parts)), (_CELL, _CELL), (_BLOCK, _BLOCK), (size, size), Form()), []
     while node.halves:
         nodes.append(node)
         node = node.halves[0]
@@ -76,7 +77,11 @@ class Model(NamedTuple):
 
 def _one_rank() -> Model:
     """From a step on 8², which is all overhead, and steps on 128² and 512²."""
-    chains = {"8": chains_of(size=8, domain=4, block=4), "128": chains_of(), "512": chains_of(size=512, thermalize=0)}
+    chains = {
+        "8": chains_of(size=8, domain=4, block=4),
+        "128": chains_of(),
+        "512": chains_of(size=512, determinant="whole", thermalize=0),
+    }
     unit = median(lu_seconds() for _ in range(5))
     fixed, small, large = (unit * lu for lu in in_lu({name: one.advance for name, one in chains.items()}, 5).values())
     first, second = way_of(128, 1), way_of(512, 1)
@@ -86,7 +91,7 @@ def _one_rank() -> Model:
 
 
 def _traced_gain(size: int, ranks: int) -> float:
-    return median(one.alone / one.critical for one in traced(7, 1, ranks, {"size": size}))
+    return median(one.alone / one.critical for one in traced(7, 1, ranks, {"size": size, "determinant": "whole"}))
 
 
 def prediction(device: str) -> None:

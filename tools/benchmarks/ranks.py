@@ -22,7 +22,7 @@ def ranks(device: str) -> None:
     """The five-level step on 16 ranks, by each rank's CPU time and by the critical path (6 minutes)."""
     rows = []
     for size, count, steps, env in [(128, 24, 4, {}), (512, 15, 1, {}), (512, 5, 1, _NO_SCALAPACK)]:
-        rounds = traced(count, steps, 16, {"size": size}, env=env)
+        rounds = traced(count, steps, 16, {"size": size, "determinant": "whole"}, env=env)
         by_busiest = f"{gain_by_busiest(rounds):.1f}"
         by_path = spread(one.alone / one.critical for one in rounds)
         rows.append(
@@ -35,6 +35,8 @@ def memory(device: str) -> None:
     """Two five-level steps at 1024² on 1, 4 and 16 ranks (4 minutes)."""
     rows = []
     for count in (1, 4, 16):
-        results = measure(2, count, {"OMPI_MCA_mpi_yield_when_idle": "1"}, size=1024, thermalize=0, device="cpu")
+        results = measure(
+            2, count, {"OMPI_MCA_mpi_yield_when_idle": "1"}, size=1024, determinant="whole", thermalize=0, device="cpu"
+        )
         rows.append([count, f"{results['peak'] / 1e9:.2f}", f"{results['rows'][-1]['log_det']:.6f}"])
     print(table(["Ranks", "Peak GB of a rank", "ln det D after two steps"], rows))

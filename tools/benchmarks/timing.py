@@ -43,6 +43,8 @@ def speed(device: str) -> None:
         "Sweep": chains_of(device, algorithm="sweep").advance,
         "Sweep, two masses": chains_of(device, algorithm="sweep", **two_masses).advance,
         "Sweep, domain 16": chains_of(device, algorithm="sweep", domain=16).advance,
+        "Sweep, staggered": chains_of(device, algorithm="sweep", fermions="staggered", m0=0.05).advance,
+        "Sweep, twisted": chains_of(device, algorithm="sweep", fermions="twisted", m0=-0.052, mu=0.05).advance,
         "Instanton hit": hit,
     }
     if pardiso := pardiso_log_det(wilson_matrix()):

@@ -43,6 +43,12 @@ def in_turn(
     return launch("pairs.py", [rounds, steps, values, values | lone], ranks, env)
 
 
+def peak_memory() -> int:
+    """In bytes. getrusage would report the peak of the process that started this one, if that was higher."""
+    (peak,) = (line.split()[1] for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
+    return 1024 * int(peak)
+
+
 def main() -> None:
     steps, values = json.loads(sys.argv[1])
     parameters, comm = Parameters(**values), world()
@@ -63,9 +69,7 @@ def main() -> None:
             results["resident"].append(psutil.Process().memory_info().rss)
     if "sources" in values:
         flowgc_mpi.measure(chains.state.links[0], parameters.m0, full=True, sources=parameters.sources, device="cpu")
-    # getrusage would report the peak of the process that started this one, if that was higher.
-    (peak,) = (line.split()[1] for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
-    results["peak"] = max(comm.allgather(1024 * int(peak)))
+    results["peak"] = max(comm.allgather(peak_memory()))
     if comm.is_root:
         print(json.dumps(results | {"n1": chains.parameters.n1}))
 
