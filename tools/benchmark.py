@@ -25,11 +25,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["speed"], metavar="PART", help="those below; by default speed")
     parser.add_argument("--device", default="cpu", choices=("cpu", "cuda"))
+    parser.add_argument("--quick", action="store_true", help="run the short part batches, whatever is named")
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"unknown part {unknown.pop()}")
     keep_freed_memory()
-    for name in options.parts:
+    for name in ["batches"] if options.quick else options.parts:
         print(f"\n## {name}\n", flush=True)
         parts[name](options.device)
 
