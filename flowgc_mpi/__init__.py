@@ -9,6 +9,7 @@ from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.version import VERSION
 
 if TYPE_CHECKING:
+    from flowgc_mpi.analysis.stored_run import load_run
     from flowgc_mpi.analysis.summary import analyze
     from flowgc_mpi.fermions.base import Fermions
     from flowgc_mpi.fermions.dirac import Dirac, log_det, overlap_index
@@ -35,6 +36,7 @@ __all__ = [
     "TreeFlow",
     "analyze",
     "load_links",
+    "load_run",
     "log_det",
     "measure",
     "measure_run",
@@ -46,6 +48,7 @@ __all__ = [
 
 # Torch and pyerrors take seconds to load, so each name is imported when it is first used.
 _HOMES = {
+    "analysis.stored_run": ("load_run",),
     "analysis.summary": ("analyze",),
     "fermions.base": ("Fermions",),
     "fermions.dirac": ("Dirac", "log_det", "overlap_index"),

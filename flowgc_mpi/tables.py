@@ -20,12 +20,18 @@ def length(table: Table) -> int:
 
 
 def select(table: Table, rows: slice | np.ndarray) -> Table:
+    """Like a slice, a choice of all the rows copies nothing."""
+    if isinstance(rows, np.ndarray) and len(rows) == length(table):
+        is_all = rows.all() if rows.dtype == bool else np.array_equal(rows, np.arange(len(rows)))
+        rows = slice(None) if is_all else rows
     return {name: column[rows] for name, column in table.items()}
 
 
 def stacked(tables: Sequence[Table]) -> Table:
     """The rows of all the tables, with all their columns."""
     tables = [table for table in tables if length(table)] or [max(tables, key=len)]
+    if len(tables) == 1:
+        return dict(tables[0])
     examples = {name: column for table in tables for name, column in table.items()}
 
     def part(table: Table, name: str) -> np.ndarray:

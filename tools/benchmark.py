@@ -7,13 +7,13 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
 
-from benchmarks import independence, large, prediction, ranks, starting, timing
+from benchmarks import independence, large, prediction, ranks, reading, starting, timing
 
 from flowgc_mpi.backend.allocator import keep_freed_memory
 
 PARTS = (
     *(timing.speed, timing.measuring, timing.replicas, timing.training_set, timing.scaling, timing.flows),
-    *(starting.start, starting.install, timing.batches),
+    *(starting.start, starting.install, timing.batches, reading.reading),
     *(independence.cost, independence.tiles, ranks.two_ranks, ranks.ranks, ranks.memory, prediction.prediction),
     *(large.large, large.large_ranks),
 )

@@ -72,7 +72,8 @@ class Ensemble:
         self.estimates: dict[str, Estimate] = {}
         self.doubts: list[Doubt] = []
         self.translated: set[str] = set()  # the estimates whose errors come from translations
-        self._rows: dict[tuple[str, ...], tuple[Chains, Table]] = {}
+        self._rows: dict[tuple[str, ...], dict[str, Table]] = {}
+        self._data: dict[tuple[str, ...], tuple[Chains, Table]] = {}
 
     @cached_property
     def _all_long(self) -> bool:
@@ -85,16 +86,28 @@ class Ensemble:
         times = (estimate(plain_mean([t[key] for t in tables], steps))["tau_int"] for key in ("charge", "plaquette"))
         return min(map(len, steps)) >= _LONG_TIMES * max(time or math.inf for time in times)
 
-    def data(self, *kinds: Series, signed: bool = True) -> Data:
-        """The steps, or those at which the given kinds of series were measured. `signed` reweights by the sign."""
+    def _tables(self, kinds: Sequence[Series]) -> dict[str, Table]:
         key = tuple(kind.key for kind in kinds)
         if key not in self._rows:
-            tables = {f"r{replica.parameters['seed']}": replica.measured(kinds) for replica in self.replicas}
-            steps = {label: table["step"] for label, table in tables.items() if length(table)}
-            self._rows[key] = Chains(self.pyerrors_name, steps, self._all_long), stacked(list(tables.values()))
-        chains, table = self._rows[key]
+            self._rows[key] = {f"r{replica.parameters['seed']}": replica.measured(kinds) for replica in self.replicas}
+        return self._rows[key]
+
+    def table(self, *kinds: Series) -> Table:
+        """The steps of all replicas, or those at which the given kinds of series were measured."""
+        return stacked(list(self._tables(kinds).values()))
+
+    def weights(self, table: Table, signed: bool = True) -> np.ndarray:
         weights = np.ones(length(table))
-        return Data(chains, table, weights * table.get("sign", 1) if signed and self.theory.has_sign else weights)
+        return weights * table.get("sign", 1) if signed and self.theory.has_sign else weights
+
+    def data(self, *kinds: Series, signed: bool = True) -> Data:
+        """That table, ready for means with errors. `signed` reweights by the sign."""
+        key = tuple(kind.key for kind in kinds)
+        if key not in self._data:
+            steps = {label: table["step"] for label, table in self._tables(kinds).items() if length(table)}
+            self._data[key] = Chains(self.pyerrors_name, steps, self._all_long), self.table(*kinds)
+        chains, table = self._data[key]
+        return Data(chains, table, self.weights(table, signed))
 
     def kinds(self) -> list[Series]:
         """One example of each kind of series, the newest last."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
 from flowgc_mpi.analysis.flavours import Flavours
-from flowgc_mpi.fermions.select import recorded
+from flowgc_mpi.fermions.select import label, recorded
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.tables import Series
 
@@ -39,6 +40,14 @@ class Kinds:
     def pion_quark(self) -> float | None:
         """The bare mass of the quarks of `m_ps`."""
         return self.quarks["m0"][self.flavours.up] if self.quarks["m0"] else None
+
+    @property
+    def valence_prefix(self) -> str:
+        """What sets the names of these quarks' results apart from the sea's."""
+        words = [*map(repr, self.quarks["m0"]), *(["periodic"] if self.quarks["boundary"] == "periodic" else [])]
+        if self.fermions != WILSON:
+            words += [label(self.fermions)]
+        return f"valence_{'_'.join(words)}."
 
     def doubts(self, prefix: str) -> Iterator[Doubt]:
         for name, kind in self.own.items():

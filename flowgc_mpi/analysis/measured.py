@@ -12,8 +12,6 @@ from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Mean
 from flowgc_mpi.analysis.kinds import Kinds
 from flowgc_mpi.analysis.mesons import Mesons, Ranges
-from flowgc_mpi.fermions.select import label
-from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.tables import Series
 
 
@@ -90,11 +88,6 @@ def sea_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
 
 
 def valence_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
-    boundary = kinds.quarks["boundary"]
-    words = [*map(repr, kinds.quarks["m0"]), *(["periodic"] if boundary == "periodic" else [])]
-    if kinds.fermions != WILSON:
-        words += [label(kinds.fermions)]
-    prefix = f"valence_{'_'.join(words)}."
-    mesons = _with_quarks(ensemble, kinds, ranges, prefix)
-    mesons.results["boundary"] = boundary
+    mesons = _with_quarks(ensemble, kinds, ranges, kinds.valence_prefix)
+    mesons.results["boundary"] = kinds.quarks["boundary"]
     return mesons

@@ -1,0 +1,170 @@
+"""`load_run`: the values of a run as arrays, and their means as objects of pyerrors. Nothing here is collective."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, pyerrors
+from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.estimates import UNLIKELY
+from flowgc_mpi.analysis.kinds import sea_and_valence
+from flowgc_mpi.analysis.reading import read_ensembles
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.parameters.options import converted, integer, suggestion
+from flowgc_mpi.tables import Series
+
+_log = logging.getLogger("flowgc")
+_PHYSICAL = ("plaquette", "charge", "log_det", "log_dets", "flux_modes")  # the history's other columns are the chain's
+_BOOKKEEPING = ("step", "plaquette", "sources")
+_NO_TIME_AXIS = ("condensate", "wilson_loops", "eigenvalues", "windows")
+
+
+class _Column(NamedTuple):
+    kind: Series | None  # None for the history
+    name: str
+
+    @property
+    def is_reweighted(self) -> bool:
+        return self.name != "index_less_charge" if self.kind else self.name in _PHYSICAL
+
+
+def _columns(ensemble: Ensemble) -> dict[str, _Column]:
+    """A user's observable whose name is taken gets the prefix that it has in the exports."""
+    columns = {name: _Column(None, name) for replica in ensemble.replicas for name in replica.steps}
+    every = [series for replica in ensemble.replicas for series in replica.series]
+    sea, valence = sea_and_valence(ensemble)
+    for kinds, prefix in ((sea, ""), *((kinds, kinds.valence_prefix) for kinds in valence)):
+        for kind in kinds.ours.values():
+            if not prefix or "m0" in kind.settings:
+                start = prefix + ("windows." if kind.name == "windows" else "")
+                names = (name for series in every if series.key == kind.key for name in series.table)
+                columns |= {start + name: _Column(kind, name) for name in names if name not in _BOOKKEEPING}
+        for name, kind in kinds.own.items():
+            columns[prefix + (f"observables.{name}" if prefix + name in columns else name)] = _Column(kind, "value")
+    return columns
+
+
+def _kinds(columns: list[_Column]) -> list[Series]:
+    return [column.kind for column in columns if column.kind]
+
+
+class StoredRun:
+    """A run as `analyze` reads it, at the time at which it was loaded. Its arrays hold the replicas in turn."""
+
+    def __init__(self, ensemble: Ensemble) -> None:
+        self._ensemble, self._columns = ensemble, _columns(ensemble)
+        self.names = list(self._columns)
+        self.parameters = dict(ensemble.parameters)
+        self._first: tuple[str, Data] | None = None  # what `obs` gave first
+        self._has_warned = False
+
+    def __repr__(self) -> str:
+        return f"<run of {self._ensemble.label}, with {', '.join(self.names)}>"
+
+    def _column(self, name: str) -> _Column:
+        if not isinstance(name, str) or name not in self._columns:
+            raise InputError(
+                f"the run has no {name!r}. Did you mean {suggestion(str(name), self.names)!r}? "
+                f"It has {', '.join(self.names)}; flowgc measure adds more."
+            )
+        return self._columns[name]
+
+    def values(self, name: str) -> np.ndarray:
+        """One row for each step or measured field, as it was stored: without any weight."""
+        column = self._column(name)
+        return self._ensemble.table(*_kinds([column]))[column.name].copy()
+
+    def rows(self, name: str) -> dict[str, np.ndarray]:
+        """The `replica`, the `step` and the `weight` of each row of `values(name)`."""
+        kinds = _kinds([self._column(name)])
+        counts = [len(replica.measured(kinds).get("step", ())) for replica in self._ensemble.replicas]
+        table = self._ensemble.table(*kinds)
+        return {
+            "replica": np.repeat(np.arange(len(counts)), counts),
+            "step": table["step"].copy(),
+            "weight": self._ensemble.weights(table),
+        }
+
+    def obs(self, name: str, *others: str, of: Callable[..., Any] | None = None) -> Any:
+        """The reweighted mean, with its error: an `Obs`, a `CObs`, a `Corr`, or an array of those.
+
+        Several names give a tuple, from the fields that have them all. With `of`, the result is the mean of
+        of(values, …), which must have one row for each of those fields.
+        """
+        columns = [self._column(one) for one in (name, *others)]
+        kinds, label = _kinds(columns), " and ".join((name, *others))
+        if (count := self._ensemble.data(*kinds).rows) < FEWEST_SAMPLES:
+            raise InputError(f"{label}: {count} fields are too few for an error, which needs {FEWEST_SAMPLES}")
+        # Users' observables all call their column `value`, and the series that is named last gives it.
+        values = [self._ensemble.table(*kinds, *_kinds([column]))[column.name] for column in columns]
+        self._look_at_spacing(label, self._ensemble.data(*kinds))
+        if of is not None:
+            result = np.asarray(of(*(array.copy() for array in values)))
+            if result.shape[:1] != (count,) or result.dtype.kind not in "biufc":
+                raise InputError(f"`of` must return numbers with {count} rows, not {result.dtype} of {result.shape}")
+            return self._averaged(label, self._ensemble.data(*kinds), result, True)
+        results = [
+            self._averaged(
+                one,
+                self._ensemble.data(*kinds, signed=column.is_reweighted),
+                array,
+                bool(column.kind and (column.name == "value" or column.kind.name not in _NO_TIME_AXIS)),
+            )
+            for one, column, array in zip((name, *others), columns, values, strict=True)
+        ]
+        return tuple(results) if others else results[0]
+
+    def _look_at_spacing(self, label: str, data: Data) -> None:
+        """pyerrors fills the gaps of the rarer series with zeros, at which its window ends too early."""
+        first, earlier = self._first = self._first or (label, data)
+        is_alike = earlier.rows == data.rows and np.array_equal(earlier.table["step"], data.table["step"])
+        if not is_alike and not self._has_warned:
+            self._has_warned = True
+            _log.warning(
+                "%s and %s are known on different fields. To combine them in one formula, take both from one call, "
+                "as in obs(A, B).",
+                first,
+                label,
+            )
+
+    def _averaged(self, label: str, data: Data, values: np.ndarray, may_have_time: bool) -> Any:
+        shape, extent = values.shape[1:], self._ensemble.extent
+        if not shape:
+            return self._number(label, data, values)
+        is_matrix = len(shape) == 3 and shape[0] == extent and shape[1] == shape[2] != extent
+        has_time = may_have_time and shape[-1] == extent
+        result = np.empty(shape[:-1] if has_time else shape, object)
+        for place in np.ndindex(result.shape):
+            part = values[(slice(None), *place)]
+            if has_time:
+                result[place] = pyerrors().Corr([self._number("", data, at_time) for at_time in part.T])
+            else:
+                result[place] = self._number("", data, part)
+        return pyerrors().Corr(result) if may_have_time and is_matrix else result[()]
+
+    def _number(self, label: str, data: Data, values: np.ndarray) -> Any:
+        """One with a label is checked for replicas that disagree."""
+        if np.iscomplexobj(values):
+            return pyerrors().CObs(*(self._number(label, data, part) for part in (values.real, values.imag)))
+        mean = data.mean(values)
+        if mean.obs is None:
+            raise InputError(f"{label or 'an element'} has no mean: too few values are finite, or their weights cancel")
+        if label and mean.scatter.chance < UNLIKELY:
+            _log.warning("the replicas disagree about %s, so its error cannot be trusted", label)
+        return mean.obs
+
+
+def load_run(out: str | os.PathLike[str], *, discard: int = 0) -> StoredRun:
+    """All steps and measurements of a run, up to its last checkpoint, without the first `discard` steps."""
+    ensemble, *others = read_ensembles([out], converted("discard", integer(0), discard))
+    if others:
+        raise InputError(f"the folders in {out} are not replicas of one ensemble, so load them one by one")
+    for note in ensemble.notes:
+        _log.warning("%s", note)
+    return StoredRun(ensemble)
