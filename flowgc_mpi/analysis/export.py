@@ -47,7 +47,7 @@ def write_csv(ensembles: list[Ensemble], path: Path) -> None:
     text = io.StringIO()
     columns = ["ensemble", "observable", "value", "error", "tau_int", "tau_int_error"]
     columns += [*_parameter_columns(ensembles[0]), "doubts", "fermions", "mu"]
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")  # `imag` has its own row
     writer.writeheader()
     for ensemble in ensembles:
         common = {"ensemble": ensemble.name} | _parameter_columns(ensemble)
