@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from analysis.synthetic import correlated, cosh, write_run
 from helpers import ROOT, run_short
-from synthetic import correlated, cosh, write_run
 
 import flowgc_mpi as fg
 
@@ -29,7 +29,9 @@ def test_it_agrees_with_analyze_on_replicas_with_signs_and_several_masses(tmp_pa
     assert_same(run.obs("observables.condensate")[2].imag, summary["observables"]["condensate"][2]["imag"])
     assert_same(run.obs("valence_0.3.condensate"), summary["valence"][0]["condensate"])
     rows = run.rows("condensate")
-    assert rows["step"].tolist() == [*range(4, 41, 4)] * 3 and rows["replica"].tolist() == [0] * 10 + [1] * 10 + [2] * 10
+    assert (
+        rows["step"].tolist() == [*range(4, 41, 4)] * 3 and rows["replica"].tolist() == [0] * 10 + [1] * 10 + [2] * 10
+    )
     by_hand = np.average(run.values("condensate")[:, 0], weights=rows["weight"])
     assert by_hand == pytest.approx(summary["condensate"]["value"])
 
