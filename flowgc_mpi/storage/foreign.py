@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import logging
-import zipfile
-import zlib
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from flowgc_mpi.errors import InputError
+from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.storage import hdf5
+from flowgc_mpi.storage import binary_fields, hdf5, numpy_files
 from flowgc_mpi.storage.fields import read_field, read_header
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.storage.readings import Reading, better_reading, refuse_degrees, refuse_order
@@ -25,7 +23,6 @@ from flowgc_mpi.storage.text_fields import read_text_field
 from flowgc_mpi.text import read_bytes
 
 _log = logging.getLogger("flowgc")
-_NO_PICKLES = "Pickles are never loaded. Save the field with numpy.save."
 
 
 @dataclass(frozen=True)
@@ -48,24 +45,36 @@ def _chosen(name: object, count: int, index: int | None) -> int:
 def _oriented(name: object, links: np.ndarray, writers_time: int, hints: Hints) -> np.ndarray:
     """Put time first. The writer's time gets there by a quarter turn, which keeps Q, and a named one by an exchange."""
     if hints.time_axis == 1:
-        links = links[::-1].swapaxes(1, 2)
+        links = links[..., ::-1, :, :].swapaxes(-1, -2)
     elif hints.time_axis is None and writers_time == 1:
         _log.warning(
             "%s is turned by a quarter, because codes that write this layout put time last. "
             "If its first direction is time, give --time-axis 0 (time_axis=0).",
             name,
         )
-        x = -np.arange(links.shape[1])
-        links = np.stack([links[1, x].T, -links[0, x - 1].T])
-    if hints.size not in (None, links.shape[1:]):
+        x = -np.arange(links.shape[-2])
+        links = np.stack([links[..., 1, :, :][..., x, :], -links[..., 0, :, :][..., x - 1, :]], -3).swapaxes(-1, -2)
+    if hints.size not in (None, links.shape[-2:]):
         raise InputError(
-            f"{name} is a {links.shape[1]}x{links.shape[2]} field, not {'x'.join(map(str, hints.size or ()))}"
+            f"{name} is a {links.shape[-2]}x{links.shape[-1]} field, not {'x'.join(map(str, hints.size or ()))}"
         )
     return np.ascontiguousarray(links)
 
 
-def links_from_array(name: object, array: Any, hints: Hints) -> np.ndarray:
-    """The angles (2, L0, L1) of an array of angles or complex links. Only the chosen field of it is read."""
+class Stack(NamedTuple):
+    """The fields of a file or an array. `read(first, last)` gives those from first to last − 1 as (n, 2, L0, L1)."""
+
+    fields: int
+    read: Callable[[int, int], np.ndarray]
+    attributes: Callable[[int], dict[str, Any]] = lambda _: {}  # of a field of this code
+
+
+def _single(links: np.ndarray, attributes: dict[str, Any] | None = None) -> Stack:
+    return Stack(1, lambda *_: links[None], lambda _: attributes or {})
+
+
+def _of_array(name: object, array: Any, hints: Hints, writers_time: int | None = None) -> Stack:
+    """Of angles or complex links. The order and the unit are judged by the last field of each reading."""
     shape: tuple[int, ...] = tuple(array.shape or ())
     mu_first, mu_last = (len(shape) in (3, 4) and shape[place] == 2 for place in (-3, -1))
     if array.dtype.kind not in "fc" or not (mu_first or mu_last) or min(shape[-3:]) < 2:
@@ -73,63 +82,102 @@ def links_from_array(name: object, array: Any, hints: Hints) -> np.ndarray:
             f"{name} holds {array.dtype} of shape {shape}, not angles or complex links of shape (2, L0, L1) or "
             "(L0, L1, 2), with extents of at least 2, or a list of such fields"
         )
-    number = _chosen(name, shape[0] if len(shape) == 4 else 1, hints.index)
-    field = np.array(array[number] if len(shape) == 4 else array[...])
-    if not np.isfinite(field).all():
-        raise InputError(f"{name} holds angles that are not finite")
-    is_complex = field.dtype.kind == "c"
-    if is_complex and not np.allclose(np.abs(field), 1, atol=1e-4):
-        raise InputError(f"{name} holds complex numbers that are not U(1) links: their modulus is not 1")
-    values = (np.angle(field.astype(complex)) if is_complex else field.astype(float)).ravel()
-    taken = Reading(field.shape, (0, 1, 2) if mu_first else (2, 0, 1))
-    refuse_degrees(name, taken.links(values))
-    if better := better_reading(values, taken):
-        raise refuse_order(name, values, taken, *better)
-    # Complex links are the habit of the codes that put time last.
-    return _oriented(name, taken.links(values), int(is_complex), hints)
+    is_complex, is_list = array.dtype.kind == "c", len(shape) == 4
+    taken = Reading(shape[-3:], (0, 1, 2) if mu_first else (2, 0, 1))
+
+    def read(first: int, last: int) -> np.ndarray:
+        fields = np.array(array[first:last] if is_list else array[:][None])
+
+        def require(good: np.ndarray, problem: str) -> None:
+            if not good.all():
+                place = f", in its field {first + good.all(axis=(1, 2, 3)).argmin()}" if is_list else ""
+                raise InputError(f"{name} holds {problem}{place}")
+
+        require(np.isfinite(fields), "angles that are not finite")
+        if is_complex:
+            require(abs(abs(fields) - 1) < 1.1e-4, "complex numbers that are not U(1) links: their modulus is not 1")
+        angles = np.angle(fields.astype(complex)) if is_complex else fields.astype(float)
+        values = angles[-1].ravel()
+        refuse_degrees(name, taken.links(values))
+        if better := better_reading(values, taken):
+            raise refuse_order(name, values, taken, *better)
+        # Complex links are the habit of the codes that put time last.
+        time = int(is_complex) if writers_time is None else writers_time
+        return _oriented(name, angles if mu_first else np.moveaxis(angles, 3, 1), time, hints)
+
+    return Stack(shape[0] if is_list else 1, read)
 
 
-def _the_links(path: Path, arrays: Mapping[str, Any]) -> Any:
-    if "links" in arrays or len(arrays) == 1:
-        return arrays["links" if "links" in arrays else next(iter(arrays))]
-    raise InputError(f"{path} must hold one array, or one that is named links. It has: {', '.join(arrays) or 'none'}")
+def _one_of(name: object, stack: Stack, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
+    number = _chosen(name, stack.fields, hints.index)
+    return stack.read(number, number + 1)[0], stack.attributes(number)
 
 
-def _from_numpy(path: Path, hints: Hints, archive: bool) -> np.ndarray:
-    try:
-        if not archive:
-            return links_from_array(path, np.load(path, mmap_mode="r", allow_pickle=False), hints)
-        with path.open("rb") as handle, np.load(handle, allow_pickle=False) as arrays:
-            if not all(member.endswith(".npy") for member in arrays.zip.namelist()):
-                raise InputError(f"{path} is an archive, but none of NumPy's. {_NO_PICKLES}")
-            return links_from_array(path, _the_links(path, arrays), hints)
-    except (ValueError, OSError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{path} is not a whole NumPy file of numbers ({error}). {_NO_PICKLES}") from None
+def links_from_array(name: object, array: Any, hints: Hints) -> np.ndarray:
+    """The angles (2, L0, L1) of an array of angles or complex links. Only the chosen field of it is read."""
+    return _one_of(name, _of_array(name, array, hints), hints)[0]
 
 
-def _from_plain_hdf5(path: Path, hints: Hints) -> np.ndarray | None:
-    """None for a file of this code, and for one that is too damaged to tell."""
-    with (
-        suppress(OSError, KeyError, ValueError, RuntimeError, TypeError),
-        path.open("rb") as handle,
-        h5py.File(handle) as file,
-    ):
-        if not {"format_version", "checksum"} & file.attrs.keys():
-            datasets: dict[str, Any] = {}
-            file.visititems(lambda name, item: datasets.update({name: item} if isinstance(item, h5py.Dataset) else {}))
-            return links_from_array(path, _the_links(path, datasets), hints)
-    return None
+def named_array(path: Path, arrays: Mapping[str, Any], name: str) -> Any:
+    if name in arrays or len(arrays) == 1:
+        return arrays[name if name in arrays else next(iter(arrays))]
+    raise InputError(f"{path} must hold one array, or one that is named {name}. It has: {', '.join(arrays) or 'none'}")
 
 
-def _from_own_hdf5(path: Path, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
+def _is_hdf5(path: Path) -> bool:
+    return read_bytes(path, 4) == b"\x89HDF" or path.suffix == ".h5"
+
+
+@contextmanager
+def arrays_in(path: Path) -> Iterator[dict[str, Any] | None]:
+    """Those of a NumPy or plain HDF5 file, by name. None for any other, and for one that is too damaged to tell."""
+    with ExitStack() as files:
+        arrays: dict[str, Any] | None = None
+        if _is_hdf5(path):
+            with suppress(OSError, KeyError, ValueError, RuntimeError, TypeError):
+                file = files.enter_context(h5py.File(files.enter_context(path.open("rb"))))
+                if not {"format_version", "checksum"} & file.attrs.keys():
+                    items: dict[str, Any] = {}
+                    file.visititems(items.__setitem__)
+                    arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        elif read_bytes(path, 6).startswith(numpy_files.MAGICS):
+            arrays = files.enter_context(numpy_files.numpy_arrays(path))
+        elif read_bytes(path, 1) == b"\x80":
+            raise InputError(f"{path} is a pickle. {numpy_files.NO_PICKLES}")
+        try:
+            yield arrays
+        except OSError as error:
+            raise DamagedFileError(f"{path} is damaged ({error})") from None
+
+
+def _of_own_hdf5(path: Path, hints: Hints) -> Stack:
     with hdf5.reading(path) as file:
         is_pack = "links" in file and "checksum" in file
     if not is_pack:
-        _chosen(path, 1, hints.index)
-        return read_field(Communicator(), path)
+        links, attributes = read_field(Communicator(), path)
+        return _single(_oriented(path, links, 0, hints), attributes)
     pack = Pack.open(path)
-    place = pack.filled()[_chosen(path, len(pack.filled()), hints.index)]
-    return pack.read(np.array([place]))[0], pack.attributes | {"step": int(pack.steps[place])}
+    places = pack.filled()
+    return Stack(
+        len(places),
+        lambda first, last: _oriented(path, pack.read(places[first:last]), 0, hints),
+        lambda number: pack.attributes | {"step": int(pack.steps[places[number]])},
+    )
+
+
+@contextmanager
+def fields_in(path: Path, hints: Hints) -> Iterator[Stack]:
+    """Of a file in any known format."""
+    with arrays_in(path) as arrays:
+        if arrays is not None:
+            yield _of_array(path, named_array(path, arrays, "links"), hints)
+        elif _is_hdf5(path):
+            yield _of_own_hdf5(path, hints)
+        elif read_bytes(path, len(binary_fields.MAGIC)) == binary_fields.MAGIC:
+            yield _of_array(path, binary_fields.read_binary_field(path), hints, writers_time=0)
+        else:  # text is slow to read, and need not be read to be counted
+            time_axis = int(hints.time_axis != 0)
+            yield Stack(1, lambda *_: _oriented(path, read_text_field(path, hints.size, time_axis), 1, hints)[None])
 
 
 def plain_field(path: Path, hints: Hints) -> tuple[Pair, dict[str, Any]] | None:
@@ -144,18 +192,9 @@ def plain_field(path: Path, hints: Hints) -> tuple[Pair, dict[str, Any]] | None:
 
 def read_links(path: Path, hints: Hints | None = None) -> tuple[np.ndarray, dict[str, Any]]:
     """The link angles (2, L0, L1) in a file of any known format, and the attributes of a file of this code."""
-    hints, magic = hints or Hints(), read_bytes(path, 6)
-    if magic.startswith(b"\x89HDF") or path.suffix == ".h5":
-        if (plain := _from_plain_hdf5(path, hints)) is not None:
-            return plain, {}
-        links, attributes = _from_own_hdf5(path, hints)
-        return _oriented(path, links, 0, hints), attributes
-    if magic.startswith((b"\x93NUMPY", b"PK")):
-        return _from_numpy(path, hints, archive=magic.startswith(b"PK")), {}
-    if magic.startswith(b"\x80"):
-        raise InputError(f"{path} is a pickle. {_NO_PICKLES}")
-    _chosen(path, 1, hints.index)
-    return _oriented(path, read_text_field(path, hints.size, int(hints.time_axis != 0)), 1, hints), {}
+    hints = hints or Hints()
+    with fields_in(path, hints) as stack:
+        return _one_of(path, stack, hints)
 
 
 def links_of_run(out: Path, links: np.ndarray, hints: Hints) -> np.ndarray:
