@@ -63,6 +63,7 @@ class Ensemble:
     def __init__(self, replicas: list[Replica], notes: list[str]) -> None:
         self.replicas, self.parameters, self.notes = replicas, replicas[0].parameters, notes
         self.theory = Theory.stored(self.parameters)
+        self.is_sampled = "log_q" in self.parameters  # by a flow, and not by a Markov chain
         self.extent, self.width = self.parameters["size"]
         self.name = run_name(self.parameters["algorithm"], self.parameters["size"], self.theory)
         self.label = f"{self.parameters['algorithm']} {self.extent}×{self.width}, {self.theory.describe()}"
@@ -96,8 +97,16 @@ class Ensemble:
         """The steps of all replicas, or those at which the given kinds of series were measured."""
         return stacked(list(self._tables(kinds).values()))
 
+    @cached_property
+    def _log_mean_weight(self) -> float:
+        logs = self.table()["log_weight"]
+        return float(np.logaddexp.reduce(logs) - math.log(len(logs)))
+
     def weights(self, table: Table, signed: bool = True) -> np.ndarray:
-        weights = np.ones(length(table))
+        """Those of a flow's samples are w/q, with a mean of 1 over all steps. Those of a chain are 1 or the sign."""
+        weights = (
+            np.exp(table["log_weight"] - self._log_mean_weight) if "log_weight" in table else np.ones(length(table))
+        )
         return weights * table.get("sign", 1) if signed and self.theory.has_sign else weights
 
     def data(self, *kinds: Series, signed: bool = True) -> Data:
@@ -108,6 +117,11 @@ class Ensemble:
             self._data[key] = Chains(self.pyerrors_name, steps, self._all_long), self.table(*kinds)
         chains, table = self._data[key]
         return Data(chains, table, self.weights(table, signed))
+
+    def unweighted(self) -> Data:
+        """The steps as they were drawn."""
+        data = self.data()
+        return data._replace(weights=np.ones(data.rows))
 
     def kinds(self) -> list[Series]:
         """One example of each kind of series, the newest last."""

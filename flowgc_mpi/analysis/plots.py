@@ -55,9 +55,7 @@ def _charges(history: Any, histogram: Any, ensemble: Ensemble, colour: str) -> N
             alpha=0.8,
             label=None if number else label,
         )
-    charges = np.concatenate([replica.steps["charge"] for replica in ensemble.replicas])
-    signs = np.concatenate([replica.steps["sign"] for replica in ensemble.replicas]) if ensemble.theory.has_sign else 1
-    weights = np.ones(len(charges)) * signs
+    charges, weights = ensemble.data().table["charge"], ensemble.data().weights
     edges = np.arange(charges.min() - 0.5, charges.max() + 1)
     histogram.hist(charges, edges, weights=weights / (weights.sum() or 1), histtype="step", color=colour, lw=1.5)
 

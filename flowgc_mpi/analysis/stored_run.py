@@ -13,6 +13,7 @@ from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, pyerrors
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import UNLIKELY
+from flowgc_mpi.analysis.importance import weight_doubts
 from flowgc_mpi.analysis.kinds import sea_and_valence
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.errors import InputError
@@ -21,6 +22,7 @@ from flowgc_mpi.tables import Series
 
 _log = logging.getLogger("flowgc")
 _PHYSICAL = ("plaquette", "charge", "log_det", "log_dets", "flux_modes")  # the history's other columns are the chain's
+_UNSIGNED = ("sign", "signs", "index_less_charge")
 _BOOKKEEPING = ("step", "plaquette", "sources")
 _NO_TIME_AXIS = ("condensate", "wilson_loops", "eigenvalues", "windows")
 
@@ -28,10 +30,6 @@ _NO_TIME_AXIS = ("condensate", "wilson_loops", "eigenvalues", "windows")
 class _Column(NamedTuple):
     kind: Series | None  # None for the history
     name: str
-
-    @property
-    def is_reweighted(self) -> bool:
-        return self.name != "index_less_charge" if self.kind else self.name in _PHYSICAL
 
 
 def _columns(ensemble: Ensemble) -> dict[str, _Column]:
@@ -112,13 +110,18 @@ class StoredRun:
         results = [
             self._averaged(
                 one,
-                self._ensemble.data(*kinds, signed=column.is_reweighted),
+                self._weighted(column, kinds),
                 array,
                 bool(column.kind and (column.name == "value" or column.kind.name not in _NO_TIME_AXIS)),
             )
             for one, column, array in zip((name, *others), columns, values, strict=True)
         ]
         return tuple(results) if others else results[0]
+
+    def _weighted(self, column: _Column, kinds: list[Series]) -> Data:
+        data = self._ensemble.data(*kinds, signed=column.name not in _UNSIGNED)
+        is_of_fields = column.kind or column.name in (*_PHYSICAL, *_UNSIGNED)
+        return data if is_of_fields else data._replace(weights=np.ones(data.rows))
 
     def _look_at_spacing(self, label: str, data: Data) -> None:
         """pyerrors fills the gaps of the rarer series with zeros, at which its window ends too early."""
@@ -165,6 +168,6 @@ def load_run(out: str | os.PathLike[str], *, discard: int = 0) -> StoredRun:
     ensemble, *others = read_ensembles([out], converted("discard", integer(0), discard))
     if others:
         raise InputError(f"the folders in {out} are not replicas of one ensemble, so load them one by one")
-    for note in ensemble.notes:
+    for note in (*ensemble.notes, *(doubt.text for doubt in weight_doubts(ensemble))):
         _log.warning("%s", note)
     return StoredRun(ensemble)

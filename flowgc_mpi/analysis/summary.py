@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.analysis import diagnostics, topology
+from flowgc_mpi.analysis import diagnostics, importance, topology
 from flowgc_mpi.analysis.cost import cost_results
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
 from flowgc_mpi.analysis.estimates import derived, estimates_in
@@ -56,7 +56,7 @@ def _step_results(ensemble: Ensemble) -> dict[str, Any]:
         "charge": data.mean("charge"),
         "charge_squared": data.mean(charges**2),
         "susceptibility": data.mean(charges**2 / (ensemble.extent * ensemble.width)),
-        "tunneling_rate": chain.mean(changes),
+        "tunneling_rate": ensemble.unweighted().mean(changes),
         "log_det": data.mean("log_det"),
         "sign": chain.mean("sign"),
     }
@@ -96,6 +96,7 @@ def _doubts(ensemble: Ensemble, summary: dict[str, Any], sections: list[Mesons])
     steady = _main_keys(ensemble, sections, ("plaquette", "log_det", "charge_squared", "m_ps", "m_pcac", "condensate"))
     yield from (Doubt("replicas left out", note, ()) for note in ensemble.notes)
     yield from diagnostics.small_squares(ensemble)
+    yield from importance.weight_doubts(ensemble)
     yield from diagnostics.frozen_charge(ensemble)
     yield from diagnostics.short_run(ensemble, slowest, summary["measurements"], steady)
     if ensemble.theory.has_sign:
@@ -123,6 +124,7 @@ def summarise(
         "measurements": sum(len(np.unique(np.concatenate(steps))) for steps in measured if steps),
     }
     summary |= _step_results(ensemble) | cost_results(ensemble) | topology.charge_results(ensemble)
+    summary |= importance.weight_results(ensemble)
     sections = [sea_section(ensemble, sea, ranges), *(valence_section(ensemble, kinds, ranges) for kinds in valence)]
     for section in sections:
         add_windows(section, pion, summary if section is sections[0] else None)

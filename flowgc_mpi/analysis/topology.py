@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -21,6 +20,7 @@ from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
 from flowgc_mpi.analysis.estimates import Mean, derived, estimate, ratio_of
 from flowgc_mpi.analysis.flavours import of_masses
+from flowgc_mpi.analysis.importance import effective_count
 from flowgc_mpi.analysis.kinds import Kinds
 from flowgc_mpi.analysis.measured import entries
 from flowgc_mpi.analysis.mesons import Mesons, Ranges
@@ -88,21 +88,26 @@ def rare_charges(ensemble: Ensemble) -> Doubt:
     Judging a count by itself would pass just those that came out high. So P(Q) is judged by P(−Q), and a sector's
     probability by the sector before it, unless the count itself is tiny.
     """
-    charges = ensemble.data().table["charge"]
-    seen = Counter(charges.tolist())
+    data = ensemble.data(signed=False)
+    charges = data.table["charge"]
+
+    def visits(values: np.ndarray) -> dict[int, float]:
+        return {q: effective_count(data.weights[values == q]) for q in np.unique(values).tolist()}
+
+    seen = visits(charges)
 
     def independent(key: str, count: float) -> float:
         """A few visits hide their own autocorrelation, so it is taken to be at least the charge's."""
         return count / (2 * max(ensemble.estimates[name]["tau_int"] or math.inf for name in (key, "charge")))
 
-    expected: dict[str, float] = {f"probability_{q}": min(seen[-q], 3 * count) for q, count in seen.items()}
+    expected: dict[str, float] = {f"probability_{q}": min(seen.get(-q, 0), 3 * count) for q, count in seen.items()}
     rare = []
-    for q, count in (sectors := Counter(np.abs(charges).tolist())).items():
-        expected[f"sector_{q}.probability"] = min(3 * count, sectors[q - 1] / 8 if q > 1 else count)
+    for q, count in (sectors := visits(np.abs(charges))).items():
+        expected[f"sector_{q}.probability"] = min(3 * count, sectors.get(q - 1, 0) / 8 if q > 1 else count)
         inside = (key for key in ensemble.estimates if key.startswith(f"sector_{q}.") and key not in expected)
         rare += [key for key in inside if independent(key, count) < _ENOUGH_IN_SECTOR]
     rare += [key for key, count in expected.items() if independent(key, count) < _ENOUGH_VISITS]
-    if independent("fourth_cumulant", len(charges)) < _ENOUGH_FOR_CUMULANT:
+    if independent("fourth_cumulant", effective_count(data.weights)) < _ENOUGH_FOR_CUMULANT:
         rare.append("fourth_cumulant")
     return Doubt("rare charges", "", rare)
 

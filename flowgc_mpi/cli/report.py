@@ -132,6 +132,8 @@ def _tests(summary: dict[str, Any]) -> str:
 
 
 def _cost(summary: dict[str, Any]) -> str:
+    if summary["core_seconds_per_step"] is None:
+        return ""
     text = f"  core-seconds: {summary['core_seconds_per_step']:.3g} a step"
     if summary["slowest"]:
         field = {
@@ -161,6 +163,8 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
         counts += f", {summary['measurements']} measurements"
     if ensemble.theory.has_sign:
         counts += ", reweighted by the sign"
+    if "effective_sample_size" in summary:
+        counts += f", reweighted from ln q with an effective sample size of {summary['effective_sample_size']:.0f}"
     if len(ensemble.theory.masses) > 1 and "m_ps" in summary:
         counts += f"\n  m_PS, m_PCAC and the condensate are those of the quarks with m0 = {summary['m0']:g}."
     if summary.get("errors_from") == "translations":
@@ -173,12 +177,14 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
         parts.append(f"  at θ = {summary['theta']['theta']:g}:\n{_estimates(summary['theta'])}")
     if sectors:
         parts.append(_sectors(summary))
-    parts.append(_tests(summary))
+    if summary["levels"]:
+        parts.append(_tests(summary))
     settings = "  settings: " + ", ".join(f"{name} = {value:g}" for name, value in summary["settings"].items())
     warnings = [f"warning: {warning}" for warning in summary["warnings"]]
     if any(" !" in part for part in parts):
         warnings.insert(0, "  ! marks an error that cannot be trusted. --json says why, in its doubts.")
-    return "\n\n".join([*parts, "\n".join([settings, _cost(summary), *warnings])])
+    last = filter(None, [settings if summary["settings"] else "", _cost(summary), *warnings])
+    return "\n\n".join([*parts, "\n".join(last)]).rstrip()
 
 
 def era(record: dict[str, Any]) -> str:

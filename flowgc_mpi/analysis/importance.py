@@ -1,0 +1,64 @@
+"""How far the weights r = w/q of a flow's samples can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
+
+_ENOUGH_SAMPLES = 100  # effective ones
+_HARMLESS = 5  # times the mean: weights that all stay below this have no tail to speak of
+_NO_VARIANCE, _HOPELESS = 0.5, 0.7  # Pareto's k
+_LOW_SHARE = 0.25
+
+
+def effective_count(weights: np.ndarray) -> float:
+    """(Σr)²/Σr²."""
+    largest = weights.max(initial=0)
+    return float((weights / largest).sum() ** 2 / ((weights / largest) ** 2).sum()) if largest else 0.0
+
+
+def tail_index(weights: np.ndarray) -> float | None:
+    """k of a generalised Pareto distribution that is fitted to the largest weights. They have moments below 1/k.
+
+    The tail is that of Vehtari and others (arXiv:1507.02646). None if it is too short, or flat.
+    """
+    from scipy.stats import genpareto
+
+    count = int(min(len(weights) / 5, 3 * math.sqrt(len(weights))))
+    largest = np.sort(weights)[-count - 1 :]
+    excess = largest[1:] - largest[0]
+    if count < 10 or not np.median(excess) > 1e-9 * largest[-1]:
+        return None
+    with np.errstate(all="ignore"):
+        return float(genpareto.fit(excess / np.median(excess), 0.3, floc=0, scale=1.0)[0])
+
+
+def weight_results(ensemble: Ensemble) -> dict[str, float | None]:
+    if not ensemble.is_sampled:
+        return {}
+    weights = ensemble.data(signed=False).weights
+    return {"effective_sample_size": effective_count(weights), "weight_tail_index": tail_index(weights)}
+
+
+def weight_doubts(ensemble: Ensemble) -> Iterator[Doubt]:
+    """The index is known to about 0.15, so one just above ½ counts only if the weights are uneven as well."""
+    if not ensemble.is_sampled:
+        return
+    weights = ensemble.weights(ensemble.table(), signed=False)
+    count, problem = effective_count(weights), ""
+    index = tail_index(weights) if weights.max() > _HARMLESS else None
+    is_uneven = count < _LOW_SHARE * len(weights)
+    if index is not None and index > (_NO_VARIANCE if is_uneven else _HOPELESS):
+        problem = f"the importance weights have a heavy tail, with Pareto's k = {index:.2f}"
+    elif count < _ENOUGH_SAMPLES:
+        problem = "the importance weights have a heavy tail" if is_uneven else "there are too few samples to reweight"
+    if problem:
+        text = (
+            f"{problem}: the effective sample size is {count:.1f} of {len(weights)}, and the largest weight is "
+            f"{weights.max() / len(weights):.1%} of their sum. No estimate or error can be trusted"
+        )
+        yield Doubt("heavy weights", text)
