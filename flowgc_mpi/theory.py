@@ -114,6 +114,12 @@ class Theory:
         """The sign of the weight. Where that is always +1, the sign of the first flavour's det D, which says more."""
         return sign_of(log_dets[..., self._odd or slice(1)].sum(axis=-1))
 
+    def columns(self, log_dets: np.ndarray) -> dict[str, np.ndarray]:
+        """What a history has of ln det D (fields, operators)."""
+        log_det = self.per_flavour(log_dets) if self.masses else np.full(len(log_dets), np.nan)
+        each = {"log_dets": log_dets.real, "signs": sign_of(log_dets)} if len(self.operators) > 1 else {}
+        return {"log_det": log_det, "sign": self.sign(log_dets), **each}
+
     def describe(self) -> str:
         if not self.masses:
             return f"β = {self.beta:g}, quenched"

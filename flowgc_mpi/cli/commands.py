@@ -138,6 +138,25 @@ def measure(options: Namespace, comm: Communicator) -> None:
         print(json.dumps(results, indent=1) if options.json else report.values(results))
 
 
+def import_(options: Namespace, comm: Communicator) -> None:
+    """Make a run of another code's chain, or of a flow's samples, for measure and analyze."""
+    from flowgc_mpi.cli.progress import Progress
+    from flowgc_mpi.importing.run import import_fields
+    from flowgc_mpi.parameters.declared import ImportOptions
+    from flowgc_mpi.storage.loading import make_hints
+
+    def work() -> None:
+        given, hints = (
+            ImportOptions(**_given(options, ImportOptions)),
+            make_hints(options.size, None, options.time_axis),
+        )
+        with Progress("field") as progress:
+            count = import_fields(options.files, given, hints, progress.show)
+        print(f"imported {count} fields into {given.out}, for flowgc measure and flowgc analyze")
+
+    comm.on_root(work)
+
+
 def export(options: Namespace, comm: Communicator) -> None:
     """Write link angles as a NumPy array: (2, L0, L1) for one field, (N, 2, L0, L1) for a run."""
     from flowgc_mpi.storage.export import export as export_fields

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from flowgc_mpi.cli import commands
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parameters.declared import RunOptions, functions
+from flowgc_mpi.parameters.declared import ImportOptions, RunOptions, functions
 from flowgc_mpi.parameters.options import flag, suggestion, switch
 from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.version import VERSION
@@ -48,6 +48,8 @@ class _Parser(argparse.ArgumentParser):
             self.add_argument(
                 flag(item.name), metavar=item.metadata["metavar"], help=text, default=argparse.SUPPRESS, **kind
             )
+
+    def add_job_files(self) -> None:
         self.add_argument(
             "--status-file", metavar="FILE", help="write complete, paused or stopped here, for a batch script"
         )
@@ -55,9 +57,10 @@ class _Parser(argparse.ArgumentParser):
             "--running-file", metavar="FILE", help="is there while the job works, and stays if it is killed"
         )
 
-    def add_hints(self) -> None:
+    def add_hints(self, index: bool = True) -> None:
         self.add_argument("--size", metavar="L[xL1]", help="the extents of a text file that is not square, time first")
-        self.add_argument("--index", metavar="N", help="which field of several, from 0")
+        if index:
+            self.add_argument("--index", metavar="N", help="which field of several, from 0")
         self.add_argument("--time-axis", metavar="0|1", help="which direction of the file is time")
 
 
@@ -122,7 +125,7 @@ def _build_parser() -> _Parser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(action: Callable[..., int | None], json: bool = False) -> _Parser:
-        added = subparsers.add_parser(action.__name__, help=action.__doc__, description=action.__doc__)
+        added = subparsers.add_parser(action.__name__.rstrip("_"), help=action.__doc__, description=action.__doc__)
         added.set_defaults(command=action, parser=added)
         if json:
             added.add_argument("--json", action="store_true", help="print one JSON object")
@@ -131,15 +134,22 @@ def _build_parser() -> _Parser:
     run = command(commands.run)
     run.add_argument("file", nargs="?", metavar="RUN.toml", help="a run file; flags override it")
     run.add_options(RunOptions)
+    run.add_job_files()
     _describe_analyze(command(commands.analyze, json=True))
     _describe_measure(command(commands.measure, json=True))
+    importing = command(commands.import_)
+    importing.add_argument("files", nargs="+", metavar="FILE", help="fields, or arrays of them; taken in natural order")
+    importing.add_options(ImportOptions)
+    importing.add_hints(index=False)
     export = command(commands.export)
     export.add_argument("source", metavar="FILE|OUT", help="one field, or a run's folder for all its saved fields")
     export.add_argument("target", metavar="NEW.npy|NEW.npz")
     export.add_argument("--thin", default=1, metavar="N", help="take every Nth saved field of each replica")
     export.add_hints()
     command(commands.verify).add_argument("out", metavar="OUT", help="a run's folder")
-    command(commands.train).add_options(TrainingParameters)
+    train = command(commands.train)
+    train.add_options(TrainingParameters)
+    train.add_job_files()
     _describe_plan(command(commands.plan, json=True))
     command(commands.init).add_argument("folder", metavar="DIR", help="where to write them; it is made if need be")
     command(commands.doctor)

@@ -64,16 +64,29 @@ def _fermions(value: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions:
-    """`Parameters` adds what they mean together."""
-
-    size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
+class TheoryOptions:
     beta: float = option(BETA, None, "B", "the gauge coupling")
     m0: Any = option(MASSES, None, "M[,M]", "the bare mass, or several")
     kappa: Any = option(KAPPAS, None, "K[,K]", "the hopping parameter, in place of m0")
     flavours: Any = option(FLAVOURS, 2, "N[,N]", "the number of flavours of each mass; 0 is quenched")
     fermions: Any = option(_fermions, "wilson", "KIND", "wilson, staggered, twisted, or FILE.py:NAME")
     mu: float | None = option(o.real(), None, "MU", "the twisted mass")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImportOptions(TheoryOptions):
+    out: str = option(o.text, None, "FOLDER", "the new run's folder")
+    log_q: str | None = option(o.text, None, "FILE", "ln q of each field, if they are independent samples of q")
+    core_seconds: float | None = option(o.real(0), None, "S", "what one field cost to make, for comparing costs")
+    force: bool = option(o.switch, False, "true|false", "only warn of duplicates, and of fields that do not suit β")
+    device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(TheoryOptions):
+    """`Parameters` adds what they mean together."""
+
+    size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
     algorithm: str = option(
         o.choice("flowgc", "sweep", "hmc", "gc2"),
         None,

@@ -35,6 +35,25 @@ def mass_from(m0: Any, kappa: Any, several: bool = False) -> Any:
     return None if m0 is None else o.converted("m0", MASSES if several else MASS, m0)
 
 
+def theory_of(options: Any, size: Any) -> tuple[Any, Theory]:
+    """m0 and the theory, from converted options that have beta, m0, kappa, flavours, fermions and mu."""
+    kind = fermions_named(options.fermions, options.mu)
+    refuse_kappa(kind, options.kappa)
+    m0 = mass_from(options.m0, options.kappa, several=True)
+    needed = {"size": size, "beta": options.beta} | ({"m0": m0} if np.any(options.flavours) else {})
+    if missing := [name for name, value in needed.items() if value is None]:
+        raise InputError(f"the run needs a value for {', '.join(missing)}, as a flag or in a run file")
+    if np.size(m0) != np.size(options.flavours):
+        raise InputError(
+            f"flavours needs one count for each mass, as in --m0 0.1,0.2 --flavours 2,1, but m0 is {m0} and "
+            f"flavours is {options.flavours}. A number is written with a decimal point, not a comma."
+        )
+    theory = Theory.of(options.beta, m0, options.flavours, kind)
+    kind.check(theory.masses or np.ravel(() if m0 is None else m0), size)
+    theory.check()
+    return m0, theory
+
+
 @dataclass(frozen=True, kw_only=True)
 class Parameters(RunOptions):
     """All that `run` takes, checked on construction. docs/running.md describes each. `kappa` is turned into `m0`."""
@@ -48,20 +67,8 @@ class Parameters(RunOptions):
             name for name in _OPEN if getattr(self, name) is None or (name, getattr(self, name)) in self._unasked
         ]
         self._set(tiles=self.tiles or (1, 1), margin=self.margin or 16)
-        kind = fermions_named(self.fermions, self.mu)
-        refuse_kappa(kind, self.kappa)
-        self._set(m0=mass_from(self.m0, self.kappa, several=True), kappa=None)
-        needed = ("size", "beta", "m0") if np.any(self.flavours) else ("size", "beta")
-        if missing := [name for name in needed if getattr(self, name) is None]:
-            raise InputError(f"the run needs a value for {', '.join(missing)}, as a flag or in a run file")
-        if np.size(self.m0) != np.size(self.flavours):
-            raise InputError(
-                f"flavours needs one count for each mass, as in --m0 0.1,0.2 --flavours 2,1, but m0 is {self.m0} and "
-                f"flavours is {self.flavours}. A number is written with a decimal point, not a comma."
-            )
-        self._set(_theory=Theory.of(self.beta, self.m0, self.flavours, kind))
-        kind.check(self.theory.masses or np.ravel(() if self.m0 is None else self.m0), self.size)
-        self.theory.check()
+        m0, theory = theory_of(self, self.size)
+        self._set(m0=m0, kappa=None, _theory=theory)
         if (self.observe or self.eigenvalues or self.overlap_index) and not self.measure_every:
             self._set(measure_every=_WITH_OBSERVE)
         values, note = choose_layout(

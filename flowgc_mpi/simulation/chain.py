@@ -20,7 +20,6 @@ from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.flows.tree_plan import TreePlan
-from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
 from flowgc_mpi.parallel.communicator import Communicator
@@ -183,11 +182,8 @@ class Chains:
         ]
 
     def _determinant_columns(self) -> dict[str, np.ndarray]:
-        values = self.state.log_det
-        masses = len(self.theory.operators)
-        log_det = self.theory.per_flavour(values) if masses else np.full(len(values), np.nan)
-        each = {"log_dets": values.real, "signs": sign_of(values)} if masses > 1 else {}
+        columns = self.theory.columns(self.state.log_det)
         if self.parameters.may_use_squares:
             checks = np.array([(square.error, square.advised) for square in self.determinants.squares])
-            each |= {"determinant_error": checks[:, 0], "advised_square": checks[:, 1].astype(int)}
-        return {"log_det": log_det, "sign": self.theory.sign(values), **each}
+            columns |= {"determinant_error": checks[:, 0], "advised_square": checks[:, 1].astype(int)}
+        return columns

@@ -57,7 +57,8 @@ class Selection:
         replicas, steps = np.array([(number, field.step) for number, field in self._fields]).T
         numbers = np.array([0 if chain.folder.path == self._out else chain.folder.number for chain in self._chains])
         columns = {"replica": numbers[replicas], "step": steps}
-        for name in ("plaquette", "charge", "log_det", "sign"):
+        weights = ("log_q", "log_weight") if "log_q" in self._chains[0].history.parameters else ()
+        for name in ("plaquette", "charge", "log_det", "sign", *weights):
             histories = [chain.history.steps.get(name, np.zeros(0)) for chain in self._chains]
             values = (
                 histories[r][step - 1] if step <= len(histories[r]) else np.nan

@@ -1,0 +1,1 @@
+"""Other codes' fields, made into a run."""
