@@ -148,6 +148,11 @@ class Ensemble:
         return list(dict.fromkeys(doubt.kind for doubt in filter(concerns, self.doubts)))
 
 
+class Analysis(NamedTuple):
+    ensemble: Ensemble
+    summary: dict[str, Any]  # JSON values
+
+
 def ensemble_key(parameters: dict[str, Any]) -> str:
     """Equal for the replicas of one ensemble."""
     return json.dumps({name: value for name, value in parameters.items() if name not in _PER_REPLICA}, sort_keys=True)

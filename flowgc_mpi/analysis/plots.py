@@ -10,9 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.ensemble import Analysis, Ensemble
 from flowgc_mpi.analysis.estimates import with_uncertainty
-from flowgc_mpi.analysis.summary import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage import atomic
 

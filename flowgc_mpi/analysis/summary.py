@@ -6,13 +6,14 @@ import math
 import numbers
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from flowgc_mpi.analysis import diagnostics, importance, topology
+from flowgc_mpi.analysis.comparison import comparisons
 from flowgc_mpi.analysis.cost import cost_results
-from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
+from flowgc_mpi.analysis.ensemble import Analysis, Doubt, Ensemble
 from flowgc_mpi.analysis.estimates import derived, estimates_in
 from flowgc_mpi.analysis.kinds import sea_and_valence
 from flowgc_mpi.analysis.mass_checks import mass_doubts
@@ -25,11 +26,6 @@ from flowgc_mpi.analysis.translations import add_windows
 from flowgc_mpi.errors import InputError
 
 LEVELS = ("level1", "level2", "level3", "level4")
-
-
-class Analysis(NamedTuple):
-    ensemble: Ensemble
-    summary: dict[str, Any]  # JSON values
 
 
 def _test(ensemble: Ensemble, name: str) -> dict[str, Any]:
@@ -154,7 +150,10 @@ def analyse_runs(
 
 
 def as_json(analyses: list[Analysis]) -> dict[str, Any]:
-    return analyses[0].summary if len(analyses) == 1 else {"ensembles": [analysis.summary for analysis in analyses]}
+    if len(analyses) == 1:
+        return analyses[0].summary
+    compared = comparisons(analyses)
+    return {"ensembles": [analysis.summary for analysis in analyses]} | ({"comparisons": compared} if compared else {})
 
 
 def analyze(

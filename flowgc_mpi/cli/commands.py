@@ -82,7 +82,7 @@ def analyze(options: Namespace, comm: Communicator) -> None:
     """Estimate observables with their errors, and plot or export them. It does not disturb a running job."""
 
     def work() -> None:
-        from flowgc_mpi.analysis import export, plots, summary
+        from flowgc_mpi.analysis import comparison, export, plots, summary
 
         plot, table, fluctuations = (name and path_of(name) for name in (options.plot, options.csv, options.pyerrors))
         analyses = summary.analyse_runs(
@@ -101,6 +101,8 @@ def analyze(options: Namespace, comm: Communicator) -> None:
             print(json.dumps(summary.as_json(analyses), indent=1))
         else:
             print("\n\n".join(report.analysis(analysis, options.sectors) for analysis in analyses))
+            for compared in comparison.comparisons(analyses):
+                print(f"\n{report.comparison(compared)}")
 
     comm.on_root(work)
 

@@ -67,7 +67,7 @@ class _Parser(argparse.ArgumentParser):
 def _describe_analyze(analyze: _Parser) -> None:
     times: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")}
     analyze.add_argument(
-        "runs", nargs="+", metavar="OUT", help="replicas are combined, and other runs stand side by side"
+        "runs", nargs="+", metavar="OUT", help="replicas are combined, and runs of one theory are compared"
     )
     analyze.add_argument("--discard", type=int, default=0, metavar="N", help="leave out the first N steps")
     analyze.add_argument("--fit-range", **times, help="the times of the plateaus of the pion and the PCAC mass")

@@ -6,7 +6,7 @@ import copy
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from flowgc_mpi.analysis.summary import Analysis
+    from flowgc_mpi.analysis.ensemble import Analysis
 
 _OBSERVABLES = {
     "phase": "⟨cos θQ⟩",
@@ -185,6 +185,28 @@ def analysis(result: Analysis, sectors: bool = False) -> str:
         warnings.insert(0, "  ! marks an error that cannot be trusted. --json says why, in its doubts.")
     last = filter(None, [settings if summary["settings"] else "", _cost(summary), *warnings])
     return "\n\n".join([*parts, "\n".join(last)]).rstrip()
+
+
+def _compared(label: str, row: dict[str, Any], last: str) -> list[str]:
+    each = zip(row["values"], row["errors"], strict=True)
+    return [label, *(_show({"value": value, "error": error}) for value, error in each), last]
+
+
+def comparison(result: dict[str, Any]) -> str:
+    verdicts = {True: "", False: "   differs", None: "   not judged: an error is in doubt"}
+    named = {_OBSERVABLES.get(key, key): row for key, row in result["observables"].items()}
+    named |= {f"P(Q = {q})": row for q, row in result["charge_distribution"].items()}
+    rows = [_compared(name, row, f"{row['deviation']:+.1f} σ{verdicts[row['agree']]}") for name, row in named.items()]
+    cost = result["core_seconds_per_independent_field"]
+    ratio = f"B/A = {_show(cost['ratio'])}" + ("" if cost["trusted"] else ", in doubt")
+    rows.append(_compared("core-seconds an independent field", cost, ratio))
+    verdict = {
+        True: "A and B agree within their errors.",
+        False: f"A and B disagree, in {', '.join(result['differing'])}. One is not exact, or not in equilibrium.",
+        None: "Whether A and B agree cannot be told: see their warnings, and make them longer.",
+    }[result["agree"]]
+    first, second = result["labels"]
+    return "\n".join([f"A is {first}", f"B is {second}", table([["", "A", "B", "B − A"], *rows]), verdict])
 
 
 def era(record: dict[str, Any]) -> str:

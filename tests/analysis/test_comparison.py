@@ -1,0 +1,31 @@
+import numpy as np
+from analysis.synthetic import write_run
+
+import flowgc_mpi as fg
+
+
+def compared(tmp_path, count=4000, parameters=(), **columns):
+    first = write_run(tmp_path / "a", 4000)
+    second = write_run(tmp_path / "b", count, 2, {"algorithm": "sweep"} | dict(parameters), **columns)
+    return fg.analyze(first, second).get("comparisons", [None])[0]
+
+
+def test_equal_chains_agree_and_their_costs_are_compared(tmp_path):
+    result = compared(tmp_path, seconds=np.full(4000, 0.75))
+    ratio = result["core_seconds_per_independent_field"]["ratio"]
+    assert result["agree"] is True and abs(ratio["value"] - 3) < 3 * ratio["error"] < 3
+
+
+def test_another_distribution_of_the_charge_with_the_same_moments_is_caught(tmp_path):
+    charges = np.random.default_rng(5).choice([-2, 0, 2], 4000, p=[1 / 12, 5 / 6, 1 / 12])
+    result = compared(tmp_path, charge=charges)
+    assert result["observables"]["charge_squared"]["agree"] and "P(Q = 1)" in result["differing"]
+
+
+def test_a_frozen_or_short_run_is_not_said_to_agree(tmp_path):
+    assert compared(tmp_path, charge=np.zeros(4000, int))["agree"] is None
+    assert compared(tmp_path, 50)["agree"] is None
+
+
+def test_other_theories_are_not_compared(tmp_path):
+    assert compared(tmp_path, parameters={"m0": 0.2}) is None
