@@ -35,5 +35,9 @@ class ForeignFileError(InputError):
     """A file in a run's folder is whole, but belongs to another chain."""
 
 
+class UpdateError(FlowgcError):
+    """A user's update failed."""
+
+
 class ObservableError(FlowgcError):
     """A user's observable failed."""

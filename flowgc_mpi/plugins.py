@@ -12,6 +12,7 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -47,6 +48,14 @@ def keeping_folder(visit: Path | None = None) -> Iterator[None]:
         if here:
             with suppress(OSError):
                 os.chdir(here)
+
+
+def describe_failure(error: BaseException) -> str:
+    """The user's file and line, and the cause, of an error that was caught just outside their function."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    in_file = [frame for frame in frames if frame.filename == frames[0].filename]
+    place = f", in line {in_file[-1].lineno} of {in_file[-1].filename}" if in_file else ""
+    return f"{place}: {type(error).__name__}: {error}"
 
 
 def _packages(path: Path) -> list[Path]:

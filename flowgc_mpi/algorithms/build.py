@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from flowgc_mpi.algorithms.base import Algorithm, InTurn, Mixture
 from flowgc_mpi.algorithms.coefficients import Coefficients
@@ -14,6 +14,7 @@ from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.sweep import Sweep
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.algorithms.trajectories import Dynamics
+from flowgc_mpi.algorithms.update import Proposal, Update
 from flowgc_mpi.algorithms.winding import Winding
 from flowgc_mpi.parameters.parameters import Parameters
 
@@ -47,14 +48,16 @@ _BUILDERS: dict[str, Callable[[Parameters, Setting], Algorithm]] = {
 }
 
 
-def build_algorithm(p: Parameters, setting: Setting) -> Algorithm:
+def build_algorithm(p: Parameters, setting: Setting, proposals: Sequence[Proposal]) -> Algorithm:
     """The order of the parts defines their random numbers, so new ones go last."""
     lattice, theory, replicas, _ = setting
-    parts = [_BUILDERS[p.algorithm](p, setting)]
+    parts = [] if p.algorithm == "none" else [_BUILDERS[p.algorithm](p, setting)]
     if p.hmc_every:
         parts.append(_hmc(p, setting, "hmc", p.hmc_every))
     if p.windings:
         parts.append(Winding(lattice, theory, p.winding_side, p.windings))
     if p.instantons:
         parts.append(Instantons(lattice, theory, p.instantons, replicas))
+    for number, proposal in enumerate(proposals, 1):
+        parts.append(Update(lattice, theory, proposal, f"update{number}" if number > 1 else "update"))
     return Mixture(parts)

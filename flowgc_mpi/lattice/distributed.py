@@ -81,7 +81,7 @@ class Lattice:
         return [Box((0, 0), self.size), *[NOWHERE] * (self.comm.size - 1)]
 
     def scatter(self, links: np.ndarray | None) -> Array:
-        """The patches of a field (2, L0, L1) that rank 0 has. Collective."""
+        """The patches of fields (..., 2, L0, L1) that rank 0 has. The others give None or empty ones. Collective."""
         whole = self.backend.xp.asarray(np.empty((2, 0, 0)) if links is None else links)
         return self.transfer(self._on_root(), self.patches)(whole)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
@@ -15,7 +14,7 @@ from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
 from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
 from flowgc_mpi.observables.fingerprint import fingerprints
-from flowgc_mpi.plugins import keeping_folder
+from flowgc_mpi.plugins import describe_failure, keeping_folder
 from flowgc_mpi.tables import Series, Table
 
 
@@ -76,10 +75,7 @@ class OwnObservable(QuarkObservable):
             with keeping_folder(self._folder):
                 result = self._function(Field(links, step, self.quarks))
         except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)[1:]
-            in_file = [frame for frame in frames if frame.filename == frames[0].filename]
-            place = f", in line {in_file[-1].lineno} of {in_file[-1].filename}" if in_file else ""
-            raise ObservableError(f"{where}{place}: {type(error).__name__}: {error}") from error
+            raise ObservableError(where + describe_failure(error)) from error
         try:
             value = on_host("its result", result)
         except InputError as error:

@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     TRAINING = 10
     INSTANTON = 11
     REPLICA = 12
+    UPDATE = 13
 
 
 class _Key(ISeedSequence):

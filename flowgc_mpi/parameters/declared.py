@@ -88,10 +88,10 @@ class RunOptions(TheoryOptions):
 
     size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
     algorithm: str = option(
-        o.choice("flowgc", "sweep", "hmc", "gc2"),
+        o.choice("flowgc", "sweep", "hmc", "gc2", "none"),
         None,
         "NAME",
-        "flowgc, sweep, hmc or gc2; by default flowgc where it fits",
+        "flowgc, sweep, hmc, gc2, or none for --update alone; by default flowgc where it fits",
     )
     thermalize: int = option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
     steps: int = option(o.integer(0), 1000, "N", "the total of production steps")
@@ -144,6 +144,7 @@ class RunOptions(TheoryOptions):
         o.integer(1), None, "N", "the side of a winding; by default half the shorter extent"
     )
     instantons: int = option(o.integer(0, 10**5), 0, "N", "instanton hits to add to each step")
+    update: Any = option(functions, (), "FILE.py:NAME", "a proposal of your own to add to each step; may be repeated")
 
     max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
     checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")

@@ -118,6 +118,19 @@ class Gc2Method(Method):
     options = (*DYNAMICS_OPTIONS, "coefficients")
 
 
+class NoMethod(Method):
+    """The user's updates are the whole step."""
+
+    name = "none"
+    options = ()
+
+    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+        return (1, 1), (4, 4), "extents must be at least 4"
+
+    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+        return None if p.update else ("the algorithm none makes no step of its own, so it needs --update", [])
+
+
 METHODS: dict[str, Method] = {
-    method.name: method for method in (FlowGCMethod(), SweepMethod(), HmcMethod(), Gc2Method())
+    method.name: method for method in (FlowGCMethod(), SweepMethod(), HmcMethod(), Gc2Method(), NoMethod())
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -18,7 +19,9 @@ from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
+from flowgc_mpi.algorithms.update import Proposal
 from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.errors import UpdateError
 from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
@@ -26,6 +29,7 @@ from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import StartField
 from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.simulation.update_identity import record_of_update, settled_updates
 from flowgc_mpi.storage.fields import read_field, scan_field
 from flowgc_mpi.storage.foreign import Hints, links_from_array, plain_field, read_links
 
@@ -59,7 +63,18 @@ class Blueprint:
         self.flow_identity = self.flow.identity() if self.flow else None  # before tuning can change the flow
         comm.require_alike("run", {"the flow": self.flow_identity})
         self._definition = p.chain(self.flow_identity)
+        self.proposals = comm.on_all(lambda: [Proposal(given) for given in p.update])
         self._start_links: np.ndarray | None = None
+
+    def settle_updates(self, comm: Communicator) -> None:
+        """Add the updates to the definition, or refuse them if the run's folder has others. Collective."""
+
+        def records() -> list[dict[str, Any]]:
+            own = [record_of_update(proposal, self.parameters) for proposal in self.proposals]
+            return settled_updates(Path(self.parameters.out), self._definition | {"update": own})
+
+        if self.proposals:
+            self._definition["update"] = comm.on_root(records)
 
     def definition(self, seed: int | None) -> dict[str, Any]:
         """What defines the chain of this seed, as JSON values."""
@@ -137,7 +152,8 @@ class Chains:
         self.state = State(links, np.array([snapshot.log_det for snapshot in snapshots]))
         self.old_rounding = [snapshot.old_rounding for snapshot in snapshots]
         proposer = Proposer(blueprint.flow, lattice.backend, self.old_rounding) if blueprint.flow else None
-        self.algorithm = build_algorithm(self.parameters, Setting(lattice, self.theory, len(snapshots), proposer))
+        setting = Setting(lattice, self.theory, len(snapshots), proposer)
+        self.algorithm = build_algorithm(self.parameters, setting, blueprint.proposals)
         self.determinants = Determinants(lattice, self.theory.operators, [Square(self.parameters) for _ in snapshots])
         for replica, snapshot in enumerate(snapshots):
             self.determinants.squares[replica].side = snapshot.side
@@ -160,15 +176,25 @@ class Chains:
     def statistics(self, replica: int) -> dict[str, Any]:
         return {name: value for tuner in self._stored(replica) for name, value in tuner.statistics().items()}
 
+    def _stepped(self, step: Step) -> State:
+        """If an update fails, the tuners forget this step, so that the checkpoint is that of the one before."""
+        tuning = np.flatnonzero(step.tuning).tolist() if self.parameters.update else []
+        before = {replica: deepcopy((self.settings(replica), self.statistics(replica))) for replica in tuning}
+        try:
+            return self.algorithm.step(self.state, step)
+        except UpdateError:
+            for replica, kept in before.items():
+                for tuner in self.algorithm.tuners(replica):
+                    tuner.restore(*kept)
+            raise
+
     def advance(self) -> list[dict[str, Any]]:
         """Make one step of each replica, and return their rows of the history."""
         steps = [step + 1 for step in self.steps]
         thermalize = self.parameters.thermalize
         tuning = [step <= 0 and self.parameters.tune for step in steps]
         tally = Tally(self.lattice, self.algorithm.tests, len(steps))
-        state = self.algorithm.step(
-            self.state, Step(list(map(Streams, self.seeds, steps)), tuning, tally, self.determinants)
-        )
+        state = self._stepped(Step(list(map(Streams, self.seeds, steps)), tuning, tally, self.determinants))
         tests = tally.columns()  # raises, before the state is taken, if a weight was not finite
         state = state._replace(log_det=self.determinants.looked_after(state.links, state.log_det, steps))
         self.state, self.steps = state, steps
@@ -176,7 +202,8 @@ class Chains:
             for tuner in self.algorithm.tuners(replica):
                 tuner.adapt(steps[replica] + thermalize, thermalize)
         columns = {"step": np.array(steps), **gauge_columns(self.lattice, state.links), **self._determinant_columns()}
-        columns |= {"accepted": tests[f"acceptance_{GLOBAL}"] == 1, **tests}
+        outermost = GLOBAL if GLOBAL in self.algorithm.tests else "update"
+        columns |= {"accepted": tests[f"acceptance_{outermost}"] == 1, **tests}
         return [
             dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)
         ]

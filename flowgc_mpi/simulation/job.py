@@ -71,6 +71,7 @@ class Job:
         prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
         ranks.on_root(compile_tree)  # before the other ranks need it
         with locked(ranks, run_of(out) / ".lock") as check_lock:
+            self._blueprint.settle_updates(ranks)
             replicas, self._steps = survey(self._blueprint, ranks)
             if ranks.is_root:
                 self._announce(replicas, note)

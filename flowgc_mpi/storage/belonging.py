@@ -17,7 +17,9 @@ _WHEN_ABSENT = {"flavours": 2, "instantons": 0, "fermions": "wilson", "determina
 
 
 def _shown(name: str, value: Any) -> Any:
-    """A user's own fermions are too long to print."""
+    """A user's own fermions and updates are too long to print."""
+    if name == "update":
+        return ", ".join(f"{one['name']} ({one['code'][:6]})" for one in value or ()) or "none"
     return Fermions.from_json(value).identity() if name == "fermions" and isinstance(value, dict) else value
 
 
