@@ -7,7 +7,8 @@ import os
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
 from calibration.page import outcome_of, overview, write_page
-from calibration.settings import RUNS, SETTINGS
+from calibration.samples import import_samples
+from calibration.settings import RUNS, SAMPLES, SETTINGS
 from campaign import finish_all, parse_options
 
 ENSEMBLES = 64
@@ -21,6 +22,8 @@ def main() -> int:
         runs = {name: values | {"thermalize": 2, "steps": min(values["steps"], 32)} for name, values in runs.items()}
     if not finish_all(runs, options.out, options.workers):
         return 1
+    for name, samples in SAMPLES.items():
+        import_samples(samples._replace(count=32) if options.quick else samples, options.out / name, count)
     outcomes = {name: outcome_of(setting, options.out, count) for name, setting in SETTINGS.items()}
     write_page(outcomes, options.out / "calibration.md")
     print(overview(outcomes), f"Every estimate is in {options.out / 'calibration.md'}.", sep="\n")

@@ -10,7 +10,7 @@ from tabulation import table
 
 import flowgc_mpi
 from calibration.pulls import Estimates, Pulls, by_family, estimates_of, pulls_of
-from calibration.settings import RUNS, Setting
+from calibration.settings import RUNS, SAMPLES, Setting
 
 QUIET_SHARE = 0.8  # of a sound setting's ensembles, that must get no warning
 _OF_THE_ALGORITHM = ("tunneling_rate", "levels/")  # another algorithm cannot give their truth
@@ -49,12 +49,13 @@ def outcome_of(setting: Setting, out: Path, count: int) -> Outcome:
     options = setting.options or {}
     summaries = []
     for number in range(count):
-        shares = {run: RUNS[run]["replicas"] for run in setting.runs}
+        shares = {run: 1 if run in SAMPLES else RUNS[run]["replicas"] for run in setting.runs}
         folders = [out / run / f"replica{number * n + k:04d}" for run, n in shares.items() for k in range(n)]
         summaries.append(flowgc_mpi.analyze(*folders, **options))
     truth = _pool(tuple(out / run for run in setting.truth), options.get("theta"))
     if not set(setting.runs) <= set(setting.truth):
-        own = _pool(tuple(out / run for run in setting.runs), options.get("theta"))
+        chains = tuple(out / run for run in setting.runs if run not in SAMPLES)
+        own = _pool(chains, options.get("theta")) if chains else {}
         truth = {path: result for path, result in truth.items() if not path.startswith(_OF_THE_ALGORITHM)}
         truth |= {path: result for path, result in own.items() if path.startswith(_OF_THE_ALGORITHM)}
     quiet = sum(not summary["warnings"] for summary in summaries)

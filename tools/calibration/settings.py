@@ -1,4 +1,4 @@
-"""What is calibrated. A new setting is a row of `SETTINGS`, and one of `RUNS` if it needs chains of its own."""
+"""What is calibrated. A new setting is a row of `SETTINGS`, and one of `RUNS` or `SAMPLES` if need be."""
 
 from __future__ import annotations
 
@@ -23,9 +23,21 @@ _RUNS: dict[str, dict[str, Any]] = {
     "hmc": _HMC | {"steps": 400},
     "slow_hmc": _HMC | _FINE | {"steps": 800, "md_steps": 3, "thermalize": 60},
     "fine": _FINE | {"steps": 400},
+    "small": {"size": "8x8", "steps": 1000, "measure_every": 1, "sources": 1},
     "large": _LARGE | {"thermalize": 6, "steps": 1},
 }
 RUNS = {name: _COMMON | values for name, values in _RUNS.items()}
+
+
+class Samples(NamedTuple):
+    """Exact pure-gauge draws at `beta` stand for a flow. They are reweighted to the theory of the run `small`."""
+
+    beta: float
+    count: int
+    measured: bool = False
+
+
+SAMPLES = {"good_flow": Samples(2.2, 1000, True), "fair_flow": Samples(1.9, 1000), "poor_flow": Samples(1.5, 1000)}
 
 
 class Setting(NamedTuple):
@@ -54,4 +66,7 @@ SETTINGS = {
     "Short runs": Setting(("short",), _TWO_FLAVOURS, False),
     "One large field": Setting(("large",), ("large",), False),
     "Tiny replicas": Setting(("stubs",), _TWO_FLAVOURS, False),
+    "A good flow": Setting(("good_flow",), ("small",), True),
+    "A fair flow": Setting(("fair_flow",), ("small",), False),
+    "A poor flow": Setting(("poor_flow",), ("small",), False),
 }
