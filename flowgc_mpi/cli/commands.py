@@ -221,7 +221,7 @@ def plan(options: Namespace, comm: Communicator) -> None:
 
 
 def init(options: Namespace, comm: Communicator) -> None:
-    """Write run files, SLURM templates and examples that work without a checkout."""
+    """Write run files, SLURM templates, examples and notebooks that work without a checkout."""
     from flowgc_mpi.cli.starter import write_starter
 
     comm.on_root(lambda: print(write_starter(path_of(options.folder))))

@@ -35,7 +35,7 @@ def write_starter(folder: Path) -> str:
             atomic.write_bytes(folder / name, content)
         elif not (folder / name).is_file() or (folder / name).read_bytes() != content:
             kept.append(str(name))
-    lines = [f"Run files and SLURM templates are in {folder / 'jobs'}, and examples in {folder / 'examples'}."]
+    lines = [f"{folder} has run files and SLURM templates in jobs/, and scripts in examples/ and notebooks/."]
     if kept:
         lines.append(f"These were there already and differ from ours, so they are kept: {', '.join(kept)}.")
     return "\n".join([*lines, f"To begin: cd {shlex.quote(str(folder))} && flowgc run jobs/tutorial.toml"])

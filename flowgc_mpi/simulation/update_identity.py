@@ -88,7 +88,7 @@ def _begin_anew(out: Path) -> None:
 def settled_updates(out: Path, definition: dict[str, Any]) -> list[Record]:
     """The stored records, if the updates of `definition` continue them. The caller holds the run's lock."""
     records, checkpoints = definition["update"], _checkpoints(out)
-    stored = next((json.loads(one["parameters"]) for one in checkpoints if "parameters" in one), {})
+    stored: dict[str, Any] = next((json.loads(one["parameters"]) for one in checkpoints if "parameters" in one), {})
     if len(stored.get("update", ())) != len(records):
         return records
     if differences(stored, definition | {name: stored[name] for name in ("seed", "update")}):
