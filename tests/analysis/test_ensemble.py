@@ -63,7 +63,7 @@ def test_the_exports_hold_the_same_numbers(flowgc, tmp_path):
     files = ("--csv", tmp_path / "a.csv", "--pyerrors", tmp_path / "a", "--plot", tmp_path / "a.png")
     found = flowgc("analyze", run, "--json", *files).json
     rows = {row["observable"]: row for row in csv.DictReader((tmp_path / "a.csv").read_text().splitlines())}
-    observables = {obs.tag: obs for obs in pyerrors.input.json.load_json(str(tmp_path / "a"), verbose=False)}
+    observables = {obs.tag: obs for obs in pyerrors().input.json.load_json(str(tmp_path / "a"), verbose=False)}
     for name in ("plaquette", "charge_squared", "m_ps"):
         observables[name].gamma_method()
         assert float(rows[name]["error"]) == found[name]["error"] == pytest.approx(observables[name].dvalue)
@@ -77,10 +77,10 @@ def test_exports_keep_replicas_and_ensembles_apart(flowgc, tmp_path):
 
     def exported(*chosen):
         assert flowgc("analyze", *chosen, "--pyerrors", tmp_path / "a", "--csv", tmp_path / "a.csv").status == 0
-        return pyerrors.input.json.load_json(str(tmp_path / "a"), verbose=False)
+        return pyerrors().input.json.load_json(str(tmp_path / "a"), verbose=False)
 
     first, second, other = (next(obs for obs in exported(run) if obs.tag == "plaquette") for run in runs)
-    assert pyerrors.merge_obs([first, second]).value == pytest.approx(
+    assert pyerrors().merge_obs([first, second]).value == pytest.approx(
         flowgc_mpi.analyze(*runs[:2])["plaquette"]["value"]
     )
     assert first.e_names != other.e_names
@@ -98,7 +98,9 @@ def test_exports_of_short_replicas_are_independent_and_keep_their_error(flowgc, 
     for first in (0, 24):
         runs = [write_run(tmp_path / str(seed), 6, seed) for seed in range(first, first + 24)]
         printed = flowgc("analyze", *runs, "--json", "--pyerrors", tmp_path / "a").json["plaquette"]["error"]
-        (obs,) = (o for o in pyerrors.input.json.load_json(str(tmp_path / "a"), verbose=False) if o.tag == "plaquette")
+        (obs,) = (
+            o for o in pyerrors().input.json.load_json(str(tmp_path / "a"), verbose=False) if o.tag == "plaquette"
+        )
         obs.gamma_method()
         exact = math.sqrt((0.8 ** np.abs(np.arange(6)[:, None] - np.arange(6))).mean() / 24)
         assert obs.dvalue == pytest.approx(printed) and printed == pytest.approx(exact, rel=0.35)
