@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.special import i0e, i1e
@@ -13,30 +14,43 @@ from flowgc_mpi.theory import Theory
 
 # A flavour shifts the coupling that the plaquette shows by up to about 0.2. The range is far wider, to refuse no
 # true ensemble, and a mass cannot be told in this way.
-_LEAST_SHIFT, _LARGEST_SHIFT = -0.1, 0.35
-_SLACK, _DEVIATIONS, _CORRELATED = 0.03, 5, 40
+_LEAST_SHIFT, _LARGEST_SHIFT = -0.03, 0.35
+_SLACK = 0.03
+_SUSPECT, _CERTAIN = 3, 5  # standard deviations beyond that range
 
 
-def _pure_plaquette(beta: float) -> float:
-    return float(i1e(beta) / i0e(beta))
+def _pure_plaquette(beta: Any) -> Any:
+    return i1e(beta) / i0e(beta)
 
 
-def unsuited(plaquettes: np.ndarray, theory: Theory, volume: int) -> str:
-    """Why fields with these plaquettes are not the theory's, or nothing. The first half may be unthermalised."""
-    late = plaquettes[len(plaquettes) // 2 :]
-    slack, seen = _SLACK + 3 / volume, float(late.mean())
-    low = _pure_plaquette(theory.beta * (1 - slack) + _LEAST_SHIFT * theory.flavours)
-    high = _pure_plaquette(theory.beta * (1 + slack) + _LARGEST_SHIFT * theory.flavours)
-    spread = math.sqrt(1 - (usual := _pure_plaquette(theory.beta)) / theory.beta - usual**2)  # of one plaquette
-    noise = _DEVIATIONS * spread / math.sqrt(volume * max(len(late) / _CORRELATED, 1))
-    if low - noise <= seen <= high + noise:
-        return ""
+def _noise(plaquettes: np.ndarray, beta: float, volume: int) -> float:
+    """That of their mean, if they had this coupling. The steps between them show their autocorrelation."""
+    mean = _pure_plaquette(beta)
+    variance = (1 - mean / beta - mean**2) / volume
+    loss = min((np.diff(plaquettes) ** 2).sum() / (2 * variance * len(plaquettes)), 1)  # 1 − ρ
+    return math.sqrt(variance / max(len(plaquettes) * loss / (2 - loss), 1))
+
+
+def unsuited(plaquettes: np.ndarray, theory: Theory, volume: int) -> tuple[str, bool]:
+    """Why fields with these plaquettes are not the theory's, or nothing, and whether that is certain.
+
+    The first third may be unthermalised.
+    """
+    late = plaquettes[len(plaquettes) // 3 :]
+    slack, seen = _SLACK + 2 / volume, float(late.mean())
+    least = max(theory.beta * (1 - slack) + _LEAST_SHIFT * theory.flavours, 1e-3)
+    most = theory.beta * (1 + slack) + _LARGEST_SHIFT * theory.flavours
+    low, high = _pure_plaquette(least), _pure_plaquette(most)
+    deviation = max((low - seen) / _noise(late, least, volume), (seen - high) / _noise(late, most, volume))
+    if deviation < _SUSPECT:
+        return "", False
     betas = np.geomspace(0.01, 1000, 2000)
-    shown = np.interp(seen, i1e(betas) / i0e(betas), betas) - (theory.effective_beta - theory.beta)
-    return (
+    shown = np.interp(seen, _pure_plaquette(betas), betas) - (theory.effective_beta - theory.beta)
+    text = (
         f"the fields do not suit β = {theory.beta:g}: their plaquette is {seen:.4f}, where {low:.4f} to {high:.4f} is "
-        f"expected. They look like beta = {max(shown, 0):.2g}. Check --beta and --flavours"
+        f"expected. They look like beta = {max(shown, 0):.2g}. Check --beta and --flavours."
     )
+    return text, bool(deviation > _CERTAIN)
 
 
 class Duplicates:

@@ -120,8 +120,8 @@ class _Import:
         """The last field stands in the place of a checkpoint."""
         steps = self._store(folder, lattice, on_field)
         # Samples may be drawn at another β on purpose, and their weights then say what that costs.
-        problem = unsuited(steps["plaquette"], self._theory, lattice.volume)
-        self._object(problem and f"{problem}.", is_fatal=self._log_q is None)
+        problem, is_certain = unsuited(steps["plaquette"], self._theory, lattice.volume)
+        self._object(problem, is_fatal=is_certain and self._log_q is None)
         for path in folder.packs():
             with atomic.writing(path):
                 atomic.sync(path)
