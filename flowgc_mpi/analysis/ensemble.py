@@ -66,7 +66,9 @@ class Ensemble:
         self.is_sampled = "log_q" in self.parameters  # by a flow, and not by a Markov chain
         self.extent, self.width = self.parameters["size"]
         self.name = run_name(self.parameters["algorithm"], self.parameters["size"], self.theory)
-        self.label = f"{self.parameters['algorithm']} {self.extent}×{self.width}, {self.theory.describe()}"
+        parts = [self.parameters["algorithm"], *(update["name"] for update in self.parameters.get("update", ()))]
+        sampler = " + ".join(part for part in dict.fromkeys(parts) if part != "none")
+        self.label = f"{sampler} {self.extent}×{self.width}, {self.theory.describe()}"
         # pyerrors takes equal names for the same chain, also when they come from separate exports.
         self.pyerrors_name = f"{self.name}_{digest(ensemble_key(self.parameters))}"
         self.means: dict[str, Mean] = {}

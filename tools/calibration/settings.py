@@ -37,7 +37,12 @@ class Samples(NamedTuple):
     measured: bool = False
 
 
-SAMPLES = {"good_flow": Samples(2.2, 1000, True), "fair_flow": Samples(1.9, 1000), "poor_flow": Samples(1.5, 1000)}
+SAMPLES = {
+    "good_flow_gauge": Samples(2.2, 1000),
+    "good_flow": Samples(2.2, 1000, True),
+    "fair_flow": Samples(1.9, 1000),
+    "poor_flow": Samples(1.5, 1000),
+}
 
 
 class Setting(NamedTuple):
@@ -66,7 +71,8 @@ SETTINGS = {
     "Short runs": Setting(("short",), _TWO_FLAVOURS, False),
     "One large field": Setting(("large",), ("large",), False),
     "Tiny replicas": Setting(("stubs",), _TWO_FLAVOURS, False),
-    "A good flow": Setting(("good_flow",), ("small",), True),
+    "A good flow, the gauge field": Setting(("good_flow_gauge",), ("small",), True),
+    "A good flow, with quarks": Setting(("good_flow",), ("small",), False),
     "A fair flow": Setting(("fair_flow",), ("small",), False),
     "A poor flow": Setting(("poor_flow",), ("small",), False),
 }
