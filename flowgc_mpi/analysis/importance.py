@@ -13,6 +13,7 @@ _ENOUGH_SAMPLES = 100  # effective ones
 _HARMLESS = 5  # times the mean: weights that all stay below this have no tail to speak of
 _NO_VARIANCE, _HOPELESS = 0.5, 0.7  # Pareto's k
 _LOW_SHARE = 0.25
+_LARGEST_SKEWNESS = 0.3  # of a mean. Its pulls are off by about half of that.
 
 
 def effective_count(weights: np.ndarray) -> float:
@@ -62,3 +63,29 @@ def weight_doubts(ensemble: Ensemble) -> Iterator[Doubt]:
             f"{weights.max() / len(weights):.1%} of their sum. No estimate or error can be trusted"
         )
         yield Doubt("heavy weights", text)
+
+
+def _skewness(terms: np.ndarray, weights: np.ndarray) -> float:
+    """That of a reweighted mean, if ln r is Gaussian with the width s, and has the correlation ρ with the values."""
+    inside = (terms != 0) & (weights != 0)
+    sizes = np.abs(weights[inside])
+    values, logs = terms[inside] / weights[inside], np.log(sizes)
+    if len(logs) < 3 or not logs.std() > 0 or not values.std() > 0:
+        return 0.0
+    variance = min(logs.var(), 1.5 * math.log(len(sizes) / effective_count(sizes)))  # tiny weights do no harm
+    shift = variance * np.corrcoef(values, logs)[0, 1] ** 2  # (sρ)²
+    return math.exp(1.5 * variance) * 2 * math.sqrt(abs(shift) / len(logs)) * (3 + 4 * shift) / (1 + shift) ** 1.5
+
+
+def skewed_estimates(ensemble: Ensemble) -> Iterator[Doubt]:
+    """What grows with the weight comes out low, with too small an error, until a rare large weight has been drawn.
+
+    The bulk of the weights shows that even in a set which has none.
+    """
+    if ensemble.is_sampled:
+        weights = ensemble.data().weights
+        terms = {
+            key: mean.fluctuation.terms for key, mean in ensemble.means.items() if mean.fluctuation and mean.varies
+        }
+        of_all = {key: own for key, own in terms.items() if len(own) == len(weights)}
+        yield Doubt("heavy weights", "", {key for key in of_all if _skewness(of_all[key], weights) > _LARGEST_SKEWNESS})

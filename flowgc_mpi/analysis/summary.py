@@ -102,6 +102,7 @@ def _doubts(ensemble: Ensemble, summary: dict[str, Any], sections: list[Mesons])
     for section in sections:
         yield from mass_doubts(section)
     yield from heavy_tails(ensemble, sections, topology.counted_keys(ensemble))
+    yield from importance.skewed_estimates(ensemble)
     yield topology.rare_charges(ensemble)
 
 
