@@ -15,7 +15,7 @@ import numpy as np
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.observables.batches import fields_at_once
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.storage.foreign import Hints, arrays_in, fields_in, named_array
+from flowgc_mpi.storage.foreign import JUDGED, Hints, arrays_in, fields_in, named_array
 from flowgc_mpi.storage.text_fields import LARGEST_TEXT
 from flowgc_mpi.text import read_text
 
@@ -76,7 +76,8 @@ class Sources:
     def field(self, number: int) -> np.ndarray:
         file, index = self._place(number)
         with fields_in(self._paths[file], self._hints) as stack:
-            return stack.read(index, index + 1)[0]
+            first = max(min(index, stack.fields - JUDGED), 0)  # its neighbours help to judge its order and unit
+            return stack.read(first, min(first + JUDGED, stack.fields))[index - first].copy()
 
     def batches(self) -> Iterator[np.ndarray]:
         """All the fields, as arrays (n, 2, L0, L1)."""
@@ -94,7 +95,7 @@ class Sources:
 
 
 def _numbers_in_text(path: Path) -> np.ndarray:
-    """The first line may be a heading."""
+    """Lines of words before the first number are a heading."""
     lines = [line.partition("#")[0].replace("−", "-") for line in read_text(path, LARGEST_TEXT).split("\n")]
     rows = [(number, words) for number, line in enumerate(lines, 1) if (words := re.findall(r'[^\s,;"]+', line))]
     values: list[float] = []
@@ -102,7 +103,7 @@ def _numbers_in_text(path: Path) -> np.ndarray:
         try:
             values += [float(word.lower().replace("d", "e")) for word in words]
         except ValueError:
-            if number != rows[0][0] or not words[0][0].isalpha():
+            if values or not words[0][0].isalpha():
                 raise InputError(f"line {number} of {path} is no ln q: {lines[number - 1].strip()[:40]!r}") from None
         if len(words) > 1 and len(rows) > 1 and values:
             raise InputError(f"line {number} of {path} has {len(words)} numbers. Give one ln q a line, as in -12.5")

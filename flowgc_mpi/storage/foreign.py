@@ -23,6 +23,7 @@ from flowgc_mpi.storage.text_fields import read_text_field
 from flowgc_mpi.text import read_bytes
 
 _log = logging.getLogger("flowgc")
+JUDGED = 5  # fields
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,22 @@ def _single(links: np.ndarray, attributes: dict[str, Any] | None = None) -> Stac
     return Stack(1, lambda *_: links[None], lambda _: attributes or {})
 
 
+def _judge(name: object, fields: np.ndarray, taken: Reading) -> None:
+    """Refuse degrees or another order, if most of the last few fields look so. One of many small ones may by chance."""
+    refusals = []
+    for values in (field.ravel() for field in fields[-JUDGED:]):
+        try:
+            refuse_degrees(name, taken.links(values))
+            if better := better_reading(values, taken):
+                refusals.append(refuse_order(name, values, taken, *better))
+        except InputError as error:
+            refusals.append(error)
+    if 2 * len(refusals) > min(len(fields), JUDGED):
+        raise refusals[-1]
+
+
 def _of_array(name: object, array: Any, hints: Hints, writers_time: int | None = None) -> Stack:
-    """Of angles or complex links. The order and the unit are judged by the last field of each reading."""
+    """Of angles or complex links. The order and the unit are judged by the fields that are read first."""
     shape: tuple[int, ...] = tuple(array.shape or ())
     mu_first, mu_last = (len(shape) in (3, 4) and shape[place] == 2 for place in (-3, -1))
     if array.dtype.kind not in "fc" or not (mu_first or mu_last) or min(shape[-3:]) < 2:
@@ -85,7 +100,10 @@ def _of_array(name: object, array: Any, hints: Hints, writers_time: int | None =
     is_complex, is_list = array.dtype.kind == "c", len(shape) == 4
     taken = Reading(shape[-3:], (0, 1, 2) if mu_first else (2, 0, 1))
 
+    is_judged = False
+
     def read(first: int, last: int) -> np.ndarray:
+        nonlocal is_judged
         fields = np.array(array[first:last] if is_list else array[:][None])
 
         def require(good: np.ndarray, problem: str) -> None:
@@ -97,10 +115,9 @@ def _of_array(name: object, array: Any, hints: Hints, writers_time: int | None =
         if is_complex:
             require(abs(abs(fields) - 1) < 1.1e-4, "complex numbers that are not U(1) links: their modulus is not 1")
         angles = np.angle(fields.astype(complex)) if is_complex else fields.astype(float)
-        values = angles[-1].ravel()
-        refuse_degrees(name, taken.links(values))
-        if better := better_reading(values, taken):
-            raise refuse_order(name, values, taken, *better)
+        if not is_judged:
+            _judge(name, angles, taken)
+            is_judged = True
         # Complex links are the habit of the codes that put time last.
         time = int(is_complex) if writers_time is None else writers_time
         return _oriented(name, angles if mu_first else np.moveaxis(angles, 3, 1), time, hints)

@@ -72,7 +72,7 @@ def better_reading(values: np.ndarray, taken: Reading | None) -> tuple[Reading, 
 
 def refuse_degrees(name: object, links: np.ndarray) -> None:
     (radians, chance), (degrees, _) = smoothness(links), smoothness(links, math.pi / 180)
-    if np.abs(links).max() > 5 * math.pi and radians < chance and degrees > radians + chance:
+    if np.abs(links).max() > 5 * math.pi and radians < 0.6 * chance and degrees > radians + chance:
         raise InputError(
             f"{name} seems to hold degrees: as such its plaquette is {degrees:.3f}, and as radians {radians:.3f}. "
             "Convert it with numpy.deg2rad. If it is a hot field in radians, reduce it modulo 2π."

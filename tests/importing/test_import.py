@@ -77,6 +77,15 @@ def test_an_array_is_read_piece_by_piece(name):
     assert sums == pytest.approx(fields.sum(axis=(1, 2, 3))) and peak < fields.nbytes / 3
 
 
+def test_one_odd_field_among_many_does_not_make_them_degrees(flowgc):
+    fields = draws(20)
+    fields[-1] = np.random.default_rng(1).uniform(-20, 20, fields[-1].shape)
+    np.save("a.npy", fields)
+    np.save("b.npy", np.rad2deg(draws(20, 6.0)))
+    assert flowgc("import", "a.npy", *QUENCHED, "--out", "run").status == 0
+    assert_refused(flowgc("import", "b.npy", *QUENCHED, "--out", "other"), "degrees")
+
+
 def test_complex_links_are_turned_as_measure_turns_them_with_one_warning(flowgc):
     np.save("a.npy", np.exp(1j * draws(3)))
     assert flowgc("import", "a.npy", *QUENCHED, "--out", "run").err.count("turned") == 1
