@@ -13,7 +13,7 @@ _ENOUGH_SAMPLES = 100  # effective ones
 _HARMLESS = 5  # times the mean: weights that all stay below this have no tail to speak of
 _NO_VARIANCE, _HOPELESS = 0.5, 0.7  # Pareto's k
 _LOW_SHARE = 0.25
-_LARGEST_SKEWNESS = 0.3  # of a mean. Its pulls are off by about half of that.
+_LARGEST_SKEWNESS = 0.2  # of a mean. Beyond it, the sets in which no tail shows are those that came out low.
 
 
 def effective_count(weights: np.ndarray) -> float:

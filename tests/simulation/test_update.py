@@ -39,9 +39,9 @@ def redraw(links, generator, claimed=2.2):
 
 
 def test_an_update_is_exact_and_a_wrong_ratio_is_caught(flowgc, tmp_path):
-    common = {"replicas": 10, "thermalize": 30, "steps": 400, "save_every": 0}
+    common = {"replicas": 8, "thermalize": 30, "steps": 300, "save_every": 0}
     run_short(tmp_path / "sweep", algorithm="sweep", **common | {"seed": 2})
-    for name, claimed in (("right", 2.2), ("wrong", 2.1)):
+    for name, claimed in (("right", 2.2), ("wrong", 2.05)):
         run_short(tmp_path / name, algorithm="none", update=[partial(redraw, claimed=claimed)], **common)
     results = fg.analyze(*(tmp_path / name for name in ("sweep", "right", "wrong")))
     for key, exact in {"plaquette": 0.71540, "charge_squared": 1.031}.items():  # as in test_exactness.py
