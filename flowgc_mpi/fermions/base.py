@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.backend.guests import is_tensor
 from flowgc_mpi.errors import InputError
 
 _ARRAYS = ("forward", "backward", "gamma", "on_site", "mass", "signs", "quark", "antiquark")
@@ -76,9 +77,11 @@ class Fermions:
     def _take(self, name: str, shape: tuple[Any, ...], sizes: dict[str, int], default: Any = None) -> np.ndarray:
         """Make a field a complex array of its own. A letter in `shape` is a size that `sizes` has, or learns."""
         given = getattr(self, name)
+        if is_tensor(given):
+            raise InputError(f"{name} of the fermions {self.name} must be a plain array: there is no derivative by it")
         try:
             array = np.array(default if given is None else given, complex)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, RuntimeError):
             array = np.array(np.nan)
         if not np.isfinite(array).all():
             raise InputError(f"{name} of the fermions {self.name} must be an array of finite numbers")
@@ -145,9 +148,9 @@ class Fermions:
         hops = is_close(self.backward, -adjoint(self.forward)) and is_close(self.on_site, -adjoint(self.on_site))
         return hops and is_close(self.mass, np.eye(self.components)) and self.twist is None
 
-    def site(self, m0: float) -> np.ndarray:
-        """h, the part of D that stays on a site."""
-        return self.on_site + m0 * self.mass + 1j * (self.twist or 0) * self.gamma
+    def site(self, m0: float, sign: complex) -> np.ndarray:
+        """h, the part of D that stays on a site where Γ has this sign. With the sign 0 the twist is left out."""
+        return self.on_site + m0 * self.mass + 1j * (self.twist or 0) * sign * self.gamma
 
     def check(self, masses: Iterable[float], size: tuple[int, int]) -> None:
         """Refuse masses and extents that these fermions cannot have."""
@@ -156,8 +159,3 @@ class Fermions:
         for m0 in masses:
             if self.is_chiral and m0 <= 0:
                 raise InputError(f"{self.name} quarks need a positive mass, not m0 = {m0:g}")
-
-    @property
-    def scalar(self) -> np.ndarray:
-        """The condensate of a flavour is Re tr(scalar·D⁻¹(x,x)): the derivative by the twist, or else by the mass."""
-        return (self.mass if self.twist is None else 1j * self.gamma) / self.tastes

@@ -17,7 +17,7 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.errors import NumericalError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.determinant import SINGULAR, as_result
-from flowgc_mpi.fermions.hopping import antiperiodic, apply_dirac
+from flowgc_mpi.fermions.hopping import antiperiodic, apply_dirac, site_signs
 from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.kept import KeptTree
@@ -90,6 +90,13 @@ class Factorisation:
         diagonal = self.locals.diagonal
         terms = (complex(matrix[a, b]) * diagonal[:, b, a] for a, b in np.argwhere(matrix).tolist())
         return sum(terms, 0 * diagonal[:, 0, 0]).real
+
+    def condensate(self) -> Array:
+        """On each site, the derivative of a flavour's ln|det D| by the twist if there is one, and else by the mass."""
+        fermions = self.fermions
+        if fermions.twist is None:
+            return self.trace(fermions.mass / fermions.tastes)
+        return self.trace(1j * fermions.gamma) * self._backend.xp.asarray(site_signs(fermions, self.lattice.patch)[2])
 
     def _apply(self, psi: Array) -> Array:
         return apply_dirac(self.lattice, self.fermions, self.m0, self.signed_links, psi)

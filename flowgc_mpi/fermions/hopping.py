@@ -44,7 +44,11 @@ def apply_dirac(lattice: Lattice, fermions: Fermions, m0: float, links: Array, p
         phases[:, 0, behind, inside].conj() * around[..., behind, inside],
         phases[:, 1, inside, behind].conj() * around[..., inside, behind],
     ]
-    matrices = xp.asarray(np.hstack([fermions.site(m0), *fermions.forward, *fermions.backward]))
+    parts = [fermions.site(m0, 0), *fermions.forward, *fermions.backward]
+    if fermions.twist:
+        terms.append(xp.asarray(site_signs(fermions, lattice.patch)[2]) * terms[0])
+        parts.append(1j * fermions.twist * fermions.gamma)
+    matrices = xp.asarray(np.hstack(parts))
     total = matrices @ xp.concatenate(terms).reshape(matrices.shape[1], -1)
     return total.reshape(terms[0].shape).transpose(2, 0, 3, 4, 1)
 
@@ -54,8 +58,10 @@ def sparse_dirac(fermions: Fermions, m0: float, links: np.ndarray) -> Any:
     from scipy import sparse
 
     sites = np.arange(links[0].size).reshape(links[0].shape)
-    phases = np.exp(1j * links) * site_signs(fermions, Box((0, 0), sites.shape))[:2]
-    matrix = sparse.kron(fermions.site(m0), sparse.identity(sites.size))
+    signs = site_signs(fermions, Box((0, 0), sites.shape))
+    phases = np.exp(1j * links) * signs[:2]
+    matrix = sparse.kron(fermions.site(m0, 0), sparse.identity(sites.size))
+    matrix = matrix + sparse.kron(1j * (fermions.twist or 0) * fermions.gamma, sparse.diags(signs[2].ravel()))
     for mu in (0, 1):
         places = (sites.ravel(), np.roll(sites, -1, mu).ravel())
         hop = sparse.coo_matrix((phases[mu].ravel(), places), (sites.size, sites.size))

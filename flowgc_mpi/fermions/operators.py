@@ -56,7 +56,7 @@ def _site(fermions: Fermions, m0: float, parities: tuple[int, ...], wall: comple
     link0, link1, sign = fermions.signs[:, parities[0], parities[1]]
     r = (_rays(fermions) * np.array([sign * link0, sign * link1, 1, 1])[:, None]).reshape(fermions.components, -1)
     entering = np.linalg.solve(sign * fermions.gamma, r)
-    h = fermions.site(m0) - wall * entering @ adjoint(r)
+    h = fermions.site(m0, sign) - wall * entering @ adjoint(r)
     phase, log_abs = np.linalg.slogdet(h)
     inverse = np.linalg.inv(h) if phase else np.full(h.shape, np.nan)
     leaving, ports = (1 - wall**2) * adjoint(r) @ inverse, r.shape[1]

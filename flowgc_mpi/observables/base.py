@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,9 +59,9 @@ class Fields:
         masses, boundary, fermions = self.quarks
         return [Factorisation(self.lattice, self.links, m0, boundary, fermions) for m0 in masses]
 
-    def traces(self, matrix: np.ndarray) -> np.ndarray:
-        """Re Σ_x tr(matrix·D⁻¹(x,x)) on each time slice, (fields, masses, L0)."""
-        sums = [operator.trace(matrix).sum(axis=2) for operator in self.operators]
+    def time_slices(self, density: Callable[[Factorisation], Array]) -> np.ndarray:
+        """The sums of what each operator gives on the sites, (fields, masses, L0)."""
+        sums = [density(operator).sum(axis=2) for operator in self.operators]
         return np.stack([self.lattice.time_slices(part) for part in sums], axis=1)
 
     def propagate(self, operator: Factorisation, sources: Array) -> Array:

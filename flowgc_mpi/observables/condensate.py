@@ -5,6 +5,7 @@ For Wilson quarks that is tr D⁻¹ / V. It comes from the diagonal of D⁻¹, a
 
 from __future__ import annotations
 
+from flowgc_mpi.fermions.factorisation import Factorisation
 from flowgc_mpi.observables.base import Fields, QuarkObservable
 from flowgc_mpi.tables import Table
 
@@ -13,5 +14,5 @@ class Condensate(QuarkObservable):
     name = "condensate"
 
     def measure(self, fields: Fields) -> Table:
-        traces = fields.traces(self.quarks.fermions.scalar)
+        traces = fields.time_slices(Factorisation.condensate)
         return {"condensate": fields.by_mass(traces.sum(axis=2)) / fields.lattice.volume}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from operator import methodcaller
+
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.checks import has_spinors
 from flowgc_mpi.fermions.wilson import GAMMA5
@@ -20,4 +22,6 @@ class Loops(QuarkObservable):
     def measure(self, fields: Fields) -> Table:
         quark, antiquark = self.quarks.fermions.quark, self.quarks.fermions.antiquark
         matrices = {"pseudoscalar_loops": antiquark @ GAMMA5 @ quark, "scalar_loops": antiquark @ quark}
-        return {name: fields.by_mass(fields.traces(matrix)) for name, matrix in matrices.items()}
+        return {
+            name: fields.by_mass(fields.time_slices(methodcaller("trace", matrix))) for name, matrix in matrices.items()
+        }

@@ -79,7 +79,7 @@ class Windows(QuarkObservable):
             "susceptibility": np.array(_susceptibility(wrap(angles) / (2 * math.pi), core, self.side // 4)),
         }
         if self.walls:
-            traces = (backend.to_host(one.trace(self.quarks.fermions.scalar))[0] for one in window.operators)
+            traces = (backend.to_host(one.condensate())[0] for one in window.operators)
             values["condensate"] = np.array([trace[core.slices()].mean() for trace in traces])
             values["pseudoscalar"] = self._pion(window, core, generator)
         return values

@@ -16,12 +16,22 @@ from flowgc_mpi.fermions.staggered import STAGGERED
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.observables.walls import WallObservable, Walls
 
+
+def twisted_staggered(links, m0, mu=0.2):
+    return dense.staggered(links, m0) + 1j * mu * dense.parity(links)
+
+
 # The keywords, the dense matrix, and Γ.
 KINDS = {
     "wilson": ({}, dense.wilson, dense.gamma5),
     "staggered": ({"fermions": "staggered"}, dense.staggered, dense.parity),
     "twisted": ({"fermions": "twisted", "mu": 0.07}, partial(dense.twisted, mu=0.07), dense.gamma5),
     "twisted back": ({"fermions": "twisted", "mu": -0.3}, partial(dense.twisted, mu=-0.3), dense.gamma5),
+    "twisted staggered": (
+        {"fermions": replace(STAGGERED, name="mine", tastes=1, twist=0.2)},
+        twisted_staggered,
+        dense.parity,
+    ),
     "domain wall": ({"fermions": DOMAIN_WALL}, dense.domain_wall, dense.reflection),
 }
 LINKS = reference.random_links((6, 4), 3)
@@ -102,8 +112,8 @@ def test_the_condensate_and_the_pion(kind, monkeypatch):
     monkeypatch.setattr(WallObservable, "batches", lambda *_: [Walls(np.arange(6).repeat(4)[None], waves[None])])
     keywords, matrix_of, _ = KINDS[kind]
     result = fg.measure(LINKS, 0.2, full=True, sources=24, **keywords)
-    if "mu" in keywords:
-        moved = [dense.twisted(LINKS, 0.2, keywords["mu"] + step) for step in (1e-6, -1e-6)]
+    if "twisted" in kind:
+        moved = [matrix_of(LINKS, 0.2, mu=keywords.get("mu", 0.2) + step) for step in (1e-6, -1e-6)]
     else:
         moved = [matrix_of(LINKS, 0.2 + step) for step in (1e-6, -1e-6)]
     slope = -np.diff(np.linalg.slogdet(moved)[1]).item() / 2e-6 / 24
@@ -113,7 +123,7 @@ def test_the_condensate_and_the_pion(kind, monkeypatch):
         inverse = inverse[[6, 1]][:, :, :, [0, 7]]
     squares = (abs(inverse) ** 2).sum(axis=(0, 2, 3, 5)) / 4
     assert result["pseudoscalar"] == pytest.approx(sum(np.roll(squares[:, t], -t) for t in range(6)) / 6, rel=1e-9)
-    assert ("axial" in result, "eta" in result) == (kind != "staggered", kind in ("wilson", "domain wall"))
+    assert ("axial" in result, "eta" in result) == ("staggered" not in kind, kind in ("wilson", "domain wall"))
 
 
 STEPS = {
@@ -167,6 +177,7 @@ def test_a_bad_combination_is_named(values, words):
         (WILSON, {"on_site": [[2, 1], [1, 2]]}, "gamma·on_site is not"),
         (WILSON, {"backward": WILSON.forward}, r"backward\[0\] is not the adjoint"),
         (WILSON, {"gamma": 2 * np.eye(2)}, "square must be 1"),
+        (WILSON, {"mass": torch.eye(2)}, "no derivative"),
         (WILSON, {"tastes": 2}, "root of det D"),
         (WILSON, {"name": "wilson", "on_site": np.eye(2)}, "wilson is taken"),
         (STAGGERED, {"signs": None}, "not the adjoint"),
