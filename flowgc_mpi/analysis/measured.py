@@ -61,6 +61,7 @@ def _with_quarks(ensemble: Ensemble, kinds: Kinds, ranges: Ranges, prefix: str) 
     mesons.results |= {} if kinds.fermions.twist is None else {"mu": kinds.fermions.twist}
     if "eigenvalues" in kinds.ours:
         data = ensemble.data(kinds.ours["eigenvalues"])
+        mesons.results["eigenvalues_m0"] = kinds.quarks["m0"][0]
         moduli = np.sort(abs(data.table["eigenvalues"]), axis=1)
         mesons.results["eigenvalues"] = entries(ensemble, f"{prefix}eigenvalues", moduli, data.mean)
     mesons.pion()
@@ -90,4 +91,6 @@ def sea_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
 def valence_section(ensemble: Ensemble, kinds: Kinds, ranges: Ranges) -> Mesons:
     mesons = _with_quarks(ensemble, kinds, ranges, kinds.valence_prefix)
     mesons.results["boundary"] = kinds.quarks["boundary"]
+    if isinstance(kinds.quarks.get("fermions"), dict):  # two of a user's own may have one name
+        mesons.results["fermions"] = kinds.fermions.identity()
     return mesons

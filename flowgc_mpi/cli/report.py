@@ -15,7 +15,7 @@ _OBSERVABLES = {
     "charge": "charge ⟨Q⟩",
     "imaginary_charge": "Im ⟨Q⟩",
     "charge_squared": "⟨Q²⟩",
-    "susceptibility": "susceptibility ⟨Q²⟩/V",
+    "susceptibility": "susceptibility χ",
     "local_susceptibility": "susceptibility, from windows",
     "fourth_cumulant": "⟨Q⁴⟩ − 3⟨Q²⟩²",
     "tunneling_rate": "tunnelling rate T(Q)",
@@ -95,7 +95,7 @@ def _estimates(section: dict[str, Any]) -> str:
         for key, loop in section.get("wilson_loops", {}).items()
         if key in ("2x2", "4x4")
     ]
-    rows += _own_rows("|eigenvalue|", section.get("eigenvalues", []))
+    rows += _own_rows(f"at m0 = {section.get('eigenvalues_m0')}, |eigenvalue|", section.get("eigenvalues", []))
     rows += [row for name, result in section["observables"].items() for row in _own_rows(name, result)]
     return table([["", "value(error)", "τ_int", ""], *rows])
 

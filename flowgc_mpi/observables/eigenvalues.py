@@ -1,4 +1,4 @@
-"""The eigenvalues of H = ΓD nearest to zero at the first mass, in ascending order. With a twist, their real parts."""
+"""The eigenvalues of H = ΓD nearest to zero at the first mass, in ascending order. With a twist they are λ + iμ."""
 
 from __future__ import annotations
 
@@ -33,4 +33,5 @@ class Eigenvalues(QuarkObservable):
                 [eigenvalues(PlainDirac(links, masses[0], boundary, fermions), self.count) for links in whole]
             )
 
-        return {"eigenvalues": fields.lattice.comm.on_root(values)}
+        real = fields.lattice.comm.on_root(values)
+        return {"eigenvalues": real if fermions.twist is None else real + 1j * fermions.twist}
