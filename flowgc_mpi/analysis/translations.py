@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.analysis import spectrum
-from flowgc_mpi.analysis.chains import Chains
+from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Doubt
 from flowgc_mpi.analysis.estimates import Mean, ratio_of
@@ -35,7 +35,7 @@ def _over_translations(data: Data, name: str) -> Averager:
     _, rows, columns = data.table["sites"].shape
     strips = min(math.ceil(_FEWEST_BINS / rows), columns)
     starts = np.arange(strips) * columns // strips
-    chains = Chains(name, {"cores": np.arange(1, rows * strips + 1)})
+    chains = Chains(name, {f"cores_{digest(' '.join(data.chains.labels))}": np.arange(1, rows * strips + 1)})
 
     def binned(values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values.sum(axis=0), starts, axis=1).T.ravel()
@@ -75,6 +75,9 @@ def add_windows(mesons: Mesons, window: spectrum.Window, summary: dict[str, Any]
         mesons.results["condensate"] = ensemble.report(
             f"{mesons.prefix}condensate", mean(data.table["condensate"][..., up])
         )
+        if (each := np.moveaxis(data.table["condensate"], -1, 0)).shape[0] > 1:
+            keys = (f"{mesons.prefix}condensates_{k}" for k in range(len(each)))
+            mesons.results["condensates"] = list(map(ensemble.report, keys, map(mean, each)))
         _pion(mesons, mean, data.table["pseudoscalar"][..., up, :], kind.settings["side"], window)
     if summary is not None:
         columns = {"local_susceptibility": "susceptibility"}
@@ -85,7 +88,7 @@ def add_windows(mesons: Mesons, window: spectrum.Window, summary: dict[str, Any]
             ensemble.means.pop(key, None)
             summary[key] = ensemble.report(key, mean(data.table[column]))
     if has_few_fields:
-        ensemble.translated |= (keys := ensemble.estimates.keys() - known)
+        ensemble.translated |= (new := ensemble.estimates.keys() - known)
         if (data.weights < 0).any():
             text = "the weight is negative on some fields, and translations cannot give the error of a sign"
-            ensemble.doubts.append(Doubt("small weight", text, keys))
+            ensemble.doubts.append(Doubt("small weight", text, new))

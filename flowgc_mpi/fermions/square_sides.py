@@ -16,7 +16,7 @@ from flowgc_mpi.lattice.geometry import Pair
 TOLERANCE = 1e-6  # of ln det D
 AIM = TOLERANCE / 10  # for a choice, since other fields will have larger errors
 FEWEST_ACROSS = 4  # with fewer squares in a direction, the whole determinant is faster
-_SMALLEST, _FIRST_GUESS = 16, 64
+_SMALLEST, _FIRST_GUESS, _LARGEST_TRIED = 16, 64, 256
 _ROUNDING = 4e-15  # of ln det D itself
 
 
@@ -38,7 +38,7 @@ def too_small(side: int, error: float, advised: int) -> str:
     cure = f"--square {advised}" if advised else "--determinant whole"
     return (
         f"squares of side {side} put ln det D off by about {error:.1g}, which is above the tolerance of {TOLERANCE:g}, "
-        f"so the chain is not exact. {cure} would do, in a new run that may --start from a field of this one"
+        f"so a chain that tests with it is not exact. {cure} would do, in a new run. It may --start from this one"
     )
 
 
@@ -59,16 +59,23 @@ class Errors:
     def of(self, side: int) -> float:
         return float(abs((self.value(side) - self.value(self._larger(side))).real).max()) if side else 0.0
 
-    def sufficient(self, side: int, across: int) -> int:
-        """The side that reaches the aim, from the errors of two. They fall exponentially."""
-        if self.of(side) <= self._aim:
-            while (smaller := 2 * side // 3) >= _SMALLEST and self.of(smaller) <= self._aim:
-                side = smaller
-            return rounded_up(side, self._size, across)
+    def _extrapolated(self, side: int, across: int) -> int:
+        """From the errors of this side and of the next, which fall exponentially."""
         if not (larger := self._larger(side)):
             return 0
         first, second = self.of(side), max(self.of(larger), self._aim / 10)
         if second > first / 3:
             return 0
         needed = side + (larger - side) * math.log(first / self._aim) / math.log(first / second)
-        return rounded_up(needed, self._size, across)
+        return rounded_up(max(needed, side + 1), self._size, across)
+
+    def sufficient(self, side: int, across: int) -> int:
+        """A side that reaches the aim. It has been tried, unless it is so large that the memory might not do."""
+        if self.of(side) <= self._aim:
+            while (smaller := 2 * side // 3) >= _SMALLEST and self.of(smaller) <= self._aim:
+                side = smaller
+            return rounded_up(side, self._size, across)
+        while True:
+            side = self._extrapolated(side, across)
+            if side > _LARGEST_TRIED or self.of(side) <= self._aim:
+                return side

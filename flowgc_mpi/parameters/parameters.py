@@ -97,10 +97,14 @@ class Parameters(RunOptions):
         return {name for name, _ in self._unasked}
 
     @property
+    def is_large(self) -> bool:
+        """Whether it is treated as a large lattice, if only in its measurements."""
+        return self.determinant == "squares" or (self.determinant == "auto" and min(self.size) >= SMALLEST_FOR_SQUARES)
+
+    @property
     def may_use_squares(self) -> bool:
         has_global_test = self.algorithm != "sweep" or self.tiles != (1, 1)
-        pays = self.determinant == "auto" and min(self.size) >= SMALLEST_FOR_SQUARES
-        return bool(self.theory.masses) and has_global_test and (pays or self.determinant == "squares")
+        return self.is_large and has_global_test and bool(self.theory.masses)
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -142,7 +146,7 @@ class Parameters(RunOptions):
             "time_axis": self.time_axis is not None,
             "flavours": self.flavours != 2,
             "instantons": self.instantons,
-            "determinant": self.may_use_squares,
+            "determinant": self.is_large,
             "square": self.may_use_squares and self.square,
         }
         values = {name: getattr(self, name) for name in (*names, *(name for name, used in in_use.items() if used))}

@@ -29,7 +29,7 @@ _FILE_BYTES, _ROW_BYTES = 4096, 2 * 220  # beside a field's links; of a step in 
 def likely_square(p: Parameters) -> int:
     """The side of the run's squares, before thermalisation has chosen it. 0 for the whole determinant."""
     if not p.may_use_squares or p.square:
-        return p.square or 0
+        return (p.square or 0) if p.may_use_squares else 0
     side = square_for(p.size, lightest_pion(p.theory) or USUAL_PION / math.sqrt(p.beta))
     return side or (min(p.size) // 2 if p.determinant == "squares" else 0)
 

@@ -17,7 +17,7 @@ from flowgc_mpi.version import VERSION
 
 FORMAT_VERSION = 3
 # A file gets the oldest format that says all of it. Format 3 has the layouts of 2, and keys that change their meaning.
-_USUAL_FORMAT, _KEYS_OF_FORMAT_3 = 2, {"log_q", "fermions"}
+_USUAL_FORMAT, _KEYS_OF_FORMAT_3 = 2, {"log_q", "fermions", "determinant"}
 # From this layout on, HDF5 checksums all of its own metadata.
 LAYOUT = ("v110", "v110")
 SLACK = 1 << 16  # bytes reserved for that metadata

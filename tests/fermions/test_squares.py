@@ -83,6 +83,11 @@ def test_a_small_square_is_reported_with_one_that_does(tmp_path, caplog):
     assert true_error(out, 0.5) < 1e-6 and fg.analyze(run(tmp_path / "whole"))["determinant_error"] == 0
 
 
+def test_a_square_is_advised_only_if_it_has_been_tried(tmp_path):
+    summary = fg.analyze(run(tmp_path, size=32, m0=0.1, square=4))
+    assert "--determinant whole would do" in summary["warnings"][0]
+
+
 def test_the_chosen_square_is_stored_and_resumed(tmp_path):
     values = {"size": 64, "m0": 0.4, "save_every": 1}
     run(tmp_path / "cut", determinant="squares", **values, steps=0)

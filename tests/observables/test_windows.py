@@ -8,6 +8,7 @@ import reference
 from helpers import lattice_of
 
 import flowgc_mpi as fg
+from flowgc_mpi.analysis.chains import pyerrors
 from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.observables.base import Fields, Quarks
 from flowgc_mpi.observables.windows import Windows
@@ -55,3 +56,15 @@ def test_one_field_gives_errors_and_the_same_values_by_every_route(tmp_path, mon
     assert after["plaquette"]["error"] == pytest.approx(
         np.cos(reference.plaquettes(links)).std() / links[0].size ** 0.5, rel=0.4
     )
+
+
+def test_quenched_fields_of_two_seeds_export_independent_chains(tmp_path, flowgc):
+    names = []
+    for seed in (1, 2):
+        values = {"size": (128, 64), "beta": 0.25, "flavours": 0, "determinant": "squares", "thermalize": 0, "steps": 1}
+        out = fg.run(
+            fg.Parameters(**values, m0=3.0, seed=seed, measure_every=1, sources=0, out=tmp_path / str(seed))
+        ).out
+        assert flowgc("analyze", out, "--pyerrors", out / "all", "--csv", out / "all.csv").status == 0
+        names += pyerrors().input.json.load_json(str(out / "all"), verbose=False)[0].names
+    assert len(set(names)) == 2
