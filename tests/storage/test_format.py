@@ -1,4 +1,4 @@
-"""tests/data has files of releases 0.1.0 (format 1) and 0.2.0 (format 2). Every later release must open them.
+"""tests/data has files of each format, from the release that brought it. Every later release must open them.
 
 No test here may need two processors to make the same chain: rounding grows from step to step.
 """
@@ -54,8 +54,12 @@ def test_todays_measurement_gives_the_stored_values():
 
 FORMAT_2 = {"algorithm": "sweep", "m0": (0.1, -0.2), "flavours": (2, 1), "instantons": 1, "replicas": 2}
 
+FORMAT_3 = {"fermions": "staggered", "flavours": 1}
 
-@pytest.mark.parametrize(("folder", "values"), [("format1/run", {}), ("format2/run/replica0001", FORMAT_2)])
+
+@pytest.mark.parametrize(
+    ("folder", "values"), [("format1/run", {}), ("format2/run/replica0001", FORMAT_2), ("format3/run", FORMAT_3)]
+)
 def test_a_stored_field_is_followed_by_its_stored_steps(backend, folder, values):
     """Two steps are too few for rounding to grow, so this holds the random numbers and the steps to what they were."""
     chain, parameters = StoredChain(RunFolder(STORED.parent / folder)), flowgc_mpi.Parameters(**SHORT | values)
@@ -82,6 +86,13 @@ def test_a_run_of_format_2_is_verified_analysed_and_extended(flowgc, tmp_path):
     run_short(out, **FORMAT_2, steps=16, fields_per_file=9)
     assert flowgc("verify", out).status == 0
     np.testing.assert_array_equal(flowgc_mpi.load_links(out)[[0, 1, 2, 4, 5, 6]], fields)
+
+
+def test_a_run_of_format_3_is_verified_analysed_and_extended(flowgc, tmp_path):
+    out = shutil.copytree(STORED.parent / "format3/run", tmp_path / "run")
+    run_short(out, **FORMAT_3, steps=16)
+    summary = flowgc_mpi.analyze(out)
+    assert flowgc("verify", out).status == 0 and (summary["steps"], summary["fermions"]) == (16, "staggered")
 
 
 def test_a_stored_chain_keeps_its_rounding_beside_a_new_replica(tmp_path):
