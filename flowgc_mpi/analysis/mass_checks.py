@@ -47,7 +47,6 @@ def _early_fits(mesons: Mesons) -> Iterator[Doubt]:
         error = mesons.results[key]["error"]
         if (
             error
-            and fit["times"]
             and key not in _WITHOUT_EXCITED_STATES
             and excited_shift(fit["times"][0], ensemble.theory.beta) > error
         ):

@@ -15,7 +15,6 @@ from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.flavours import of_masses
 from flowgc_mpi.analysis.kinds import Kinds
 from flowgc_mpi.analysis.spectrum import Window
-from flowgc_mpi.observables.loops import has_loops
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 
 _CLEAR_EFFECTIVE_MASS = 10  # standard deviations of the correlator, below which its logarithm is too far from linear
@@ -126,14 +125,26 @@ class Mesons:
             for k, values in enumerate(data.table["moving_pseudoscalar"].swapaxes(0, 1), 1):
                 self._cosh(f"pseudoscalar_p{k}", f"energy_p{k}", data, values, self._early(4.0, 1.0))
 
+    def _neutral_parts(self, places: range) -> tuple[Data, list[np.ndarray], list[np.ndarray]] | None:
+        """For each mass the connected correlator and the loops: of ψ̄γ5ψ, or else of the conserved current."""
+        if data := self._data(("correlators", "pseudoscalar"), ("loops", "pseudoscalar_loops")):
+            connected = [of_masses(data.table["pseudoscalar"], 2, a, a) for a in places]
+            return data, connected, [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places]
+        if data := self._data(("currents", "current")):
+            connected, loops = (
+                [of_masses(data.table[name], 2, a) for a in places] for name in ("current", "current_loops")
+            )
+            return data, connected, loops
+        return None
+
     def _neutral(self, name: str, mass: str, counts: np.ndarray, signs: np.ndarray, window: Window) -> None:
-        """The correlator of Σ ± ψ̄γ5ψ over so many flavours of each mass: connected, less loop times loop."""
-        if not (data := self._data(("correlators", "pseudoscalar"), ("loops", "pseudoscalar_loops"))):
+        """The correlator of a sum with signs over so many flavours of each mass: connected, less loop times loop."""
+        if not (parts := self._neutral_parts(range(len(counts)))):
             return
-        places = range(len(counts))
-        connected = np.tensordot(counts, [of_masses(data.table["pseudoscalar"], 2, a, a) for a in places], 1)
-        loops = np.tensordot(counts * signs, [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places], 1)
+        data, connected, loops = parts[0], np.tensordot(counts, parts[1], 1), np.tensordot(counts * signs, parts[2], 1)
         values = (connected - autocorrelation(loops) / self.ensemble.width) / counts.sum()
+        if self.kinds.fermions.period > 1:  # the mean over two time slices at each end damps a part that alternates
+            values, connected = ((np.roll(c, 1, 1) + 2 * c + np.roll(c, -1, 1)) / 4 for c in (values, connected))
         expected = np.array([data.mean(column).value for column in spectrum.folded(connected / counts.sum()).T])
         correlator = self._channel(name, data, values, expected)
         self._fit(mass, spectrum.cosh_fit(correlator, window, self.ensemble.extent, expected))
@@ -159,10 +170,7 @@ class Mesons:
             self._neutral("neutral_pion", "m_pi_neutral", abs(signs), signs, self._early())
 
     def gauge_singlet(self) -> None:
-        """The η from the flux, in time and in momentum. Without flavours the flux has no correlation, and no mass.
-
-        For quarks whose loops give no η, `m_eta` is the pole too.
-        """
+        """The η from the flux, in time and in momentum. Without flavours the flux has no correlation, and no mass."""
         if not (data := self._data(("plaquette_correlator", "plaquette_correlator"))):
             return
         values = data.table["plaquette_correlator"]
@@ -172,6 +180,4 @@ class Mesons:
         self._cosh("flux", "m_eta_gauge", data, -values, self._ranges.eta or self._early(0.5, 2.0))
         extent = self.ensemble.extent
         modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(extent, self.ensemble.theory.beta)]
-        pole = spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent)
-        for key in ("m_eta_pole",) if has_loops(self.kinds.fermions) else ("m_eta", "m_eta_pole"):
-            self._fit(key, pole)
+        self._fit("m_eta_pole", spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent))

@@ -8,6 +8,7 @@ absorbing walls.
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -136,3 +137,19 @@ class Factorisation:
         if not residual <= _WORST_RESIDUAL:
             raise NumericalError(f"a solve leaves the residual {residual:.0e}: {SINGULAR}")
         return solutions
+
+    @cached_property
+    def _opposite(self) -> Factorisation:
+        """D with the opposite twist. The boundary's sign is in its links."""
+        fermions = replace(self.fermions, twist=-(self.fermions.twist or 0))
+        return Factorisation(self.lattice, self.signed_links, self.m0, "periodic", fermions)
+
+    def _times_gamma(self, spinors: Array) -> Array:
+        xp = self._backend.xp
+        turned = xp.asarray(self.fermions.gamma.copy()) @ spinors.reshape(*spinors.shape[:2], -1)
+        return turned.reshape(spinors.shape) * xp.asarray(site_signs(self.fermions, self.lattice.patch)[2, ..., None])
+
+    def solve_adjoint(self, sources: Array) -> Array:
+        """The same for D†, which is ΓDΓ with the opposite twist."""
+        partner = self._opposite if self.fermions.twist else self
+        return self._times_gamma(partner.solve(self._times_gamma(sources)))

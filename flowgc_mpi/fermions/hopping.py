@@ -30,12 +30,35 @@ def site_signs(fermions: Fermions, box: Box) -> np.ndarray:
     return fermions.signs.real[:, x0[:, None], x1]
 
 
-def apply_dirac(lattice: Lattice, fermions: Fermions, m0: float, links: Array, psi: Array) -> Array:
-    """D ψ for signed links (fields, 2, T0, T1) and spinors (fields, n, T0, T1, columns). Collective."""
-    xp, inside, ahead, behind = lattice.backend.xp, slice(1, -1), slice(2, None), slice(-2)
+def _phases_with_halo(lattice: Lattice, fermions: Fermions, links: Array) -> Array:
+    xp = lattice.backend.xp
     phases = xp.exp(1j * lattice.with_halo(links))
     if (fermions.signs[:2] != 1).any():
         phases *= xp.asarray(site_signs(fermions, lattice.patch.grown((1, 1), (1, 1)))[:2])
+    return phases
+
+
+def _summed(xp: Any, matrices: list[np.ndarray], terms: list[Array]) -> Array:
+    """Σ matrix·term as a spinor, for terms (n, columns, fields, T0, T1)."""
+    row = xp.asarray(np.hstack(matrices))
+    total = row @ xp.concatenate(terms).reshape(row.shape[1], -1)
+    return total.reshape(terms[0].shape).transpose(2, 0, 3, 4, 1)
+
+
+def apply_current(lattice: Lattice, fermions: Fermions, links: Array, psi: Array) -> Array:
+    """The derivative of D ψ by an angle that is added to all links in direction 1. Otherwise as `apply_dirac`."""
+    phases, around = (
+        _phases_with_halo(lattice, fermions, links)[:, 1, 1:-1],
+        lattice.with_halo(psi.transpose(1, 4, 0, 2, 3)),
+    )
+    terms = [phases[..., 1:-1] * around[..., 1:-1, 2:], phases[..., :-2].conj() * around[..., 1:-1, :-2]]
+    return _summed(lattice.backend.xp, [1j * fermions.forward[1], -1j * fermions.backward[1]], terms)
+
+
+def apply_dirac(lattice: Lattice, fermions: Fermions, m0: float, links: Array, psi: Array) -> Array:
+    """D ψ for signed links (fields, 2, T0, T1) and spinors (fields, n, T0, T1, columns). Collective."""
+    xp, inside, ahead, behind = lattice.backend.xp, slice(1, -1), slice(2, None), slice(-2)
+    phases = _phases_with_halo(lattice, fermions, links)
     around = lattice.with_halo(psi.transpose(1, 4, 0, 2, 3))
     terms = [
         around[..., inside, inside],
@@ -48,9 +71,7 @@ def apply_dirac(lattice: Lattice, fermions: Fermions, m0: float, links: Array, p
     if fermions.twist:
         terms.append(xp.asarray(site_signs(fermions, lattice.patch)[2]) * terms[0])
         parts.append(1j * fermions.twist * fermions.gamma)
-    matrices = xp.asarray(np.hstack(parts))
-    total = matrices @ xp.concatenate(terms).reshape(matrices.shape[1], -1)
-    return total.reshape(terms[0].shape).transpose(2, 0, 3, 4, 1)
+    return _summed(xp, parts, terms)
 
 
 def sparse_dirac(fermions: Fermions, m0: float, links: np.ndarray) -> Any:

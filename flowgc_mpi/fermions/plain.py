@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,6 @@ from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation
-from flowgc_mpi.fermions.hopping import site_signs
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parallel.communicator import Communicator
@@ -65,40 +62,15 @@ class PlainDirac:
         self.links = angles
         self.spinor = (fermions.components, *lattice.size)
 
-    @cached_property
-    def _partner(self) -> Factorisation:
-        """ΓD†Γ, which is D with the opposite twist. The boundary's sign is in its links."""
-        own = self.factorisation
-        if not own.fermions.twist:
-            return own
-        opposite = replace(own.fermions, twist=-own.fermions.twist)
-        return Factorisation(own.lattice, own.signed_links, own.m0, "periodic", opposite)
-
-    def gamma_signs(self) -> np.ndarray:
-        """The sign of Γ on each site."""
-        return site_signs(self.factorisation.fermions, self.factorisation.lattice.patch)[2]
-
-    def times_gamma(self, spinors: Array) -> Array:
-        """Γψ for spinors (..., n, L0, L1) of the back end."""
-        xp, fermions = self.guest.backend.xp, self.factorisation.fermions
-        signs = xp.asarray(self.gamma_signs())
-        turned = xp.asarray(fermions.gamma.copy()) @ spinors.reshape(*spinors.shape[:-2], -1)
-        return turned.reshape(spinors.shape) * signs
-
     def solve(self, b: Any, adjoint: bool = False) -> Any:
         """D⁻¹b, or D⁻†b. A tensor gets a tensor."""
-
-        def solved(factorisation: Factorisation, sources: Array) -> Array:
-            columns = sources.reshape(1, -1, *self.spinor).transpose(0, 2, 3, 4, 1)
-            return factorisation.solve(columns).transpose(0, 4, 1, 2, 3).reshape(sources.shape)
-
+        solve = self.factorisation.solve_adjoint if adjoint else self.factorisation.solve
         with self.guest.backend.active():
             spinors = self.guest.take("b", b).astype(complex)
             check_sources(spinors.shape, self.spinor)
-            if math.prod(spinors.shape) and adjoint:
-                spinors = self.times_gamma(solved(self._partner, self.times_gamma(spinors)))
-            elif math.prod(spinors.shape):
-                spinors = solved(self.factorisation, spinors)
+            if math.prod(spinors.shape):
+                columns = spinors.reshape(1, -1, *self.spinor).transpose(0, 2, 3, 4, 1)
+                spinors = solve(columns).transpose(0, 4, 1, 2, 3).reshape(spinors.shape)
         guest = Guest(b) if is_tensor(b) else self.guest
         return guest.give(spinors if guest is self.guest else guest.take("b", spinors))
 

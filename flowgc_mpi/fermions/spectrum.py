@@ -12,7 +12,7 @@ from flowgc_mpi.backend.algebra import Formula
 from flowgc_mpi.backend.arrays import ArrayAlgebra
 from flowgc_mpi.backend.cpu import CpuBackend
 from flowgc_mpi.errors import NumericalError
-from flowgc_mpi.fermions.hopping import antiperiodic, sparse_dirac
+from flowgc_mpi.fermions.hopping import antiperiodic, site_signs, sparse_dirac
 from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.plain import PlainDirac
 from flowgc_mpi.fermions.wilson import WILSON
@@ -64,7 +64,7 @@ def eigenvalues(dirac: PlainDirac, count: int) -> np.ndarray:
 
     own, backend = dirac.factorisation, dirac.guest.backend
     with backend.active():
-        signs = sparse.diags(dirac.gamma_signs().ravel())
+        signs = sparse.diags(site_signs(own.fermions, own.lattice.patch)[2].ravel())
         gamma = sparse.kron(own.fermions.gamma, signs).tocsr()
         matrix = gamma @ sparse_dirac(own.fermions, own.m0, backend.to_host(own.signed_links)[0])
         hermitian, size = (matrix + matrix.conj().T) / 2, matrix.shape[0]

@@ -10,6 +10,7 @@ from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.base import Observable, Quarks
 from flowgc_mpi.observables.condensate import Condensate
 from flowgc_mpi.observables.correlators import Correlators
+from flowgc_mpi.observables.currents import Currents, has_currents
 from flowgc_mpi.observables.eigenvalues import Eigenvalues
 from flowgc_mpi.observables.loops import Loops, has_loops
 from flowgc_mpi.observables.momenta import Momenta
@@ -36,6 +37,7 @@ def built_in(quarks: Quarks, size: Pair, wanted: Any, window: int = 0) -> list[O
         chosen += [Condensate(quarks)]
         chosen += [Loops(quarks)] if has_loops(quarks.fermions) else []
         chosen += [Correlators(quarks, wanted.sources)]
+        chosen += [Currents(quarks, wanted.sources)] if has_currents(quarks.fermions) else []
         chosen += [Momenta(quarks, wanted.sources, wanted.momenta)] if wanted.momenta else []
     if wanted.eigenvalues:
         if not quarks.masses:

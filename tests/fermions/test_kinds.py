@@ -124,6 +124,13 @@ def test_the_condensate_and_the_pion(kind, monkeypatch):
     squares = (abs(inverse) ** 2).sum(axis=(0, 2, 3, 5)) / 4
     assert result["pseudoscalar"] == pytest.approx(sum(np.roll(squares[:, t], -t) for t in range(6)) / 6, rel=1e-9)
     assert ("axial" in result, "eta" in result) == ("staggered" not in kind, kind in ("wilson", "domain wall"))
+    if "eta" not in result:
+        shifts = [np.einsum("m,t,x->mtx", [0, 1e-5], np.arange(6) == t, np.ones(4)) for t in range(6)]
+        changes = [(matrix_of(LINKS + shift, 0.2) - matrix_of(LINKS - shift, 0.2)) / 2e-5 for shift in shifts]
+        loops, tastes = np.linalg.solve(matrix_of(LINKS, 0.2), np.array(changes)), 2 if kind == "staggered" else 1
+        pairs = np.einsum("sab,tba->st", loops, loops).real
+        assert_close(result["current"], sum(np.roll(pairs[t], -t) for t in range(6)) / 24 / tastes, 1e-7)
+        assert_close(result["current_loops"], np.einsum("taa->t", loops).real / tastes, 1e-7)
 
 
 STEPS = {
