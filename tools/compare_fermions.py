@@ -2,17 +2,20 @@
 
 usage: tools/env python tools/compare_fermions.py [--quick] [--out FOLDER] [--workers N]
 
-Every mass is the one that `analyze` prints by default: m_ps for a pion, and m_eta_pole for the boson of one flavour.
-A continuum limit is a straight line through all the points of a kind: in a·g for Wilson quarks, which break chiral
-symmetry at that order, and in (a·g)² for the others.
+Every mass is the one that `analyze` prints by default: m_ps for a pion, and m_eta for the boson of one flavour.
+A continuum limit is a fit to all the points of a kind. Wilson quarks break chiral symmetry at the order a. The others
+have errors of the order a² and a² ln a, which is how their mass is renormalised. The boson's few points get a² alone.
 """
 
 from __future__ import annotations
 
 import math
+import os
 import sys
 from pathlib import Path
 from typing import Any, NamedTuple
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
 import numpy as np
 from campaign import finish_all, parse_options
@@ -26,8 +29,10 @@ from flowgc_mpi.analysis.plots import save_figure
 from flowgc_mpi.planning.masses import critical_mass
 
 EXTENT = 32
+FINER = {9: (48, 32), 16: (64, 40)}  # the lattices beyond the published ones, by β
 HEAVY = 0.4**1.5  # m/g of the points that are taken to the continuum
-POWERS = {"wilson": 1, "twisted": 2, "staggered": 2}  # of a·g in the limit's line
+TERMS = {"a": lambda a: a, "a²": lambda a: a**2, "a² ln a": lambda a: a**2 * np.log(a)}
+FORMS = {"wilson": ("a",), "twisted": ("a²", "a² ln a"), "staggered": ("a²", "a² ln a")}
 BOSON_MASS, BOSON = 0.25, 1.01918  # m/g, and M/g by DMRG (Byrnes and others, hep-lat/0202014)
 
 
@@ -41,6 +46,10 @@ class Pion(NamedTuple):
     is_heavy: bool = True
 
     @property
+    def size(self) -> tuple[int, int]:
+        return FINER.get(self.beta, (EXTENT, EXTENT))
+
+    @property
     def name(self) -> str:
         return f"{self.fermions}_beta{self.beta:g}_{self.mass:.6f}"
 
@@ -51,10 +60,12 @@ class Pion(NamedTuple):
             else {"m0": self.mass}
         )
         length = (
-            {"replicas": 1, "thermalize": 2, "steps": 6} if quick else {"replicas": 4, "thermalize": 30, "steps": 400}
+            {"replicas": 1, "thermalize": 2, "steps": 6}
+            if quick
+            else {"replicas": 4, "thermalize": 30, "steps": 150 if self.beta in FINER else 400}
         )
         run = {"algorithm": "sweep", "measure_every": 1, "save_every": 0}
-        return {"size": EXTENT, "beta": self.beta, "fermions": self.fermions} | masses | length | run
+        return {"size": self.size, "beta": self.beta, "fermions": self.fermions} | masses | length | run
 
 
 PIONS = [
@@ -69,23 +80,23 @@ PIONS = [
     Pion("twisted", 4, 0.117956, (0.846, 0.002)),
     Pion("twisted", 6, 0.098326, (0.842, 0.002)),
     Pion("twisted", 4, 0.041533, (0.421, 0.001), is_heavy=False),
-    *(Pion("staggered", beta, round(HEAVY / math.sqrt(beta), 6)) for beta in (2, 3, 4, 6)),
+    *(Pion("staggered", beta, round(HEAVY / math.sqrt(beta), 6)) for beta in (2, 3, 4, 6, *FINER)),
+    # The published μ are those of m/g = HEAVY times this factor.
+    *(Pion("twisted", b, round(HEAVY / math.sqrt(b) * (1 - (0.215 + 0.041 * math.log(b)) / b), 6)) for b in FINER),
 ]
 
 
 def boson_runs(quick: bool) -> dict[str, dict[str, Any]]:
-    """One staggered flavour on 12/g by 6/g, or the next even width. Only the flux is measured."""
+    """One staggered flavour on 12/g by 6/g, or the next even width."""
     runs = {}
     for scale in (1.5, 2.0, 3.0):
         theory = {"beta": scale**2, "m0": BOSON_MASS / scale, "fermions": "staggered", "flavours": 1}
         lattice = {"size": (round(12 * scale), 2 * math.ceil(3 * scale)), "domain": round(2 * scale) + (scale < 2)}
         length = (
-            {"replicas": 1, "thermalize": 2, "steps": 40}
-            if quick
-            else {"replicas": 16, "thermalize": 40, "steps": 2500}
+            {"replicas": 1, "thermalize": 2, "steps": 40} if quick else {"replicas": 16, "thermalize": 40, "steps": 250}
         )
-        run = {"algorithm": "sweep", "measure_every": 1, "sources": 0, "save_every": 0}
-        runs[f"boson_beta{scale**2:g}"] = theory | lattice | length | run
+        run = {"algorithm": "sweep", "measure_every": 1, "sources": 2, "save_every": 0}
+        runs[f"one_flavour_beta{scale**2:g}"] = theory | lattice | length | run
     return runs
 
 
@@ -106,54 +117,48 @@ def in_infinite_volume(mass: float, beta: float) -> float:
     return brentq(excess, 0.12, 3) * math.sqrt(beta) if excess(0.12) < 0 else math.nan
 
 
-class Line(NamedTuple):
-    limit: float
-    error: float
-    slope: float
-    chi_squared: float
-
-    @classmethod
-    def through(cls, x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Line:
-        if not np.isfinite([values, errors]).all():
-            return cls(*[math.nan] * 4)
-        (slope, limit), covariance = np.polyfit(x, values, 1, w=1 / errors, cov="unscaled")
-        return cls(limit, math.sqrt(covariance[1, 1]), slope, (((values - limit - slope * x) / errors) ** 2).sum())
-
-
 def _shown(value: float, error: float) -> str:
     return with_uncertainty({"value": value, "error": error}) if math.isfinite(value + error) else "none"
 
 
-def _draw(axes: Any, label: str, power: int, betas: list[float], points: list[tuple], rows: list[list[str]]) -> None:
-    """The points of one kind against a·g, their line, and its row of the table of limits."""
+def _draw(axes: Any, label: str, form: tuple[str, ...], betas: list[float], points: list[tuple], rows: list) -> None:
+    """The points of one kind against a·g, their fit, and its row of the table of limits."""
     spacings, (values, errors) = np.array(betas, float) ** -0.5, np.array([point[:2] for point in points]).T
-    line, grid = Line.through(spacings**power, values, errors), np.linspace(0, 0.73, 50)
     colour = axes.errorbar(spacings, values, errors, fmt="o", mfc="white", ms=5, label=label)[0].get_color()
-    axes.plot(grid, line.limit + line.slope * grid**power, color=colour, lw=1)
-    axes.errorbar(0.012 * (len(axes.containers) // 2), line.limit, line.error, fmt="D", ms=5, color=colour)
     axes.set_xlabel("$a\\,g$")
-    form = "a·g" if power == 1 else "(a·g)²"
-    rows.append([label, form, _shown(line.limit, line.error), f"{line.chi_squared:.1f}/{len(betas) - 2}"])
+    if not np.isfinite([values, errors]).all():
+        return
+
+    def design(a: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(a)), *(TERMS[name](a) for name in form)])
+
+    solver, grid = np.linalg.pinv(design(spacings) / errors[:, None]), np.linspace(1e-3, 0.73, 50)
+    best, error = solver @ (values / errors), float(np.linalg.norm(solver[0]))
+    chi_squared = (((values - design(spacings) @ best) / errors) ** 2).sum()
+    axes.plot(grid, design(grid) @ best, color=colour, lw=1)
+    axes.errorbar(0.012 * (len(axes.containers) // 2), best[0], error, fmt="D", ms=5, color=colour)
+    rows.append([label, ", ".join(form), _shown(best[0], error), f"{chi_squared:.1f}/{len(betas) - len(best)}"])
 
 
 def page(out: Path, quick: bool) -> str:
     pions = {pion: in_units_of_g(out / pion.name, "m_ps") for pion in PIONS}
     rows = []
     for pion, (value, error, doubts) in pions.items():
-        corrected, compared = in_infinite_volume(value, pion.beta), ["", ""]
+        compared = ["", "", ""]
         if pion.published:
+            corrected = in_infinite_volume(value, pion.beta)
             pull = (corrected - pion.published[0]) / math.hypot(error, pion.published[1])
-            compared = [_shown(*pion.published), f"{pull:+.1f}"]
+            compared = [_shown(corrected, error), _shown(*pion.published), f"{pull:+.1f}"]
         where = [pion.fermions, f"{pion.beta:g}", f"{pion.mass:g}"]
-        rows.append([*where, _shown(value, error), _shown(corrected, error), *compared, doubts])
-    bosons = {run["beta"]: in_units_of_g(out / name, "m_eta_pole") for name, run in boson_runs(quick).items()}
+        rows.append([*where, _shown(value, error), *compared, doubts])
+    bosons = {run["beta"]: in_units_of_g(out / name, "m_eta") for name, run in boson_runs(quick).items()}
 
     figure, limits = Figure(figsize=(9, 3.6), layout="constrained"), []
     left, right = figure.subplots(1, 2)
-    for kind, power in POWERS.items():
+    for kind, form in FORMS.items():
         own = [pion for pion in PIONS if pion.fermions == kind and pion.is_heavy]
-        _draw(left, kind, power, [pion.beta for pion in own], [pions[pion] for pion in own], limits)
-    _draw(right, "staggered, one flavour", 2, list(bosons), list(bosons.values()), limits)
+        _draw(left, kind, form, [pion.beta for pion in own], [pions[pion] for pion in own], limits)
+    _draw(right, "staggered, one flavour", ("a²",), list(bosons), list(bosons.values()), limits)
     right.plot(-0.015, BOSON, "k*", ms=11, label="DMRG")
     left.set(ylabel="$M_\\pi/g$", title=f"Two flavours at $m/g$ = {HEAVY:.3f}")
     right.set(ylabel="$M/g$", title=f"One flavour at $m/g$ = {BOSON_MASS}")
@@ -163,7 +168,7 @@ def page(out: Path, quick: bool) -> str:
         "Fermions",
         "β",
         "m0 or μ",
-        "M_π/g on 32²",
+        "M_π/g",
         "In infinite volume",
         "Published",
         "Difference in σ",
@@ -173,7 +178,7 @@ def page(out: Path, quick: bool) -> str:
     tables = [
         (header, rows),
         (["β", "M/g", "Doubts"], each),
-        (["Fermions", "Line in", "M/g at a = 0", "χ²/dof"], limits),
+        (["Fermions", "Terms", "M/g at a = 0", "χ²/dof"], limits),
     ]
     return "\n\n".join(table(*parts) for parts in tables)
 
