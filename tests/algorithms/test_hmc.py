@@ -3,7 +3,7 @@ import pytest
 import reference
 from helpers import chains_of, lattice_of
 
-from flowgc_mpi.algorithms import gc2
+from flowgc_mpi.algorithms.determinants import Determinants
 from flowgc_mpi.algorithms.hmc import PseudofermionAction
 from flowgc_mpi.algorithms.integrator import OMF2, OMF4, Scale, integrate
 from flowgc_mpi.algorithms.trajectories import GaugeAction
@@ -55,10 +55,9 @@ def test_the_energy_error_has_the_order_of_the_scheme(scheme):
 
 @pytest.mark.parametrize(("algorithm", "test", "steps"), [("hmc", "level4", 2), ("gc2", "level1", 1)])
 def test_the_mean_of_exp_minus_delta_h_is_one(backend, monkeypatch, algorithm, test, steps):
+    chain = chains_of(algorithm=algorithm, md_steps=steps, coefficients=(2.0,) * 6, tune=False)
     if algorithm == "gc2":  # the identity holds in the theory of the trajectory, so that is made the target
-        monkeypatch.setattr(gc2, "log_dets", lambda *_: chain.state.log_det)
-    values = {"algorithm": algorithm, "md_steps": steps, "coefficients": (2.0,) * 6, "tune": False}
-    chain = chains_of(**values)
+        monkeypatch.setattr(Determinants, "__call__", lambda *_: chain.state.log_det)
     changes = np.array([chain.advance()[0][f"delta_{test}"] for _ in range(900)][100:])
     error = np.exp(changes).std() / np.sqrt(len(changes))
     assert abs(np.exp(changes).mean() - 1) < 3.5 * error

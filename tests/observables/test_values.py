@@ -1,5 +1,7 @@
 """Every observable against a dense inverse or its definition."""
 
+import hashlib
+
 import numpy as np
 import pytest
 import reference
@@ -19,9 +21,9 @@ def assert_close(ours, theirs):
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9)
 
 
-def walls_of(size, count):
-    """The times and the phases of an array's measurement, which has the seed 0 and the step 0."""
-    generator = Streams(0, 0).generator(Purpose.SOURCE)
+def walls_of(size, count, seed=0):
+    """The times and the phases of a measurement at the step 0."""
+    generator = Streams(seed, 0).generator(Purpose.SOURCE)
     first = generator.integers(size[0])
     return [
         ((first + k * size[0] // count) % size[0], np.exp(2j * np.pi * generator.random(size[1]))) for k in range(count)
@@ -50,7 +52,8 @@ def dense_correlator(left, right, walls, sink=np.eye(2), source=np.eye(2), momen
     ],
 )
 def test_a_whole_measurement(size, roughness, m0, boundary, count):
-    links, walls = reference.random_links(size, 1, roughness), walls_of(size, count)
+    links = reference.random_links(size, 1, roughness)
+    walls = walls_of(size, count, seed=int(hashlib.sha256(links.tobytes()).hexdigest()[:15], 16))  # an array's own
     inverse = reference.propagator(links, m0, boundary)
     ours = flowgc_mpi.measure(links, m0, full=True, sources=count, boundary=boundary, momenta=2)
     pseudoscalar, loops = dense_correlator(inverse, inverse, walls), np.einsum("absabt,ts->a", inverse, GAMMA5)

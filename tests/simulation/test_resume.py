@@ -150,8 +150,8 @@ def test_a_run_that_cannot_continue_is_left_as_it_is(flowgc, partial, name, how)
 
 def test_a_newer_checkpoint_is_refused_and_not_passed_over(flowgc, partial):
     with h5py.File(partial / "checkpoint.h5", "r+") as file:
-        file.attrs["format_version"] = 3
-    assert_refused(flowgc("run", *flags(SHORT), "--out", partial), "format 3", "Upgrade")
+        file.attrs["format_version"] = 4
+    assert_refused(flowgc("run", *flags(SHORT), "--out", partial), "format 4", "Upgrade")
 
 
 @pytest.mark.parametrize("victim", ["cfg_00000012", "history", "checkpoint"])
