@@ -25,7 +25,7 @@ def test_sixteen_ranks_make_the_chain_of_one(tmp_path):
     values = SHORT | {"size": 32, "coefficients": "2.1,2,2.6,2.1,0,1", "tune": False}  # so that some are rejected
     result = launch("run", *flags(values), "--out", tmp_path / "many", ranks=16)
     assert result.status == 0, result.err
-    assert result.out.count("plaquette") == 1
+    assert result.out.count("value(error)") == 1
     run_short(tmp_path / "one", **values)
     assert_same_chain(tmp_path / "many", tmp_path / "one")
     assert set(history(tmp_path / "one")["accepted"]) == {False, True}
