@@ -12,6 +12,7 @@ from flowgc_mpi.errors import NumericalError
 from flowgc_mpi.lattice.distributed import Lattice
 
 GLOBAL = "level4"  # the name of every algorithm's outermost test
+NEVER = -1e6  # the ΔF that stands for an update without a way back, so that the tally stays finite
 
 
 class Tally:

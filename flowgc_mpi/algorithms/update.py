@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.algorithms.base import Algorithm, State, Step
+from flowgc_mpi.algorithms.tally import NEVER
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError, UpdateError
 from flowgc_mpi.lattice.distributed import Lattice
@@ -19,8 +20,6 @@ from flowgc_mpi.observables.own import name_of
 from flowgc_mpi.parallel.streams import Purpose
 from flowgc_mpi.plugins import describe_failure, keeping_folder, load_name, working_folder
 from flowgc_mpi.theory import Theory
-
-_NEVER = -1000.0  # the ΔF of a proposal that has no way back. No threshold is so low, and the tally stays finite.
 
 
 def _definition(function: Any) -> str:
@@ -92,6 +91,6 @@ class Update(Algorithm):
         new = State(links, step.determinants(links))
         g = plaquette_sum(lattice, links) - plaquette_sum(lattice, state.links)
         change = self._theory.log_weight(g, new.log_det - state.log_det) + ratios
-        change = np.where(np.isneginf(ratios), _NEVER, change)
+        change = np.where(np.isneginf(ratios) | (change < NEVER), NEVER, change)
         accept = step.tally.test_global(self.tests[0], change, step.generators(Purpose.UPDATE, 1))
         return state.after_test(lattice, accept, new)

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.algorithms.tally import NEVER
 from flowgc_mpi.analysis import diagnostics, importance, topology
 from flowgc_mpi.analysis.comparison import comparisons
 from flowgc_mpi.analysis.cost import cost_results
 from flowgc_mpi.analysis.ensemble import Analysis, Doubt, Ensemble
-from flowgc_mpi.analysis.estimates import derived, estimates_in
+from flowgc_mpi.analysis.estimates import Mean, derived, estimates_in
 from flowgc_mpi.analysis.kinds import sea_and_valence
 from flowgc_mpi.analysis.mass_checks import mass_doubts
 from flowgc_mpi.analysis.measured import sea_section, valence_section
@@ -33,6 +34,8 @@ def _test(ensemble: Ensemble, name: str) -> dict[str, Any]:
     data = ensemble.data(signed=False)
     mean, square = data.mean(f"delta_{name}"), data.mean(f"delta_squared_{name}")
     variance = derived(square.value - mean.value**2, [1.0, -2 * mean.value], [square, mean])
+    if (data.table[f"delta_{name}"] == NEVER).any():
+        variance = Mean(math.nan)
     return {
         "acceptance": ensemble.report(f"acceptance_{name}", data.mean(f"acceptance_{name}")),
         "variance": ensemble.report(f"variance_{name}", variance),

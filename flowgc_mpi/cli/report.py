@@ -122,11 +122,15 @@ def _sectors(summary: dict[str, Any]) -> str:
     return table([["|Q|", "steps", *next(iter(columns.values()))], *rows])
 
 
+def _chance(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
 def _tests(summary: dict[str, Any]) -> str:
     rows = [
-        [name, _show(test["acceptance"]), _show(test["variance"]), f"{test['predicted_acceptance']:.3f}"]
+        [name, _show(test["acceptance"]), _show(test["variance"]), _chance(test["predicted_acceptance"])]
         for name, test in summary["levels"].items()
-        if test["predicted_acceptance"] is not None
+        if test["acceptance"]["value"] is not None
     ]
     return table([["test", "acceptance", "σ²", "erfc √(σ²/8)"], *rows])
 

@@ -1,3 +1,4 @@
+import re
 from functools import partial
 from pathlib import Path
 
@@ -95,9 +96,12 @@ def test_an_edited_update_is_not_mixed_in_silently(flowgc, walk, tmp_path):
     assert_refused(flowgc("run", *flags(SHORT), "--algorithm", "none"), "needs --update")
 
 
-def test_a_proposal_without_a_way_back_is_rejected(tmp_path):
-    run_short(tmp_path, algorithm="none", size=(5, 7), flavours=0, update=[lambda links, _: (0 * links, -np.inf)])
+@pytest.mark.parametrize("ratio", [-np.inf, -1e200])
+def test_a_proposal_without_a_way_back_is_rejected(flowgc, tmp_path, ratio):
+    run_short(tmp_path, algorithm="none", size=(5, 7), flavours=0, update=[lambda links, _: (0 * links, ratio)])
     assert not fg.load_run(tmp_path).values("accepted").any()
+    assert fg.analyze(tmp_path)["levels"]["update"]["predicted_acceptance"] is None
+    assert re.search(r"^ +update +0", flowgc("analyze", tmp_path).out, re.MULTILINE)
 
 
 def test_ranks_make_the_same_chain(walk, tmp_path):
