@@ -163,11 +163,11 @@ class Mesons:
         self._plateau("charged_pion", "m_pi_charged", data, pairs[:, up, down])
         if strange is not None:
             self._plateau("kaon", "m_kaon", data, pairs[:, up, strange])
-        if up == down:
-            self._plateau("neutral_pion", "m_pi_neutral", data, pairs[:, up, up])
-        else:
+        if up != down:
             signs = 1.0 * (np.arange(masses) == up) - (np.arange(masses) == down)
             self._neutral("neutral_pion", "m_pi_neutral", abs(signs), signs, self._early())
+        elif self.kinds.fermions.twist is None and self.kinds.fermions.tastes == 1:  # or the lattice splits the triplet
+            self._plateau("neutral_pion", "m_pi_neutral", data, pairs[:, up, up])
 
     def gauge_singlet(self) -> None:
         """The η from the flux, in time and in momentum. Without flavours the flux has no correlation, and no mass."""

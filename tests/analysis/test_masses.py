@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from analysis.synthetic import assert_agrees, cosh, free_correlators, gaussian_slices, write_run
+from helpers import run_short
 
 import flowgc_mpi
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
@@ -107,6 +108,13 @@ def test_the_pion_is_the_doublets_in_any_order(tmp_path, masses, order):
     assert_agrees(summary["condensates"][order.index(1)], masses[1])
     assert summary["m0"] == masses[0] and "m_pcac" not in summary
     assert ("other quarks" in summary["doubts"].get("energy_p1", ())) == (order == (1, 0))
+
+
+@pytest.mark.parametrize("kind", [{"fermions": "twisted", "mu": 0.1}, {"fermions": "staggered"}])
+def test_a_triplet_that_the_lattice_splits_gets_no_neutral_pion(tmp_path, kind):
+    run_short(tmp_path, **kind, algorithm="sweep", m0=(0.1, 0.2), flavours=(2, 2), measure_every=1, sources=1)
+    summary = flowgc_mpi.analyze(tmp_path)
+    assert "m_pi_charged" in summary and "m_pi_neutral" not in summary
 
 
 def test_the_vector_current_is_printed_as_the_pion(flowgc, tmp_path):
