@@ -24,10 +24,15 @@ _OF_THE_FIELD = r"plaquette|charge|charge_squared|log_det|sign|polyakov_loop|wil
 _OF_THE_QUARKS = r"condensate|m_(ps|pcac|eta|eta_gauge|eta_pole|kaon|pi_charged|pi_neutral)|eigenvalues_0"
 
 
+def _rounded(masses: tuple[float, ...]) -> list[float]:
+    """A mass that was given as κ differs in its last digits."""
+    return [round(mass, 12) for mass in masses]
+
+
 def _is_one_theory(first: Ensemble, second: Ensemble) -> bool:
     def physics(ensemble: Ensemble) -> tuple[Any, ...]:
         theory = ensemble.theory
-        sea = sorted(zip(theory.masses, theory.counts, strict=True))
+        sea = sorted(zip(_rounded(theory.masses), theory.counts, strict=True))
         return ensemble.extent, ensemble.width, theory.beta, sea, theory.fermions if sea else None
 
     return physics(first) == physics(second)
@@ -37,7 +42,8 @@ def _common_keys(first: Ensemble, second: Ensemble) -> list[str]:
     """Of the main estimates that mean the same in both."""
     keys = [key for key in first.estimates if re.fullmatch(_OF_THE_FIELD, key)]
     ours, theirs = (sea_and_valence(ensemble)[0] for ensemble in (first, second))
-    if measured_masses(first.parameters) == measured_masses(second.parameters) and ours.fermions == theirs.fermions:
+    masses = [_rounded(measured_masses(ensemble.parameters)) for ensemble in (first, second)]
+    if masses[0] == masses[1] and ours.fermions == theirs.fermions:
         keys += [key for key in first.estimates if re.fullmatch(_OF_THE_QUARKS, key)]
         for name, kind in ours.own.items():
             if name in theirs.own and theirs.own[name].key == kind.key:

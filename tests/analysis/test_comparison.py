@@ -29,3 +29,9 @@ def test_a_frozen_or_short_run_is_not_said_to_agree(tmp_path):
 
 def test_other_theories_are_not_compared(tmp_path):
     assert compared(tmp_path, parameters={"m0": 0.2}) is None
+
+
+def test_a_mass_that_was_given_as_kappa_is_the_same_mass(tmp_path):
+    first = write_run(tmp_path / "a", 4000, 1, {"m0": -0.4})
+    second = write_run(tmp_path / "b", 4000, 2, {"algorithm": "sweep", "m0": 1 / (2 * 0.3125) - 2})
+    assert fg.analyze(first, second)["comparisons"][0]["agree"] is True
