@@ -25,6 +25,7 @@ _LONG_ROWS, _LONG_TIMES = 50, 100
 
 class Replica(NamedTuple):
     path: Path
+    number: int  # within its run
     parameters: dict[str, Any]
     settings: dict[str, Any]
     steps: Table

@@ -6,6 +6,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from flowgc_mpi.analysis.ensemble import Ensemble, Replica, ensemble_key
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.paths import path_of
@@ -22,10 +24,31 @@ def _read_replicas(path: Path, discard: int) -> tuple[list[Replica], int]:
             kept = [one._replace(table=select(one.table, one.table["step"] > discard)) for one in series]
             steps = select(history.steps, slice(discard, None))
             measured = [one for one in kept if length(one.table)]
-            replicas.append(Replica(chain.folder.path, history.parameters, history.settings, steps, measured))
+            number = 0 if chain.folder.path == path else chain.folder.number
+            replicas.append(Replica(chain.folder.path, number, history.parameters, history.settings, steps, measured))
     if not replicas:
         raise InputError(f"{path} has no production steps " + (f"after step {discard}" if discard else "yet"))
     return replicas, len(chain_folders(path)) - len(replicas)
+
+
+def _pairs_within(values: np.ndarray, ordered: np.ndarray, distance: float) -> int:
+    return int((np.searchsorted(ordered, values + distance) - np.searchsorted(ordered, values - distance)).sum())
+
+
+def _refuse_shared_fields(replicas: list[Replica]) -> None:
+    """Overlapping imports have more equal plaquettes than chance gives, also if one has fewer digits."""
+    seen = np.zeros(0)
+    for replica in replicas:
+        own = np.unique(replica.steps["plaquette"])
+        for rounding in (1e-13, 1e-7):
+            equal = _pairs_within(own, seen, rounding)
+            by_chance = (_pairs_within(own, seen, 11 * rounding) - equal) / 10
+            if equal > by_chance + 7 * by_chance**0.5 + 4:
+                raise InputError(
+                    f"{replica.path} shares about {equal - by_chance:.0f} fields with the runs before it, "
+                    "so they are not independent replicas"
+                )
+        seen = np.union1d(seen, own)
 
 
 def read_ensembles(runs: Sequence[str | os.PathLike[str]], discard: int = 0) -> list[Ensemble]:
@@ -47,6 +70,8 @@ def read_ensembles(runs: Sequence[str | os.PathLike[str]], discard: int = 0) -> 
     ensembles = [Ensemble(list(by_seed.values()), notes) for by_seed, notes in groups.values()]
     names = [ensemble.name for ensemble in ensembles]
     for number, ensemble in enumerate(ensembles, 1):
+        if ensemble.parameters["algorithm"] == "imported":
+            _refuse_shared_fields(ensemble.replicas)
         if names.count(ensemble.name) > 1:
             ensemble.name += f"_{number}"
             ensemble.label += f" ({ensemble.replicas[0].path.name})"

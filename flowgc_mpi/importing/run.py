@@ -69,6 +69,12 @@ class _Import:
         self._sources, self._options = sources, options
         m0, self._theory = theory_of(options, sources.size)
         self._log_q = read_log_q(Path(options.log_q), sources.count) if options.log_q else None
+        if self._log_q is None and sources.have_log_q():
+            _log.warning(
+                "the fields come with their ln q, but are taken as a Markov chain and are not reweighted. "
+                "If they are a flow's samples, import them with --log-q."
+            )
+        self._object(sources.reordering, is_fatal=self._log_q is not None)
         self._last = sources.field(sources.count - 1)
         # The seed sets the noise of the measurements, and tells replicas from the same fields imported twice.
         seed = int(hashlib.sha256(sources.first.tobytes() + self._last.tobytes()).hexdigest()[:12], 16)
@@ -76,7 +82,7 @@ class _Import:
         parameters: dict[str, Any] = plain | {"m0": m0} | record_of(self._theory.fermions)
         parameters |= {} if options.flavours == 2 else {"flavours": options.flavours}
         if self._log_q is not None:  # two lists need not have one normalisation, so their runs are no replicas
-            parameters["log_q"] = hashlib.sha256(self._log_q.tobytes()).hexdigest()[:16]
+            parameters["log_q"] = hashlib.sha256(self._log_q.tobytes() + sources.first.tobytes()).hexdigest()[:16]
         self._attributes = {"parameters": json.dumps(parameters), "settings": "{}"}
 
     def _object(self, problem: str, is_fatal: bool = True) -> None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +43,23 @@ def each_warning_once() -> Iterator[None]:
         log.removeFilter(is_new)
 
 
+def _reordering(paths: list[Path]) -> str:
+    """Where the natural order overrules one that may be meant: that of names which differ by more than numbers."""
+    for one, other in pairwise(paths):
+        if _natural(one) > _natural(other) and _natural(one)[::2] != _natural(other)[::2]:
+            return (
+                f"files are taken in their natural order, so {other} comes before {one}. A list of ln q must have "
+                "that order too."
+            )
+    return ""
+
+
 class Sources:
     """`first` is the first of their `count` fields."""
 
     def __init__(self, files: Sequence[str], hints: Hints) -> None:
         self._paths, self._hints = sorted(map(path_of, files), key=_natural), hints
+        self.reordering = _reordering([path_of(file) for file in files])
         self._starts = [0, *accumulate(map(self._count, self._paths))]
         self.count = self._starts[-1]
         named: dict[Path, Path] = {}
@@ -78,6 +91,14 @@ class Sources:
         with fields_in(self._paths[file], self._hints) as stack:
             first = max(min(index, stack.fields - JUDGED), 0)  # its neighbours help to judge its order and unit
             return stack.read(first, min(first + JUDGED, stack.fields))[index - first].copy()
+
+    def have_log_q(self) -> bool:
+        """Whether the first file has such a list beside its fields, or is from a run that has one."""
+        with arrays_in(self._paths[0]) as arrays:
+            if arrays is not None:
+                return any(re.fullmatch(r"(.*/)?(log|ln)_?q", name.lower()) for name in arrays)
+        with fields_in(self._paths[0], self._hints) as stack:
+            return "log_q" in json.loads(stack.attributes(0).get("parameters", "{}"))
 
     def batches(self) -> Iterator[np.ndarray]:
         """All the fields, as arrays (n, 2, L0, L1)."""

@@ -1,5 +1,6 @@
 import struct
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -95,6 +96,7 @@ def test_complex_links_are_turned_as_measure_turns_them_with_one_warning(flowgc)
 def test_what_cannot_be_a_chain_is_refused_and_leaves_nothing(flowgc, tmp_path):
     fields = draws(20)
     arrays = {"a": fields, "b": fields[5:], "c": draws(2, size=(8, 8)), "q": np.zeros(19), "r": fields[[0, 1, 1, 2]]}
+    arrays["p"] = np.zeros(24)
     for name, array in arrays.items():
         np.save(name, array)
     for arguments, words in [
@@ -102,6 +104,7 @@ def test_what_cannot_be_a_chain_is_refused_and_leaves_nothing(flowgc, tmp_path):
         (["a.npy", "./a.npy"], ["duplicate"]),
         (["a.npy", "c.npy"], ["mixed sizes", "8x8", "8x6"]),
         (["a.npy", "--log-q", "q.npy"], ["19 values", "20 fields"]),
+        (["r.npy", "a.npy", "--log-q", "p.npy"], ["a.npy comes before r.npy"]),
         (["a.npy", "--beta", 6], ["do not suit β = 6", "look like beta = "]),
     ]:
         assert_refused(flowgc("import", *QUENCHED, "--out", "run", *arguments), *words)
@@ -109,6 +112,31 @@ def test_what_cannot_be_a_chain_is_refused_and_leaves_nothing(flowgc, tmp_path):
     assert "rejected steps" in flowgc("import", "r.npy", *QUENCHED, "--out", "run").err
     assert_refused(flowgc("import", "a.npy", *QUENCHED, "--out", "run"), "exists already")
     assert flowgc("import", "a.npy", "b.npy", *QUENCHED, "--force", "--out", "forced").status == 0
+
+
+def test_imports_that_overlap_are_no_replicas(flowgc):
+    fields = draws(300)
+    parts = {
+        "early": fields[:150],
+        "late": fields[150:],
+        "middle": fields[140:200],
+        "rounded": fields[:99].astype("f4"),
+    }
+    for name, part in parts.items():
+        np.save(name, part)
+        assert flowgc("import", f"{name}.npy", *QUENCHED, "--out", name).status == 0
+    assert fg.analyze("early", "late")["steps"] == 300
+    for name in ("middle", "rounded"):
+        assert_refused(flowgc("analyze", "early", name), name, "shares about")
+
+
+def test_samples_are_not_silently_taken_for_a_chain_nor_pooled(flowgc):
+    for seed in (0, 1):
+        np.savez(f"{seed}.npz", links=draws(20, seed=seed), log_q=np.zeros(20))
+        assert flowgc("import", f"{seed}.npz", *QUENCHED, "--log-q", f"{seed}.npz", "--out", f"run{seed}").status == 0
+    assert len(fg.analyze("run0", "run1")["ensembles"]) == 2
+    for number, file in enumerate(["0.npz", *Path("run0/configs").iterdir()]):
+        assert "not reweighted" in flowgc("import", file, *QUENCHED, "--out", f"chain{number}").err
 
 
 def import_samples(flowgc, beta, count, *theory):
