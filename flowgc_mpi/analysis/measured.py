@@ -15,6 +15,11 @@ from flowgc_mpi.analysis.mesons import Mesons, Ranges
 from flowgc_mpi.tables import Series
 
 
+def moduli(eigenvalues: np.ndarray) -> np.ndarray:
+    """Of each field, from the smallest up. The signs of eigenvalues change from field to field."""
+    return np.sort(abs(eigenvalues), axis=1)
+
+
 def entries(ensemble: Ensemble, key: str, values: np.ndarray, mean: Callable[[np.ndarray], Mean]) -> Any:
     """An estimate if each row is a number, and nested lists of them for arrays. A complex one has `imag` too."""
     if values.ndim > 1:
@@ -62,8 +67,9 @@ def _with_quarks(ensemble: Ensemble, kinds: Kinds, ranges: Ranges, prefix: str) 
     if "eigenvalues" in kinds.ours:
         data = ensemble.data(kinds.ours["eigenvalues"])
         mesons.results["eigenvalues_m0"] = kinds.quarks["m0"][0]
-        moduli = np.sort(abs(data.table["eigenvalues"]), axis=1)
-        mesons.results["eigenvalues"] = entries(ensemble, f"{prefix}eigenvalues", moduli, data.mean)
+        mesons.results["eigenvalues"] = entries(
+            ensemble, f"{prefix}eigenvalues", moduli(data.table["eigenvalues"]), data.mean
+        )
     mesons.pion()
     mesons.condensate()
     mesons.other_channels()

@@ -15,6 +15,7 @@ from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import UNLIKELY
 from flowgc_mpi.analysis.importance import weight_doubts
 from flowgc_mpi.analysis.kinds import sea_and_valence
+from flowgc_mpi.analysis.measured import moduli
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parameters.options import converted, integer, suggestion
@@ -84,7 +85,7 @@ class StoredRun:
         counts = [len(replica.measured(kinds).get("step", ())) for replica in self._ensemble.replicas]
         table = self._ensemble.table(*kinds)
         return {
-            "replica": np.repeat(np.arange(len(counts)), counts),
+            "replica": np.repeat([replica.number for replica in self._ensemble.replicas], counts),
             "step": table["step"].copy(),
             "weight": self._ensemble.weights(table),
         }
@@ -106,22 +107,23 @@ class StoredRun:
             result = np.asarray(of(*(array.copy() for array in values)))
             if result.shape[:1] != (count,) or result.dtype.kind not in "biufc":
                 raise InputError(f"`of` must return numbers with {count} rows, not {result.dtype} of {result.shape}")
-            return self._averaged(label, self._ensemble.data(*kinds), result, True)
+            return self._averaged(label, self._weighted(columns, kinds), result, True)
         results = [
             self._averaged(
                 one,
-                self._weighted(column, kinds),
-                array,
+                self._weighted([column], kinds),
+                moduli(array) if column.name == "eigenvalues" else array,
                 bool(column.kind and (column.name == "value" or column.kind.name not in _NO_TIME_AXIS)),
             )
             for one, column, array in zip((name, *others), columns, values, strict=True)
         ]
         return tuple(results) if others else results[0]
 
-    def _weighted(self, column: _Column, kinds: list[Series]) -> Data:
-        data = self._ensemble.data(*kinds, signed=column.name not in _UNSIGNED)
-        is_of_fields = column.kind or column.name in (*_PHYSICAL, *_UNSIGNED)
-        return data if is_of_fields else data._replace(weights=np.ones(data.rows))
+    def _weighted(self, columns: list[_Column], kinds: list[Series]) -> Data:
+        """With every weight that one of the columns needs."""
+        of_fields = [column.name for column in columns if column.kind or column.name in (*_PHYSICAL, *_UNSIGNED)]
+        data = self._ensemble.data(*kinds, signed=any(name not in _UNSIGNED for name in of_fields))
+        return data if of_fields else data._replace(weights=np.ones(data.rows))
 
     def _look_at_spacing(self, label: str, data: Data) -> None:
         """pyerrors fills the gaps of the rarer series with zeros, at which its window ends too early."""

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 from analysis.synthetic import correlated, cosh, write_run
@@ -16,12 +18,15 @@ def test_it_agrees_with_analyze_on_replicas_with_signs_and_several_masses(tmp_pa
         return np.exp(1j * field.links[0, 0, :3])
 
     theory = {"m0": (0.1, -0.3), "flavours": (2, 1), "algorithm": "sweep", "observe": [condensate], "sources": 1}
-    run_short(tmp_path, **theory, replicas=3, steps=41, measure_every=4, save_every=4)
+    run_short(tmp_path, **theory, replicas=3, steps=41, measure_every=4, save_every=4, eigenvalues=2)
     fg.measure_run(tmp_path, m0=0.3, sources=1)
     run, summary = fg.load_run(tmp_path, discard=3), fg.analyze(tmp_path, discard=3)
     assert (run.values("sign") < 0).any() and run.values("pseudoscalar").shape == (30, 2, 2, 8)
     for name in ("plaquette", "sign", "log_det"):
         assert_same(run.obs(name), summary[name])
+    assert_same(run.obs("sign", of=np.positive), summary["sign"])
+    assert_same(run.obs("acceptance_level3", of=np.positive), summary["levels"]["level3"]["acceptance"])
+    assert_same(run.obs("eigenvalues")[0], summary["eigenvalues"][0])
     assert_same(run.obs("charge", of=np.square), summary["charge_squared"])
     assert_same(run.obs("condensate")[1], summary["condensates"][1])
     assert_same(run.obs("pseudoscalar")[0, 0].symmetric()[2], summary["pseudoscalar"][2])
@@ -34,6 +39,8 @@ def test_it_agrees_with_analyze_on_replicas_with_signs_and_several_masses(tmp_pa
     )
     by_hand = np.average(run.values("condensate")[:, 0], weights=rows["weight"])
     assert by_hand == pytest.approx(summary["condensate"]["value"])
+    shutil.rmtree(tmp_path / "replica0001")
+    assert set(fg.load_run(tmp_path).rows("charge")["replica"]) == {0, 2}
 
 
 def test_a_difference_of_series_with_other_spacings_has_its_true_error(tmp_path, caplog):
