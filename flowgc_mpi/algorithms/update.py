@@ -62,7 +62,9 @@ class Proposal:
             with keeping_folder(self._folder):
                 result = self.function(links.copy(), generator)
         except (Exception, SystemExit) as error:
-            raise UpdateError(where + describe_failure(error)) from error
+            cause = describe_failure(error)
+            place = _definition(self.function) if cause.startswith(":") else ""  # as when it takes other arguments
+            raise UpdateError(where + place + cause) from error
         try:
             return _checked(result, links.shape)
         except InputError as error:

@@ -104,6 +104,11 @@ def test_a_proposal_without_a_way_back_is_rejected(flowgc, tmp_path, ratio):
     assert re.search(r"^ +update +0", flowgc("analyze", tmp_path).out, re.MULTILINE)
 
 
+def test_a_function_with_other_arguments_is_found(tmp_path):
+    with pytest.raises(fg.FlowgcError, match=r"line \d+ of .*test_update\.py: TypeError"):
+        run_short(tmp_path, update=[lambda links: (links, 0)])
+
+
 def test_ranks_make_the_same_chain(walk, tmp_path):
     values = {"algorithm": "none", "update": walk, "replicas": 2, "steps": 6, "m0": "0.1,0.2", "flavours": "2,1"}
     run_short(tmp_path / "one", **values)
