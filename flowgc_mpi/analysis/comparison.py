@@ -43,6 +43,8 @@ def _common_keys(first: Ensemble, second: Ensemble) -> list[str]:
     keys = [key for key in first.estimates if re.fullmatch(_OF_THE_FIELD, key)]
     ours, theirs = (sea_and_valence(ensemble)[0] for ensemble in (first, second))
     masses = [_rounded(measured_masses(ensemble.parameters)) for ensemble in (first, second)]
+    if masses[0][:1] != masses[1][:1] and not first.theory.has_sign:
+        keys.remove("sign")  # which is then that of the first mass's determinant
     if masses[0] == masses[1] and ours.fermions == theirs.fermions:
         keys += [key for key in first.estimates if re.fullmatch(_OF_THE_QUARKS, key)]
         for name, kind in ours.own.items():

@@ -35,3 +35,10 @@ def test_a_mass_that_was_given_as_kappa_is_the_same_mass(tmp_path):
     first = write_run(tmp_path / "a", 4000, 1, {"m0": -0.4})
     second = write_run(tmp_path / "b", 4000, 2, {"algorithm": "sweep", "m0": 1 / (2 * 0.3125) - 2})
     assert fg.analyze(first, second)["comparisons"][0]["agree"] is True
+
+
+def test_the_signs_of_different_determinants_are_not_compared(tmp_path):
+    signs = np.random.default_rng(0).choice([1, -1], 4000, p=[0.9, 0.1])
+    first = write_run(tmp_path / "a", 4000, 1, {"m0": [0.1, -0.7], "flavours": [2, 2]})
+    second = write_run(tmp_path / "b", 4000, 2, {"m0": [-0.7, 0.1], "flavours": [2, 2]}, sign=signs)
+    assert fg.analyze(first, second)["comparisons"][0]["agree"] is True
