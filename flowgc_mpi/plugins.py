@@ -148,7 +148,9 @@ def load_name(text: str, what: str) -> Any:
         raise InputError(f"give the {what} as FILE.py:NAME, not as {text!r}")
     try:
         with keeping_folder():
-            module = _module_of_file(_file(source)) if source.endswith(".py") else importlib.import_module(source)
+            module = (
+                _module_of_file(_file(source)) if source.lower().endswith(".py") else importlib.import_module(source)
+            )
     except (Exception, SystemExit) as error:
         raise InputError(f"cannot load the {what} from {source}: {type(error).__name__}: {error}") from None
     if not hasattr(module, name):
