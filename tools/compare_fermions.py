@@ -89,11 +89,11 @@ PIONS = [
 def boson_runs(quick: bool) -> dict[str, dict[str, Any]]:
     """One staggered flavour on 12/g by 6/g, or the next even width."""
     runs = {}
-    for scale in (1.5, 2.0, 3.0):
+    for scale in (1.5, 2.0, 3.0, 4.0):
         theory = {"beta": scale**2, "m0": BOSON_MASS / scale, "fermions": "staggered", "flavours": 1}
         lattice = {"size": (round(12 * scale), 2 * math.ceil(3 * scale)), "domain": round(2 * scale) + (scale < 2)}
         length = (
-            {"replicas": 1, "thermalize": 2, "steps": 40} if quick else {"replicas": 16, "thermalize": 40, "steps": 250}
+            {"replicas": 1, "thermalize": 2, "steps": 40} if quick else {"replicas": 64, "thermalize": 40, "steps": 500}
         )
         run = {"algorithm": "sweep", "measure_every": 1, "sources": 2, "save_every": 0}
         runs[f"one_flavour_beta{scale**2:g}"] = theory | lattice | length | run

@@ -125,26 +125,32 @@ class Mesons:
             for k, values in enumerate(data.table["moving_pseudoscalar"].swapaxes(0, 1), 1):
                 self._cosh(f"pseudoscalar_p{k}", f"energy_p{k}", data, values, self._early(4.0, 1.0))
 
-    def _neutral_parts(self, places: range) -> tuple[Data, list[np.ndarray], list[np.ndarray]] | None:
-        """For each mass the connected correlator and the loops: of ψ̄γ5ψ, or else of the conserved current."""
+    def _neutral_parts(self, places: range) -> tuple[Data, list[np.ndarray], list[np.ndarray], int] | None:
+        """For each mass the connected trace and the loops: of ψ̄γ5ψ, or else of the conserved current.
+
+        The last is the sign that makes their correlator positive. A reflection of time turns ψ̄γ5ψ over, and keeps the
+        current in space.
+        """
         if data := self._data(("correlators", "pseudoscalar"), ("loops", "pseudoscalar_loops")):
             connected = [of_masses(data.table["pseudoscalar"], 2, a, a) for a in places]
-            return data, connected, [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places]
+            return data, connected, [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places], 1
         if data := self._data(("currents", "current")):
             connected, loops = (
                 [of_masses(data.table[name], 2, a) for a in places] for name in ("current", "current_loops")
             )
-            return data, connected, loops
+            return data, connected, loops, -1
         return None
 
     def _neutral(self, name: str, mass: str, counts: np.ndarray, signs: np.ndarray, window: Window) -> None:
         """The correlator of a sum with signs over so many flavours of each mass: connected, less loop times loop."""
         if not (parts := self._neutral_parts(range(len(counts)))):
             return
-        data, connected, loops = parts[0], np.tensordot(counts, parts[1], 1), np.tensordot(counts * signs, parts[2], 1)
-        values = (connected - autocorrelation(loops) / self.ensemble.width) / counts.sum()
-        if self.kinds.fermions.period > 1:  # the mean over two time slices at each end damps a part that alternates
-            values, connected = ((np.roll(c, 1, 1) + 2 * c + np.roll(c, -1, 1)) / 4 for c in (values, connected))
+        data, traces, each_loop, sign = parts
+        connected, loops = sign * np.tensordot(counts, traces, 1), np.tensordot(counts * signs, each_loop, 1)
+        values = (connected - sign * autocorrelation(loops) / self.ensemble.width) / counts.sum()
+        if self.kinds.fermions.period > 1:
+            values, connected = map(spectrum.without_alternation, (values, connected))
+            window = (max(window[0], spectrum.BEYOND_CONTACT + 1), window[1])
         expected = np.array([data.mean(column).value for column in spectrum.folded(connected / counts.sum()).T])
         correlator = self._channel(name, data, values, expected)
         self._fit(mass, spectrum.cosh_fit(correlator, window, self.ensemble.extent, expected))

@@ -31,6 +31,11 @@ def folded(correlators: np.ndarray, sign: int = 1) -> np.ndarray:
     return (correlators[:, times] + sign * correlators[:, -times]) / 2
 
 
+def without_alternation(correlators: np.ndarray) -> np.ndarray:
+    """A binomial mean over five times. It keeps every mass, and damps a part (−1)^t·exp(−mt) by about (m/2)⁴."""
+    return np.sum([math.comb(4, k) / 16 * np.roll(correlators, k - 2, 1) for k in range(5)], axis=0)
+
+
 def pion_window(extent: int, beta: float) -> Window:
     """Excited states decay on the scale √β, the inverse gauge coupling."""
     first = max(1, min(round(_GROUND_STATE * math.sqrt(beta)), extent // 2 - 2))

@@ -33,6 +33,7 @@ def write_run(out, count=20000, seed=1, parameters=(), series=(), **columns):
     table |= columns
     parameters = {"size": [64, 4], "beta": 2.0, "m0": 0.1, "algorithm": "hmc", "seed": seed} | dict(parameters)
     quarks = QUARKS | {"m0": np.atleast_1d(parameters["m0"]).tolist()}
+    quarks |= {key: parameters[key] for key in ("fermions", "mu") if key in parameters}
     measured = [
         Series(
             name,

@@ -117,6 +117,20 @@ def test_a_triplet_that_the_lattice_splits_gets_no_neutral_pion(tmp_path, kind):
     assert "m_pi_charged" in summary and "m_pi_neutral" not in summary
 
 
+@pytest.mark.parametrize("kind", [{"fermions": "twisted", "mu": 0.3}, {"fermions": "staggered"}])
+def test_the_correlator_of_the_conserved_current_is_reflection_positive(tmp_path, kind):
+    lattice = {"size": (12, 6), "beta": 4.0, "m0": 0.15 if kind["fermions"] == "staggered" else -0.1, "domain": 3}
+    run_short(tmp_path, **kind, **lattice, algorithm="sweep", replicas=8, steps=30, measure_every=1, sources=2)
+    assert all(at["value"] > 3 * at["error"] for at in flowgc_mpi.analyze(tmp_path)["eta"][2:4])
+
+
+def test_an_alternating_part_does_not_move_a_staggered_eta(tmp_path):
+    current = -noisy(cosh(0.3) + (-1) ** np.arange(64) * cosh(0.25), 1e-3)
+    series = {"currents": {"step": STEPS, "current": current, "current_loops": np.zeros((400, 64))}}
+    run = write_run(tmp_path, 400, parameters={"fermions": "staggered"}, series=series)
+    assert flowgc_mpi.analyze(run)["m_eta"]["value"] == pytest.approx(0.3, abs=1e-3)
+
+
 def test_the_vector_current_is_printed_as_the_pion(flowgc, tmp_path):
     table = {"step": STEPS, "pseudoscalar": noisy(cosh(0.3)), "vector": noisy(cosh(0.3), seed=1)}
     text = flowgc("analyze", write_run(tmp_path, 400, series={"correlators": table})).out
