@@ -34,7 +34,7 @@ def _test(ensemble: Ensemble, name: str) -> dict[str, Any]:
     data = ensemble.data(signed=False)
     mean, square = data.mean(f"delta_{name}"), data.mean(f"delta_squared_{name}")
     variance = derived(square.value - mean.value**2, [1.0, -2 * mean.value], [square, mean])
-    if (data.table[f"delta_{name}"] == NEVER).any():
+    if data.rows < 2 or (data.table[f"delta_{name}"] == NEVER).any():
         variance = Mean(math.nan)
     return {
         "acceptance": ensemble.report(f"acceptance_{name}", data.mean(f"acceptance_{name}")),
