@@ -44,6 +44,7 @@ class Chains:
 
     pyerrors takes away each replica's own mean, and much of a short replica's fluctuations with it. So replicas stay
     `apart` only if all are long. Otherwise they are joined end to end, as one chain that forgets all at each joint.
+    The rows are `by_step` if pyerrors knows each by its own replica and step, whatever other rows there are.
     """
 
     def __init__(self, name: str, steps: Mapping[str, np.ndarray], apart: bool = False) -> None:
@@ -51,6 +52,7 @@ class Chains:
         self.lengths = np.array([len(at) for at in steps.values()], int)
         self.replica = np.repeat(np.arange(len(steps)), self.lengths)  # of each row
         self._series: dict[str, tuple[slice, np.ndarray, range]] = {}
+        self.by_step = False
         if self.lengths.sum() < FEWEST_SAMPLES:
             return
         if len(steps) > 1 and not (apart and self.lengths.min() >= FEWEST_SAMPLES):
@@ -59,6 +61,7 @@ class Chains:
             steps = {f"r_joined_{digest(' '.join(steps))}": np.concatenate(joined)}
         gaps = np.concatenate([np.diff(at) for at in steps.values()])
         usual = int(np.quantile(gaps, 0.5, method="higher"))
+        self.by_step = list(steps) == self.labels and bool((gaps == usual).all())
         start = 0
         for label, at in steps.items():
             stretch = _stretches(at, usual)

@@ -5,27 +5,30 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, pyerrors
 from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.diagnostics import frozen_charge, small_squares
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import UNLIKELY
+from flowgc_mpi.analysis.estimates import UNLIKELY, Mean
 from flowgc_mpi.analysis.importance import weight_doubts
 from flowgc_mpi.analysis.kinds import sea_and_valence
 from flowgc_mpi.analysis.measured import moduli
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parameters.options import converted, integer, suggestion
-from flowgc_mpi.tables import Series
+from flowgc_mpi.tables import Series, length
 
 _log = logging.getLogger("flowgc")
 _PHYSICAL = ("plaquette", "charge", "log_det", "log_dets", "flux_modes")  # the history's other columns are the chain's
 _UNSIGNED = ("sign", "signs", "index_less_charge")
 _BOOKKEEPING = ("step", "plaquette", "sources")
 _NO_TIME_AXIS = ("condensate", "wilson_loops", "eigenvalues", "windows")
+_handed_out: dict[tuple[Path, str], set[tuple[int, bool]]] = {}  # for each run: a load's hash, and `Chains.by_step`
 
 
 class _Column(NamedTuple):
@@ -51,6 +54,31 @@ def _columns(ensemble: Ensemble) -> dict[str, _Column]:
 
 def _kinds(columns: list[_Column]) -> list[Series]:
     return [column.kind for column in columns if column.kind]
+
+
+def _warn_of(label: str, values: np.ndarray, means: list[Mean]) -> None:
+    if left_out := np.count_nonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1)):
+        text = "%s is NaN or infinite in %d of %d rows. Those values are left out of its mean, which may bias it."
+        _log.warning(text, label, left_out, len(values))
+    if any(mean.scatter.chance < UNLIKELY for mean in means):
+        _log.warning("the replicas disagree about %s, so its error cannot be trusted", label)
+    elif not any(mean.varies for mean in means):
+        _log.warning("%s never changes, so its error is not known, though pyerrors gives 0", label)
+
+
+def _numbers(label: str, data: Data, values: np.ndarray) -> np.ndarray:
+    """The mean of each element of a row, as an `Obs` or a `CObs`."""
+    parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+    numbers, every = np.empty(values.shape[1:], object), []
+    for place in np.ndindex(numbers.shape):
+        means = [data.mean(part[(slice(None), *place)]) for part in parts]
+        if any(mean.obs is None for mean in means):
+            what = f"an element of {label}" if place else label
+            raise InputError(f"{what} has no mean: too few values are finite, or their weights cancel")
+        numbers[place] = pyerrors().CObs(*(mean.obs for mean in means)) if len(means) == 2 else means[0].obs
+        every += means
+    _warn_of(label, values, every)
+    return numbers
 
 
 class StoredRun:
@@ -103,11 +131,12 @@ class StoredRun:
         # Users' observables all call their column `value`, and the series that is named last gives it.
         values = [self._ensemble.table(*kinds, *_kinds([column]))[column.name] for column in columns]
         self._look_at_spacing(label, self._ensemble.data(*kinds))
+        self._look_at_other_loads(self._ensemble.data(*kinds))
         if of is not None:
             result = np.asarray(of(*(array.copy() for array in values)))
             if result.shape[:1] != (count,) or result.dtype.kind not in "biufc":
                 raise InputError(f"`of` must return numbers with {count} rows, not {result.dtype} of {result.shape}")
-            return self._averaged(label, self._weighted(columns, kinds), result, True)
+            return self._averaged(f"the function of {label}", self._weighted(columns, kinds), result, True)
         results = [
             self._averaged(
                 one,
@@ -138,31 +167,31 @@ class StoredRun:
                 label,
             )
 
+    def _look_at_other_loads(self, data: Data) -> None:
+        """Where rows are numbered in turn, pyerrors would pair different fields of two loads that differ."""
+        replicas = self._ensemble.replicas
+        tables = (table for one in replicas for table in (one.steps, *(series.table for series in one.series)))
+        load, by_step = hash(tuple((table["step"][0], length(table)) for table in tables)), data.chains.by_step
+        earlier = _handed_out.setdefault((replicas[0].path.resolve(), data.chains.name), set())
+        is_new = (load, by_step) not in earlier
+        if is_new and any(other != load and not (by_step and also) for other, also in earlier):
+            _log.warning(
+                "this run was loaded before with other steps or replicas. Do not combine means from the two loads in "
+                "one formula, whose error would be wrong: take both from one, and select its rows with `of`."
+            )
+        earlier.add((load, by_step))
+
     def _averaged(self, label: str, data: Data, values: np.ndarray, may_have_time: bool) -> Any:
         shape, extent = values.shape[1:], self._ensemble.extent
-        if not shape:
-            return self._number(label, data, values)
+        numbers = _numbers(label, data, values)
         is_matrix = len(shape) == 3 and shape[0] == extent and shape[1] == shape[2] != extent
-        has_time = may_have_time and shape[-1] == extent
-        result = np.empty(shape[:-1] if has_time else shape, object)
-        for place in np.ndindex(result.shape):
-            part = values[(slice(None), *place)]
-            if has_time:
-                result[place] = pyerrors().Corr([self._number("", data, at_time) for at_time in part.T])
-            else:
-                result[place] = self._number("", data, part)
-        return pyerrors().Corr(result) if may_have_time and is_matrix else result[()]
-
-    def _number(self, label: str, data: Data, values: np.ndarray) -> Any:
-        """One with a label is checked for replicas that disagree."""
-        if np.iscomplexobj(values):
-            return pyerrors().CObs(*(self._number(label, data, part) for part in (values.real, values.imag)))
-        mean = data.mean(values)
-        if mean.obs is None:
-            raise InputError(f"{label or 'an element'} has no mean: too few values are finite, or their weights cancel")
-        if label and mean.scatter.chance < UNLIKELY:
-            _log.warning("the replicas disagree about %s, so its error cannot be trusted", label)
-        return mean.obs
+        has_time = may_have_time and shape[-1:] == (extent,)
+        if not has_time:
+            return pyerrors().Corr(numbers) if may_have_time and is_matrix else numbers[()]
+        correlators = np.empty(shape[:-1], object)
+        for place in np.ndindex(correlators.shape):
+            correlators[place] = pyerrors().Corr(list(numbers[place]))
+        return correlators[()]
 
 
 def load_run(out: str | os.PathLike[str], *, discard: int = 0) -> StoredRun:
@@ -170,6 +199,7 @@ def load_run(out: str | os.PathLike[str], *, discard: int = 0) -> StoredRun:
     ensemble, *others = read_ensembles([out], converted("discard", integer(0), discard))
     if others:
         raise InputError(f"the folders in {out} are not replicas of one ensemble, so load them one by one")
-    for note in (*ensemble.notes, *(doubt.text for doubt in weight_doubts(ensemble))):
+    doubts = (*small_squares(ensemble), *weight_doubts(ensemble), *frozen_charge(ensemble))
+    for note in (*ensemble.notes, *(doubt.text for doubt in doubts)):
         _log.warning("%s", note)
     return StoredRun(ensemble)

@@ -78,3 +78,40 @@ def test_mistakes_are_named(tmp_path):
         run.obs("charge", of=np.sum)
     with pytest.raises(fg.InputError, match="5 fields are too few"):
         fg.load_run(tmp_path, discard=15).obs("charge")
+
+
+def test_values_that_are_left_out_are_counted(tmp_path, caplog):
+    run = fg.load_run(write_run(tmp_path, 300))
+    run.obs("charge", of=lambda q: np.stack([q, np.where(q == 0, np.inf, q)], axis=1))
+    assert f"infinite in {np.count_nonzero(run.values('charge') == 0)} of 300 rows" in caplog.text
+
+
+def test_a_frozen_quantity_is_not_given_the_error_0_silently(tmp_path, caplog):
+    run = fg.load_run(write_run(tmp_path, 300, charge=np.ones(300, int)))
+    assert "the charge is frozen" in caplog.text
+    run.obs("charge", of=np.square)
+    assert "the function of charge never changes" in caplog.text
+
+
+def test_replicas_that_disagree_about_one_time_of_a_correlator(tmp_path, caplog):
+    for replica in range(4):
+        values = np.random.default_rng(replica).normal(size=(300, 64)) + replica * (np.arange(64) == 5)
+        own = {"step": np.arange(1, 301), "value": values}
+        write_run(tmp_path / f"replica{replica:04d}", 300, replica + 1, series={"own": own})
+    fg.load_run(tmp_path).obs("own")
+    assert caplog.text.count("the replicas disagree about own") == 1
+
+
+@pytest.mark.parametrize("replicas", [1, 20])
+def test_two_loads_combine_rightly_or_draw_a_warning(tmp_path, caplog, replicas):
+    steps = 800 // replicas
+    for k in range(replicas):
+        write_run(tmp_path / f"replica{k:04d}", steps, k + 1, plaquette=correlated(steps, 0, k))
+    whole = fg.load_run(tmp_path).obs("plaquette")
+    fg.load_run(tmp_path).obs("charge")
+    assert not caplog.text
+    run = fg.load_run(tmp_path, discard=steps // 20)
+    difference = run.obs("plaquette") - whole
+    difference.gamma_method()
+    is_right = difference.dvalue == pytest.approx(np.sqrt(1 / 760 - 1 / 800), rel=0.35)
+    assert (is_right, "loaded before" in caplog.text) == (replicas == 1, replicas > 1)
