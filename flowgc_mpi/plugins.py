@@ -50,6 +50,16 @@ def keeping_folder(visit: Path | None = None) -> Iterator[None]:
                 os.chdir(here)
 
 
+@contextmanager
+def without_bytecode() -> Iterator[None]:
+    """Cached bytecode is known by its file's size and time in whole seconds, so it can hide an edit."""
+    setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = setting
+
+
 def describe_failure(error: BaseException) -> str:
     """The user's file and line, and the cause, of an error that was caught just outside their function."""
     frames = traceback.extract_tb(error.__traceback__)[1:]
@@ -89,15 +99,12 @@ def _run_file(path: Path, source: bytes) -> _Loaded:
     module = importlib.util.module_from_spec(importlib.util.spec_from_loader(names[0], loader))  # type: ignore[arg-type]
     sys.modules.update(dict.fromkeys(names, module))
     _loaded[path] = _Loaded(module, source, None, earlier)
-    # Cached bytecode is known by its file's size and time in whole seconds, so it can hide an edit.
-    setting, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        exec(loader.source_to_code(source, str(path)), vars(module))
+        with without_bytecode():
+            exec(loader.source_to_code(source, str(path)), vars(module))
     except BaseException:
         _forget(path)
         raise
-    finally:
-        sys.dont_write_bytecode = setting
     return _loaded[path]._replace(working_folder=None if Path.cwd() == start else Path.cwd())
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dis
 import hashlib
+import importlib.util
 import inspect
 import sysconfig
 from collections.abc import Callable, Iterator
@@ -15,8 +16,10 @@ from contextlib import suppress
 from functools import partial
 from numbers import Number
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
+
+from flowgc_mpi.plugins import without_bytecode
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1]))
 
@@ -43,13 +46,38 @@ def _is_users(file: str | None) -> bool:
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
+    yield from (one for one in dis.get_instructions(code) if one.opname != "EXTENDED_ARG")
     for inner in filter(inspect.iscode, code.co_consts):
         yield from _instructions(inner)
 
 
+def _imported(function: FunctionType, instructions: list[dis.Instruction]) -> list[ModuleType]:
+    """The user's modules that it imports in its body. Libraries are not loaded."""
+    modules = []
+    for level, wanted, one in zip(instructions, instructions[1:], instructions[2:], strict=False):
+        if one.opname == "IMPORT_NAME":
+            with suppress(Exception), without_bytecode():  # the function fails too, if it gets there
+                if level.argval or _is_users_package(one.argval.partition(".")[0]):
+                    modules.append(__import__(one.argval, function.__globals__, None, wanted.argval, level.argval))
+    return modules
+
+
+def _is_users_package(name: str) -> bool:
+    found = importlib.util.find_spec(name)
+    return found is not None and found.has_location and _is_users(found.origin)
+
+
+def _read_from(value: Any, attributes: list[str]) -> Iterator[Any]:
+    """The value itself, or those attributes if it is a user's module."""
+    if inspect.ismodule(value) and _is_users(vars(value).get("__file__")):
+        for name in attributes:
+            yield from _read_from(vars(value).get(name), [other for other in attributes if other != name])
+    else:
+        yield value
+
+
 def _referred_to(function: FunctionType) -> Iterator[Any]:
-    """The values of its defaults, and of the outer variables that it reads and never sets."""
+    """The values of its defaults, of the outer variables that it reads and never sets, and of what it imports."""
     instructions = list(_instructions(function.__code__))
 
     def names(*operations: str) -> set[str]:
@@ -60,12 +88,9 @@ def _referred_to(function: FunctionType) -> Iterator[Any]:
         with suppress(ValueError):  # not set yet
             outer[name] = cell.cell_contents
     yield from (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
-    for name in sorted(outer.keys() - names("STORE_GLOBAL", "STORE_DEREF")):
-        value = outer[name]
-        if inspect.ismodule(value) and _is_users(vars(value).get("__file__")):
-            yield from (vars(value).get(attribute) for attribute in sorted(names("LOAD_ATTR", "LOAD_METHOD")))
-        else:
-            yield value
+    read = [outer[name] for name in sorted(outer.keys() - names("STORE_GLOBAL", "STORE_DEREF"))]
+    for value in (*read, *_imported(function, instructions)):
+        yield from _read_from(value, sorted(names("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")))
 
 
 def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:

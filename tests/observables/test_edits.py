@@ -116,3 +116,16 @@ def test_values_under_the_fingerprint_of_version_0_2_are_continued_unless_they_d
     stored.series[-1].settings["code"] = stored.series[-1].settings["code"].split("-")[0]
     write_history(out / "measurements.h5", stored)
     assert [measured(out, write(FILES["constant"], k)) for k in (1, 2)] == [0, 12]
+
+
+@pytest.mark.parametrize(
+    ("statement", "name"),
+    [("from beside import K", "K"), ("import beside", "beside.K"), ("from box import beside", "beside.K")],
+)
+def test_an_edit_to_what_is_imported_in_the_body_is_seen(out, write, tmp_path, statement, name):
+    (tmp_path / "box").mkdir()
+    (tmp_path / "box/__init__.py").touch()
+    text = f"def f(field):\n    {statement}\n    return field.step + {name} * (field.step == 4)\n"
+    for k, count in ((0, 12), (0, 0), (3, 12)):
+        (tmp_path / "box/beside.py").write_text(f"K = {k}")
+        assert measured(out, write(text, k)) == count
