@@ -29,6 +29,15 @@ def small_squares(ensemble: Ensemble) -> Iterator[Doubt]:
             yield Doubt("inexact determinant", text)
 
 
+def edited_update(ensemble: Ensemble) -> Iterator[Doubt]:
+    if marked := [replica for replica in ensemble.replicas if "update_edited_after" in replica.settings]:
+        text = (
+            f"the update was edited after step {marked[0].settings['update_edited_after']} of {marked[0].path}. "
+            "It made the same proposals for a few test fields, but the chain is exact only if both versions are"
+        )
+        yield Doubt("edited update", text, ())
+
+
 def frozen_charge(ensemble: Ensemble) -> Iterator[Doubt]:
     changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in ensemble.replicas)
     others = "Every other estimate may be biased too, most of all the η (m_eta) and the condensate"

@@ -29,7 +29,7 @@ from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import StartField
 from flowgc_mpi.parameters.parameters import Parameters
-from flowgc_mpi.simulation.update_identity import record_of_update, settled_updates
+from flowgc_mpi.simulation.update_identity import edit_mark, record_of_update, settled_updates
 from flowgc_mpi.storage.fields import read_field, scan_field
 from flowgc_mpi.storage.foreign import Hints, links_from_array, plain_field, read_links
 
@@ -64,17 +64,19 @@ class Blueprint:
         comm.require_alike("run", {"the flow": self.flow_identity})
         self._definition = p.chain(self.flow_identity)
         self.proposals = comm.on_all(lambda: [Proposal(given) for given in p.update])
+        self.has_edited_update = False
         self._start_links: np.ndarray | None = None
 
     def settle_updates(self, comm: Communicator) -> None:
         """Add the updates to the definition, or refuse them if the run's folder has others. Collective."""
 
-        def records() -> list[dict[str, Any]]:
+        def records() -> tuple[list[dict[str, Any]], bool]:
             own = [record_of_update(proposal, self.parameters) for proposal in self.proposals]
-            return settled_updates(Path(self.parameters.out), self._definition | {"update": own})
+            settled = settled_updates(Path(self.parameters.out), self._definition | {"update": own})
+            return settled, [one["code"] for one in settled] != [one["code"] for one in own]
 
         if self.proposals:
-            self._definition["update"] = comm.on_root(records)
+            self._definition["update"], self.has_edited_update = comm.on_root(records)
 
     def definition(self, seed: int | None) -> dict[str, Any]:
         """What defines the chain of this seed, as JSON values."""
@@ -155,6 +157,9 @@ class Chains:
         setting = Setting(lattice, self.theory, len(snapshots), proposer)
         self.algorithm = build_algorithm(self.parameters, setting, blueprint.proposals)
         self.determinants = Determinants(lattice, self.theory.operators, [Square(self.parameters) for _ in snapshots])
+        self._marks = [
+            edit_mark(blueprint.has_edited_update, one.tuning[0] if one.tuning else {}, one.step) for one in snapshots
+        ]
         for replica, snapshot in enumerate(snapshots):
             self.determinants.squares[replica].side = snapshot.side
             for tuner in self._stored(replica) if snapshot.tuning else ():
@@ -171,7 +176,8 @@ class Chains:
         return [*self.algorithm.tuners(replica), self.determinants.squares[replica]]
 
     def settings(self, replica: int) -> dict[str, Any]:
-        return {name: value for tuner in self._stored(replica) for name, value in tuner.settings().items()}
+        tuned = {name: value for tuner in self._stored(replica) for name, value in tuner.settings().items()}
+        return tuned | self._marks[replica]
 
     def statistics(self, replica: int) -> dict[str, Any]:
         return {name: value for tuner in self._stored(replica) for name, value in tuner.statistics().items()}

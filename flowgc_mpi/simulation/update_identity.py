@@ -85,6 +85,12 @@ def _begin_anew(out: Path) -> None:
         (out / LIST).unlink(missing_ok=True)
 
 
+def edit_mark(is_edited: bool, settings: dict[str, Any], step: int) -> dict[str, int]:
+    """What a chain's settings keep of the first edit with which it went on, so that `analyze` can tell."""
+    is_marked = is_edited or "update_edited_after" in settings
+    return {"update_edited_after": settings.get("update_edited_after", max(step, 0))} if is_marked else {}
+
+
 def settled_updates(out: Path, definition: dict[str, Any]) -> list[Record]:
     """The stored records, if the updates of `definition` continue them. The caller holds the run's lock."""
     records, checkpoints = definition["update"], _checkpoints(out)

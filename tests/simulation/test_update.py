@@ -93,6 +93,9 @@ def test_an_edited_update_is_not_mixed_in_silently(flowgc, walk, tmp_path):
     edit(walk, '"lost"', '"gone"')
     continued = flowgc(*command, "--steps", 4)
     assert continued.status == 0 and "walk was edited" in continued.err
+    edit(walk, "", "")
+    assert "edited after step 2 of" in flowgc(*command, "--steps", 6).out
+    assert any("edited after step 2 of" in warning for warning in fg.analyze(tmp_path / "run")["warnings"])
     assert_refused(flowgc("run", *flags(SHORT), "--algorithm", "none"), "needs --update")
 
 
