@@ -24,6 +24,11 @@ def _listed(value: Any) -> tuple[Any, ...]:
     return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
+def rounded_masses(masses: tuple[float, ...]) -> list[float]:
+    """A mass that was given as κ differs in its last digits."""
+    return [round(mass, 12) for mass in masses]
+
+
 @dataclass(frozen=True)
 class Theory:
     """`counts[k]` flavours have the mass `masses[k]`. The masses are distinct, and a quenched theory has none.
@@ -50,6 +55,15 @@ class Theory:
     def stored(cls, parameters: Mapping[str, Any]) -> Theory:
         """From the parameters in a run's files."""
         return cls.of(parameters["beta"], parameters.get("m0"), parameters.get("flavours", 2), recorded(parameters))
+
+    def is_like(self, other: Theory) -> bool:
+        """Whether both have one weight, in whatever order they list their masses."""
+
+        def physics(theory: Theory) -> tuple[Any, ...]:
+            sea = sorted(zip(rounded_masses(theory.masses), theory.counts, strict=True))
+            return theory.beta, sea, theory.fermions if sea else None
+
+        return physics(self) == physics(other)
 
     def check(self) -> None:
         """Refuse flavours and masses that the fermions cannot have."""

@@ -14,7 +14,7 @@ from flowgc_mpi.analysis.ensemble import Analysis, Ensemble
 from flowgc_mpi.analysis.estimates import Estimate
 from flowgc_mpi.analysis.importance import effective_count
 from flowgc_mpi.analysis.kinds import sea_and_valence
-from flowgc_mpi.theory import measured_masses
+from flowgc_mpi.theory import measured_masses, rounded_masses
 
 FALSE_ALARMS = 1e-3  # the share of pairs of exact ensembles that may be said to disagree
 _GROSS = 10  # standard deviations, which count even if an error is in doubt
@@ -24,25 +24,15 @@ _OF_THE_FIELD = r"plaquette|charge|charge_squared|log_det|sign|polyakov_loop|wil
 _OF_THE_QUARKS = r"condensate|m_(ps|pcac|eta|eta_gauge|eta_pole|kaon|pi_charged|pi_neutral)|eigenvalues_0"
 
 
-def _rounded(masses: tuple[float, ...]) -> list[float]:
-    """A mass that was given as κ differs in its last digits."""
-    return [round(mass, 12) for mass in masses]
-
-
 def _is_one_theory(first: Ensemble, second: Ensemble) -> bool:
-    def physics(ensemble: Ensemble) -> tuple[Any, ...]:
-        theory = ensemble.theory
-        sea = sorted(zip(_rounded(theory.masses), theory.counts, strict=True))
-        return ensemble.extent, ensemble.width, theory.beta, sea, theory.fermions if sea else None
-
-    return physics(first) == physics(second)
+    return (first.extent, first.width) == (second.extent, second.width) and first.theory.is_like(second.theory)
 
 
 def _common_keys(first: Ensemble, second: Ensemble) -> list[str]:
     """Of the main estimates that mean the same in both."""
     keys = [key for key in first.estimates if re.fullmatch(_OF_THE_FIELD, key)]
     ours, theirs = (sea_and_valence(ensemble)[0] for ensemble in (first, second))
-    masses = [_rounded(measured_masses(ensemble.parameters)) for ensemble in (first, second)]
+    masses = [rounded_masses(measured_masses(ensemble.parameters)) for ensemble in (first, second)]
     if masses[0][:1] != masses[1][:1] and not first.theory.has_sign:
         keys.remove("sign")  # which is then that of the first mass's determinant
     if masses[0] == masses[1] and ours.fermions == theirs.fermions:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -83,3 +85,11 @@ class Duplicates:
             f"{len(self._repeats)} of {self._count} fields are duplicates of the one before, first "
             f"{self._name(self._repeats[0])}. They are kept, as the rejected steps of a chain must be"
         )
+
+
+def made_otherwise(recorded: Mapping[str, Path], stated: Theory) -> str:
+    """A warning if a file records another theory in its parameters."""
+    for parameters, path in recorded.items():
+        if not stated.is_like(made := Theory.stored(json.loads(parameters))):
+            return f"{path} was made at {made.describe()}, but is taken as a chain at {stated.describe()}."
+    return ""

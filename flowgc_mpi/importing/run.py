@@ -17,7 +17,7 @@ import numpy as np
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.select import record_of
-from flowgc_mpi.importing.checks import Duplicates, unsuited
+from flowgc_mpi.importing.checks import Duplicates, made_otherwise, unsuited
 from flowgc_mpi.importing.sources import Sources, each_warning_once, read_log_q
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
@@ -83,6 +83,8 @@ class _Import:
         parameters |= {} if options.flavours == 2 else {"flavours": options.flavours}
         if self._log_q is not None:  # two lists need not have one normalisation, so their runs are no replicas
             parameters["log_q"] = hashlib.sha256(self._log_q.tobytes() + sources.first.tobytes()).hexdigest()[:16]
+        else:
+            self._object(made_otherwise(sources.recorded, Theory.stored(parameters)), is_fatal=False)
         self._attributes = {"parameters": json.dumps(parameters), "settings": "{}"}
 
     def _object(self, problem: str, is_fatal: bool = True) -> None:

@@ -55,11 +55,12 @@ def _reordering(paths: list[Path]) -> str:
 
 
 class Sources:
-    """`first` is the first of their `count` fields."""
+    """`first` is the first of their `count` fields. `recorded` has the parameters in files of our own, as JSON."""
 
     def __init__(self, files: Sequence[str], hints: Hints) -> None:
         self._paths, self._hints = sorted(map(path_of, files), key=_natural), hints
         self.reordering = _reordering([path_of(file) for file in files])
+        self.recorded: dict[str, Path] = {}
         self._starts = [0, *accumulate(map(self._count, self._paths))]
         self.count = self._starts[-1]
         named: dict[Path, Path] = {}
@@ -75,6 +76,8 @@ class Sources:
         with fields_in(path, self._hints) as stack:
             if not stack.fields:
                 raise InputError(f"{path} holds no field")
+            if parameters := stack.attributes(0).get("parameters"):
+                self.recorded.setdefault(parameters, path)
             return stack.fields
 
     def _place(self, number: int) -> tuple[int, int]:
@@ -93,12 +96,11 @@ class Sources:
             return stack.read(first, min(first + JUDGED, stack.fields))[index - first].copy()
 
     def have_log_q(self) -> bool:
-        """Whether the first file has such a list beside its fields, or is from a run that has one."""
+        """Whether the first file has such a list beside its fields, or any is from a run that has one."""
         with arrays_in(self._paths[0]) as arrays:
             if arrays is not None:
                 return any(re.fullmatch(r"(.*/)?(log|ln)_?q", name.lower()) for name in arrays)
-        with fields_in(self._paths[0], self._hints) as stack:
-            return "log_q" in json.loads(stack.attributes(0).get("parameters", "{}"))
+        return any("log_q" in json.loads(parameters) for parameters in self.recorded)
 
     def batches(self) -> Iterator[np.ndarray]:
         """All the fields, as arrays (n, 2, L0, L1)."""

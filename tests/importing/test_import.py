@@ -162,3 +162,19 @@ def test_samples_are_reweighted_to_the_exact_theory(flowgc):
 def test_weights_with_a_heavy_tail_put_everything_in_doubt(flowgc):
     summary = import_samples(flowgc, 1.3, 1000, "--flavours", 0)
     assert "heavy tail" in summary["warnings"][0] and "heavy weights" in summary["doubts"]["plaquette"]
+
+
+@pytest.mark.parametrize(
+    ("theory", "is_other"),
+    [
+        (("--m0", 0.1), False),
+        (("--kappa", 1 / 4.2), False),
+        (("--m0", 0.2), True),
+        (("--flavours", 0), True),
+        (("--m0", 0.1, "--fermions", "staggered"), True),
+    ],
+)
+def test_our_own_files_know_their_theory(flowgc, tmp_path, theory, is_other):
+    run_short(tmp_path / "made", algorithm="sweep")
+    result = flowgc("import", *tmp_path.glob("made/configs/*"), "--beta", 2, *theory, "--out", "run")
+    assert result.status == 0 and ("was made at β = 2, m0 = 0.1," in result.err) == is_other
