@@ -37,11 +37,11 @@ class Locals(NamedTuple):
     force: Array  # ∂ ln|det D| / ∂θ, (fields, 2, T0, T1)
 
 
-def _divergence(lattice: Lattice, force: Array) -> float:
-    """It vanishes by gauge invariance. This is its largest norm over a field, relative to the force's, or to 1."""
+def _divergence(lattice: Lattice, force: Array) -> tuple[np.ndarray, np.ndarray]:
+    """For each field its norm, which vanishes by gauge invariance, and the norm of the force."""
     around = lattice.with_halo(force)
     divergence = force[:, 0] - around[:, 0, :-2, 1:-1] + force[:, 1] - around[:, 1, 1:-1, :-2]
-    return np.sqrt(lattice.sum(divergence[:, None] * divergence[:, None]) / (1 + lattice.sum(force * force))).max()
+    return np.sqrt(lattice.sum(divergence[:, None] * divergence[:, None])), np.sqrt(lattice.sum(force * force))
 
 
 class Factorisation:
@@ -74,9 +74,11 @@ class Factorisation:
     def locals(self) -> Locals:
         while True:
             result = Locals(*self._tree.pass_down())
-            error = _divergence(self.lattice, result.force)
-            if error <= _GOOD_DIVERGENCE or not self._absorb():
+            divergence, force = _divergence(self.lattice, result.force)
+            # On real links the force vanishes with all its errors. That checks nothing, so it does not pass.
+            if (divergence < _GOOD_DIVERGENCE * force).all() or not self._absorb():
                 break
+        error = (divergence / np.hypot(1, force)).max()
         if not error <= _POOR_DIVERGENCE and self.lattice.comm.is_root:
             logging.getLogger("flowgc").warning(
                 "D is nearly singular at m0 = %g, so D⁻¹(x,x) and the force have lost digits: "

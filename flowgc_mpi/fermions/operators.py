@@ -21,6 +21,8 @@ from flowgc_mpi.fermions.base import Fermions, adjoint
 from flowgc_mpi.joins.ports import Form
 from flowgc_mpi.joins.sites import Scatterers
 
+_LIGHTEST_TRUSTED = 0.01  # below this chiral mass, rounding can cost ln det D more than 1e-8, and grows as 1/m⁴
+
 
 def _split(hop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """p and q with hop = −p q†, and as few columns as its rank.
@@ -74,7 +76,9 @@ def _scatterers(fermions: Fermions, masses: tuple[float, ...], wall: complex) ->
         matrices[at], log_dets[at] = _site(fermions, masses[at[2]], at[:2], wall)
     form = Form(channels_of(fermions), hermitian=not (wall or fermions.twist))
     # A light chiral quark has large entries in every region, but no region is more singular than its mass.
-    return Scatterers(form._replace(trusted=7) if fermions.is_chiral else form, matrices, log_dets)
+    if fermions.is_chiral and min(map(abs, masses), default=0) >= _LIGHTEST_TRUSTED:
+        form = form._replace(trusted=7)
+    return Scatterers(form, matrices, log_dets)
 
 
 @dataclass(frozen=True)

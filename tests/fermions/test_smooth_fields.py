@@ -1,5 +1,6 @@
 """Smooth fields at a negative mass, whose cut regions have modes on their edges."""
 
+import dense
 import numpy as np
 import pytest
 import reference
@@ -59,6 +60,18 @@ def test_the_local_quantities_and_the_sign_of_a_nearly_free_field(m0):
     assert dirac.sign == round(np.linalg.slogdet(reference.wilson_matrix(links, m0).toarray())[0].real)
     np.testing.assert_allclose(dirac.diagonal(), np.einsum("absabt->stab", reference.propagator(links, m0)), atol=1e-10)
     np.testing.assert_allclose(dirac.force(), reference.dense_force(links, m0), atol=1e-10)
+
+
+@pytest.mark.parametrize("m0", [0.03, 0.01, 3e-3, 1e-3, 5e-4])
+@pytest.mark.parametrize("noise", [0, 1e-10, 1e-4])
+@pytest.mark.parametrize("flipped", [0, 0.5])
+def test_light_staggered_quarks_on_nearly_real_links(m0, noise, flipped):
+    rng = np.random.default_rng(1)
+    for size in ((2, 30), (30, 2), (8, 8)):
+        links = np.pi * (rng.random((2, *size)) < flipped) + rng.normal(0, noise, (2, *size))
+        matrix, dirac = dense.staggered(links, m0), Dirac(links, m0, fermions="staggered")
+        assert [dirac.log_det, log_det(links, m0, fermions="staggered")] == close_to([np.linalg.slogdet(matrix)[1]] * 2)
+        np.testing.assert_allclose(dirac.diagonal().ravel(), np.linalg.inv(matrix).diagonal(), rtol=1e-8)
 
 
 def test_a_field_gets_the_same_bits_beside_one_that_is_in_doubt():
