@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,8 +22,13 @@ from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.lattice.distributed import Lattice
 
 _LARGEST_DENSE = 300  # rows of H, up to which LAPACK is faster than an iteration
+_LARGEST_IN_NEED = 5000  # rows, up to which LAPACK takes over from an iteration that stalls in a cluster
 _TIE = 1e-9  # moduli that differ by less than this share count as equal
 OVERLAP_MASS = -1.0
+
+
+class _Stalled(Exception):
+    """The iteration has taken more solves than H has rows."""
 
 
 def _nearest(values: np.ndarray, count: int) -> np.ndarray:
@@ -68,14 +75,18 @@ def eigenvalues(dirac: PlainDirac, count: int) -> np.ndarray:
         gamma = sparse.kron(own.fermions.gamma, signs).tocsr()
         matrix = gamma @ sparse_dirac(own.fermions, own.m0, backend.to_host(own.signed_links)[0])
         hermitian, size = (matrix + matrix.conj().T) / 2, matrix.shape[0]
-        if size <= max(_LARGEST_DENSE, 8 * count):
-            return _nearest(np.linalg.eigvalsh(hermitian.toarray()), count)
+        solves = itertools.count()
 
         def inverse(vector: np.ndarray) -> np.ndarray:
+            if size <= min(next(solves), _LARGEST_IN_NEED):
+                raise _Stalled
             source = backend.xp.asarray((gamma @ vector).reshape(1, *dirac.spinor, 1))
             return backend.to_host(own.solve(source)).ravel()
 
-        return _nearest(_by_shift_invert(hermitian, inverse, count), count)
+        if size > max(_LARGEST_DENSE, 8 * count):
+            with suppress(_Stalled):
+                return _nearest(_by_shift_invert(hermitian, inverse, count), count)
+        return _nearest(np.linalg.eigvalsh(hermitian.toarray()), count)
 
 
 def _unwound_phase(matrices: np.ndarray) -> np.ndarray:

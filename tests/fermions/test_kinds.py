@@ -76,7 +76,8 @@ def test_the_derivatives_in_torch(kind):
 
 @pytest.mark.parametrize(("roughness", "k"), [(1.0, 6), (0.0, 8), (0.0, 11)])
 @pytest.mark.parametrize("kind", ["wilson", "staggered", "twisted", "domain wall"])
-def test_the_eigenvalues_with_all_their_copies(kind, roughness, k):
+def test_the_eigenvalues_with_all_their_copies(monkeypatch, kind, roughness, k):
+    monkeypatch.setattr("flowgc_mpi.fermions.spectrum._LARGEST_IN_NEED", 0)  # so that the iteration must find them
     keywords, matrix_of, gamma_of = KINDS[kind]
     links = reference.random_links({"staggered": (18, 18), "domain wall": (8, 6)}.get(kind, (14, 12)), 1, roughness)
     matrix = gamma_of(links) @ matrix_of(links, 0.05)

@@ -104,3 +104,8 @@ def test_steps_from_a_cold_start_are_those_of_absorbing_walls(backend, monkeypat
     if name != "flowgc":  # whose filters need reflecting walls
         monkeypatch.setattr(Operators, "reflecting", property(lambda self: self.absorbing))
         np.testing.assert_array_equal(ours[-1].links, states()[-1].links)
+
+
+def test_eigenvalues_at_the_edge_of_a_dense_cluster():
+    """At m0 = −1 the free spectrum is λ² = 1 + 2(1 − cos p0)(1 − cos p1), so every mode with p1 = 0 has |λ| = 1."""
+    assert Dirac(np.zeros((2, 16, 16)), -1.0).eigenvalues(4) == pytest.approx([-1, -1, 1, 1], abs=1e-9)
