@@ -39,7 +39,7 @@ class _Inspection:
             checks |= dict.fromkeys(atomic.versions_of(path), partial(self._field, None))
         checks |= {path: partial(self._field, step) for step, path in folder.configs().items()}
         checks |= dict.fromkeys(folder.packs(), self._pack)
-        return {path: check for path, check in checks.items() if path.exists()}
+        return {path: check for path, check in checks.items() if path.exists() or path.is_symlink()}
 
     def _main_history(self, path: Path) -> None:
         self._history = read_history(path)
@@ -101,6 +101,8 @@ def verify(out: Path) -> tuple[int, list[str]]:
             logging.getLogger("flowgc").warning("%s holds nothing, and is not recorded as begun", folder.path)
         for path, check in checks.items():
             try:
+                if not path.exists():
+                    raise DamagedFileError(f"{path} is a link to a file that has gone")
                 check(path)
             except (DamagedFileError, ForeignFileError) as error:
                 problems.append(str(error).removesuffix(" Nothing was changed."))

@@ -40,6 +40,16 @@ def test_a_linked_copy_and_its_original_leave_each_other_alone(flowgc, tmp_path,
         np.testing.assert_array_equal(flowgc_mpi.load_links(first), links[:step])
 
 
+@pytest.mark.parametrize("name", ["configs/cfg_00000012.h5", "measurements.h5"])
+def test_a_link_to_a_file_that_has_gone_is_reported(flowgc, tmp_path, name):
+    original = run_short(tmp_path / "original").out
+    flowgc_mpi.measure_run(original, sources=0)
+    copy = shutil.copytree(original, tmp_path / "copy", copy_function=os.symlink)
+    (original / name).unlink()
+    result = flowgc("verify", copy)
+    assert result.status == 1 and f"{name} is a link to a file that has gone" in result.out + result.err
+
+
 def test_a_linked_copy_of_a_running_job_has_a_lock_of_its_own(tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "BEAT", 0.05)
     monkeypatch.setattr(lock, "LAPSE", 0.5)
