@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
@@ -22,6 +23,7 @@ def main() -> int:
         runs = {name: values | {"thermalize": 2, "steps": min(values["steps"], 32)} for name, values in runs.items()}
     if not finish_all(runs, options.out, options.workers):
         return 1
+    logging.getLogger("flowgc").setLevel(logging.ERROR)  # the samples are drawn at another β on purpose
     for name, samples in SAMPLES.items():
         import_samples(samples._replace(count=32) if options.quick else samples, options.out / name, count)
     outcomes = {name: outcome_of(setting, options.out, count) for name, setting in SETTINGS.items()}

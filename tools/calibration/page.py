@@ -11,6 +11,8 @@ from tabulation import table
 import flowgc_mpi
 from calibration.pulls import Estimates, Pulls, by_family, estimates_of, pulls_of
 from calibration.settings import RUNS, SAMPLES, Setting
+from flowgc_mpi.analysis.comparison import comparisons
+from flowgc_mpi.analysis.summary import analyse_runs
 
 QUIET_SHARE = 0.8  # of a sound setting's ensembles, that must get no warning
 _OF_THE_ALGORITHM = ("tunneling_rate", "levels/")  # another algorithm cannot give their truth
@@ -21,6 +23,7 @@ class Outcome(NamedTuple):
     ensembles: list[Estimates]
     truth: Estimates
     quiet: int  # ensembles without a warning
+    alarms: int  # pairs of ensembles that `analyze A B` says to disagree
 
     @property
     def independent(self) -> bool:
@@ -47,19 +50,20 @@ def _pool(runs: tuple[Path, ...], theta: float | None) -> Estimates:
 def outcome_of(setting: Setting, out: Path, count: int) -> Outcome:
     """The truth always has the default windows, so that the pulls show what another window does."""
     options = setting.options or {}
-    summaries = []
+    analyses = []
     for number in range(count):
         shares = {run: 1 if run in SAMPLES else RUNS[run]["replicas"] for run in setting.runs}
         folders = [out / run / f"replica{number * n + k:04d}" for run, n in shares.items() for k in range(n)]
-        summaries.append(flowgc_mpi.analyze(*folders, **options))
+        analyses += analyse_runs(folders, **options)
     truth = _pool(tuple(out / run for run in setting.truth), options.get("theta"))
     if not set(setting.runs) <= set(setting.truth):
         chains = tuple(out / run for run in setting.runs if run not in SAMPLES)
         own = _pool(chains, options.get("theta")) if chains else {}
         truth = {path: result for path, result in truth.items() if not path.startswith(_OF_THE_ALGORITHM)}
         truth |= {path: result for path, result in own.items() if path.startswith(_OF_THE_ALGORITHM)}
-    quiet = sum(not summary["warnings"] for summary in summaries)
-    return Outcome(setting, [estimates_of(summary) for summary in summaries], truth, quiet)
+    quiet = sum(not analysis.summary["warnings"] for analysis in analyses)
+    alarms = sum(pair["agree"] is False for pair in comparisons(analyses))
+    return Outcome(setting, [estimates_of(analysis.summary) for analysis in analyses], truth, quiet, alarms)
 
 
 def _cells(pulls: Pulls | None) -> list[str]:
@@ -83,11 +87,11 @@ def overview(outcomes: dict[str, Outcome]) -> str:
                 *_cells(outcome.pulls(list(outcome.truth))),
                 *_cells(outcome.pulls(masses)),
                 f"{sum(pulls.holds for pulls in families.values())}/{len(families)}",
+                outcome.alarms,
             ]
         )
-    return table(
-        ["Setting", "No warning", "Mean", "Width", "Mean of masses", "Width of masses", "Families that hold"], rows
-    )
+    of_masses = ["Mean of masses", "Width of masses"]
+    return table(["Setting", "No warning", "Mean", "Width", *of_masses, "Families that hold", "False alarms"], rows)
 
 
 def write_page(outcomes: dict[str, Outcome], path: Path) -> None:
