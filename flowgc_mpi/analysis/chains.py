@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from flowgc_mpi.libraries import load_matplotlib, not_needing
+
 if TYPE_CHECKING:
     from pyerrors import Obs
 
@@ -20,7 +22,9 @@ FEWEST_SAMPLES = 8  # with fewer, the Γ method has no window to choose
 @cache
 def pyerrors() -> Any:
     """The library. It takes two seconds to load, which a run that is too short for errors is spared."""
-    with warnings.catch_warnings():
+    load_matplotlib()
+    # On conda's Python, sqlite3 cannot load once Torch has brought in the system's older C++ library.
+    with warnings.catch_warnings(), not_needing("sqlite3"):
         warnings.simplefilter("ignore", DeprecationWarning)  # it imports scipy.odr
         return importlib.import_module("pyerrors")
 

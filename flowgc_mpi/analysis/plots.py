@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from flowgc_mpi.analysis.ensemble import Analysis, Ensemble
 from flowgc_mpi.analysis.estimates import with_uncertainty
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.libraries import load_matplotlib
 from flowgc_mpi.storage import atomic
+
+load_matplotlib()
+from matplotlib.figure import Figure  # noqa: E402
+from matplotlib.ticker import MaxNLocator  # noqa: E402
 
 _MOST_HISTORIES = 4  # more replicas would only hide each other
 # For each mass: the key of its effective masses, its marker and its symbol.
