@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 
 from flowgc_mpi.algorithms.domains import random_shifts
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.distributed import Lattice, cut, paste_each
-from flowgc_mpi.lattice.geometry import largest_divisor
+from flowgc_mpi.lattice.gauge import wrap
+from flowgc_mpi.lattice.geometry import Pair, largest_divisor
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 
 _PASSES = 30
@@ -26,15 +30,51 @@ def hot_start(lattice: Lattice, seeds: Sequence[int]) -> Array:
     return (2 * lattice.backend.xp.stack(noises) - 1) * math.pi
 
 
+def _plaquette_rows(size: Pair, beta: float, streams: Streams) -> Iterator[np.ndarray]:
+    """Independent angles with the weight exp(β cos θ), one time slice after the other."""
+    generator = streams.generator(Purpose.START)
+    return (generator.vonmises(0.0, beta, size[1]) for _ in range(size[0]))
+
+
+def _closing_streams(size: Pair, beta: float, seed: int) -> Streams:
+    """The streams of the first draw that closes the torus.
+
+    All angles add up to a multiple of 2π, so the others fix the last one. A draw is accepted with that one's weight.
+    """
+    for attempt in itertools.count():
+        streams, total = Streams(seed, _BEFORE_ALL, attempt), 0.0
+        for row in _plaquette_rows(size, beta, streams):
+            total += row.sum()
+        if streams.generator(Purpose.START, 1).random() < math.exp(beta * (math.cos(total - row[-1]) - 1)):
+            break
+    return streams
+
+
+def _exact_draw(lattice: Lattice, seed: int, beta: float) -> np.ndarray:
+    """This rank's patch of a pure-gauge field. Every rank draws all time slices, and holds one at a time."""
+    streams = _closing_streams(lattice.size, beta, seed)
+    rows, columns = lattice.patch.slices()
+    links = np.zeros((2, *lattice.patch.extents))
+    flux = np.zeros(lattice.size[1])  # through each column, before the present slice
+    for x0, row in enumerate(_plaquette_rows(lattice.size, beta, streams)):
+        if rows.start <= x0 < rows.stop:
+            links[1, x0 - rows.start] = flux[columns]
+        flux += row
+    if rows.stop == lattice.size[0]:  # θ_0 is zero but on the last slice, where it closes the columns
+        links[0, -1] = (flux - flux.cumsum())[columns]
+    polyakov_phases = streams.generator(Purpose.START, 2).uniform(-math.pi, math.pi, (2, 1, 1))
+    return wrap(links + polyakov_phases)
+
+
 def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array:
     """Fields of the pure gauge theory, from shifted passes of the tree flow over all domains of a cold field.
 
-    Cells that are too narrow for a domain leave it cold.
+    Where no domain divides the cells, the plaquettes are drawn directly, which takes more ranks no less time.
     """
-    links = cold_start(lattice, seeds)
     side = largest_divisor(math.gcd(*lattice.cell), 16)
     if side < 3:
-        return links
+        return lattice.backend.xp.asarray(np.stack([_exact_draw(lattice, seed, beta) for seed in seeds]))
+    links = cold_start(lattice, seeds)
     proposer = Proposer(TreePlan(side, beta), lattice.backend)
     for number in range(_PASSES):
         streams = [Streams(seed, _BEFORE_ALL, number) for seed in seeds]

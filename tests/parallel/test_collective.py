@@ -12,6 +12,7 @@ import reference
 from helpers import DOMAIN_WALL, SHORT, assert_same_chain, contents, lattice_of, require, wilson
 
 import flowgc_mpi
+from flowgc_mpi.algorithms.start import quenched_start
 from flowgc_mpi.backend import shared as shared_algebra
 from flowgc_mpi.backend.select import select_backend
 from flowgc_mpi.errors import StorageError
@@ -56,6 +57,12 @@ def writer(request, monkeypatch):
         require(h5py.get_config().mpi, "h5py with MPI-IO")
     else:
         monkeypatch.setattr(fields, "uses_mpi_io", lambda comm: False)
+
+
+def test_a_start_without_domains_is_the_same_on_any_ranks(comm):
+    lattice = lattice_of((14, 10), comm)
+    whole = quenched_start(lattice_of((14, 10)), [1, 2], 2.0)
+    np.testing.assert_array_equal(quenched_start(lattice, [1, 2], 2.0), whole[(..., *lattice.patch.slices())])
 
 
 @pytest.mark.parametrize("size", [(8, 8), (48, 32), (96, 16), (10, 14)])
