@@ -8,10 +8,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.random.bit_generator import ISeedSequence
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 
 class Purpose(IntEnum):
@@ -33,14 +34,24 @@ class Purpose(IntEnum):
     UPDATE = 13
 
 
-class _Key(ISeedSequence):
-    """Hands Philox its key. `Philox(key=…)` also gathers entropy that it never uses, and takes three times as long."""
+class _Key(ISpawnableSeedSequence):
+    """The seed of one stream. `Philox(key=…)` gathers entropy that it never uses, and takes three times as long."""
 
-    def __init__(self, *words: int) -> None:
-        self._words = np.array(words, np.uint64)
+    def __init__(self, key: np.ndarray, counter: np.ndarray) -> None:
+        self._key, self._counter = key, counter
+
+    @cached_property
+    def _sequence(self) -> np.random.SeedSequence:
+        """The source of child streams, which depend on all that names this stream and on nothing else."""
+        words = np.concatenate([self._key, self._counter]).astype("<u8").view("<u4")
+        return np.random.SeedSequence(words.tolist())
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
-        return self._words.view(dtype)[:n_words]
+        words = self._key.view(dtype)
+        return words[:n_words] if n_words <= len(words) else self._sequence.generate_state(n_words, dtype)
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return self._sequence.spawn(n_children)
 
 
 @dataclass(frozen=True)
@@ -53,9 +64,9 @@ class Streams:
 
     def generator(self, purpose: Purpose, place: int = 0) -> np.random.Generator:
         """The stream of one place, such as a block. Ranks that ask for the same one get the same numbers."""
-        key = _Key(self.seed, self.step % 2**64)
+        key = np.array([self.seed, self.step % 2**64], np.uint64)
         counter = np.array([0, place, purpose, self.part], np.uint64)
-        return np.random.Generator(np.random.Philox(key, counter=counter))  # type: ignore[arg-type]
+        return np.random.Generator(np.random.Philox(_Key(key, counter), counter=counter))  # type: ignore[arg-type]
 
 
 def replica_seed(seed: int, replica: int) -> int:
