@@ -12,6 +12,7 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
+import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -32,6 +33,17 @@ class _Loaded(NamedTuple):
 
 _loaded: dict[Path, _Loaded] = {}
 _added_to_path: list[str] = []
+_scopes: list[object] = []  # those that are open, in any thread
+_loading = threading.RLock()  # no thread may see a file that has half run
+
+
+def _renew_lock() -> None:
+    """The thread that held it does not exist in a forked child."""
+    global _loading
+    _loading = threading.RLock()
+
+
+os.register_at_fork(after_in_child=_renew_lock)
 
 
 @contextmanager
@@ -122,17 +134,26 @@ def _forget(path: Path) -> None:
             del sys.modules[name]
 
 
+def _forget_all() -> None:
+    for path in reversed(list(_loaded)):
+        _forget(path)
+    while _added_to_path:
+        with suppress(ValueError):
+            sys.path.remove(_added_to_path.pop())
+
+
 @contextmanager
 def plugin_scope() -> Iterator[None]:
-    """The span of one command. Files that were loaded run anew after it."""
+    """The span of one command. Files that were loaded run anew after it, unless another command still uses them."""
+    with _loading:
+        _scopes.append(scope := object())
     try:
         yield
     finally:
-        for path in reversed(list(_loaded)):
-            _forget(path)
-        while _added_to_path:
-            with suppress(ValueError):
-                sys.path.remove(_added_to_path.pop())
+        with _loading:
+            _scopes.remove(scope)
+            if not _scopes:
+                _forget_all()
 
 
 def _file(source: str) -> Path:
@@ -154,7 +175,7 @@ def load_name(text: str, what: str) -> Any:
     if not source or not name.isidentifier():
         raise InputError(f"give the {what} as FILE.py:NAME, not as {text!r}")
     try:
-        with keeping_folder():
+        with _loading, keeping_folder():
             module = (
                 _module_of_file(_file(source)) if source.lower().endswith(".py") else importlib.import_module(source)
             )

@@ -14,6 +14,7 @@ from contextlib import nullcontext
 
 from flowgc_mpi.cli.output import Output
 from flowgc_mpi.errors import FlowgcError
+from flowgc_mpi.libraries import shadowing_folder
 from flowgc_mpi.parallel.launcher import detect_launch, is_first_process
 from flowgc_mpi.parallel.signals import listening
 
@@ -47,6 +48,11 @@ def _dispatch(arguments: Sequence[str]) -> int:
         return options.command(options, comm) or 0
 
 
+def _cause(error: BaseException) -> str:
+    """The first error of a chain. NumPy wraps it in a page of advice."""
+    return _cause(error.__cause__) if error.__cause__ else f"{type(error).__name__}: {error}"
+
+
 def execute(arguments: Sequence[str]) -> int:
     """Run one command, and return its exit status."""
     log = logging.getLogger("flowgc")
@@ -59,6 +65,13 @@ def execute(arguments: Sequence[str]) -> int:
         if is_first_process():
             print(f"flowgc: error: {error}", file=sys.stderr, flush=True)
         return error.exit_status
+    except ImportError as error:
+        if not (folder := shadowing_folder(error)):
+            raise
+        if is_first_process():
+            advice = "Take it out of PYTHONPATH, or start the command with tools/env"
+            print(f"flowgc: error: a library in {folder} cannot be loaded. {advice}. {_cause(error)}", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         print("flowgc: interrupted", file=sys.stderr)
         return 1
@@ -76,11 +89,8 @@ def main() -> None:
         # h5py may load MPI, which must not take the variables of an srun's shell for a launch and wait for the others.
         os.environ["MPI4PY_RC_INITIALIZE"] = "0"
     stoppable = len(sys.argv) > 1 and sys.argv[1] in _STOPPABLE
-    if stoppable:
-        # These handlers return when the listening ends, so that a late signal cannot turn a clean stop into a failure.
-        for number in (signal.SIGUSR1, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
-    with listening() if stoppable else nullcontext():
+    # A late signal must not turn a clean stop into a failure.
+    with listening(then_ignored=(signal.SIGUSR1, signal.SIGTERM)) if stoppable else nullcontext():
         status = execute(sys.argv[1:])
     # What a run makes is in its folder. What any other command makes is its output.
     if (cause := output.lost()) and not stoppable:

@@ -148,9 +148,24 @@ class _Lock:
         self._released.set()
         with suppress(OSError):
             self._claim.unlink()
-        if self._descriptor >= 0:
-            os.close(self._descriptor)
-            self._descriptor = -1
+        self.close()
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+
+_held: set[_Lock] = set()  # by this process
+
+
+def _disown_locks() -> None:
+    """A forked child shares the kernel's locks, and would hold them beyond the end of their job."""
+    while _held:
+        _held.pop().close()
+
+
+os.register_at_fork(after_in_child=_disown_locks)
 
 
 @contextmanager
@@ -160,8 +175,11 @@ def locked(comm: Communicator, path: Path) -> Iterator[Callable[[], None]]:
     It yields a check, not collective, that raises on rank 0 if the lock has been lost.
     """
     lock = _Lock(path)
+    _held.add(lock)
     try:
         comm.on_root(lock.acquire)
         yield lock.check
     finally:
-        lock.release()
+        if lock in _held:
+            lock.release()
+            _held.remove(lock)
