@@ -11,7 +11,7 @@ import numpy as np
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.operators import Operators
-from flowgc_mpi.fermions.square_sides import FEWEST_ACROSS, TOLERANCE, Errors, first_guess, too_small
+from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, TOLERANCE, Errors, first_guess, too_small
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parameters.parameters import Parameters
 
@@ -21,7 +21,7 @@ _log = logging.getLogger("flowgc")
 
 
 class Square:
-    """That of one replica. `side` is 0 for the whole determinant, and `error` the latest estimate."""
+    """The side of one replica's squares. It is 0 for the whole determinant. `error` is the latest estimate."""
 
     def __init__(self, parameters: Parameters) -> None:
         self._p = p = parameters
@@ -47,6 +47,13 @@ class Square:
     def is_chosen_after(self, step: int) -> bool:
         """Halfway through the thermalisation and at its end, where `tune` has no say: exactness depends on it."""
         return self._p.may_use_squares and not self._p.square and step in (-(self._p.thermalize // 2), 0)
+
+    def is_checked_after(self, step: int) -> bool:
+        """Every step while the error may grow: after a start far from equilibrium, and once it nears the tolerance."""
+        if not self.side or step <= 0:
+            return False
+        is_settling = self._p.thermalize + step <= CHECK_EVERY and self._p.start != "quenched"
+        return is_settling or AIM < self.error <= TOLERANCE or step % CHECK_EVERY == 1
 
     def check(self, errors: Errors, step: int, speaks: bool) -> None:
         before, self.error = self.error, errors.of(self.side)
@@ -78,7 +85,7 @@ class Determinants:
     def looked_after(self, links: Array, values: np.ndarray, steps: Sequence[int]) -> np.ndarray:
         """Choose or check the squares where that is due. Returns ln det D, which a choice changes."""
         for replica, (square, step) in enumerate(zip(self.squares, steps, strict=True)):
-            is_checked = square.side and step > 0 and step % CHECK_EVERY == 1
+            is_checked = square.is_checked_after(step)
             if not (is_checked or square.is_chosen_after(step)):
                 continue
             errors = Errors(self._lattice, links[replica], self._operators, (square.side, values[replica]))

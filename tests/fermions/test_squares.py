@@ -83,6 +83,15 @@ def test_a_small_square_is_reported_with_one_that_does(tmp_path, caplog):
     assert true_error(out, 0.5) < 1e-6 and fg.analyze(run(tmp_path / "whole"))["determinant_error"] == 0
 
 
+@pytest.mark.parametrize(("start", "m0", "square"), [("cold", 0.8, 8), ("quenched", 0.62, 8)])
+def test_every_field_is_checked_after_a_cold_start_and_near_the_tolerance(start, m0, square):
+    chains = chains_of(size=24, m0=m0, square=square, start=start, thermalize=0)
+    for _ in range(3):
+        (row,) = chains.advance()
+        error = abs(row["log_det"] - reference.lu_log_det(chains.state.links[0], m0))
+        assert row["determinant_error"] == pytest.approx(error, rel=1e-3, abs=1e-11)
+
+
 def test_a_square_is_advised_only_if_it_has_been_tried(tmp_path):
     summary = fg.analyze(run(tmp_path, size=32, m0=0.1, square=4))
     assert "--determinant whole would do" in summary["warnings"][0]
