@@ -8,6 +8,7 @@ absorbing walls.
 from __future__ import annotations
 
 import logging
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -23,11 +24,12 @@ from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.kept import KeptTree
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.parallel.streams import Purpose, Streams
 
 BOUNDARIES = ("antiperiodic", "periodic")
 SOURCES_AT_ONCE = 32
-_LARGEST_INVERSE = 1e11  # an entry of the last K⁻¹ beyond this means a zero mode, up to rounding
-_SUSPECT_INVERSE = 1e6
+_SUSPECT_INVERSE = 1e6  # an entry of a K⁻¹ beyond this may mean a zero mode
+_LARGEST_INVERSE = 1e13  # of ‖D⁻¹‖. Rounding leaves a zero mode at about 1e-15.
 _GOOD_RESIDUAL, _WORST_RESIDUAL, _REFINEMENTS = 1e-12, 1e-9, 2
 _GOOD_DIVERGENCE, _POOR_DIVERGENCE = 1e-12, 1e-9
 
@@ -56,9 +58,9 @@ class Factorisation:
         self._operator = Operators(fermions, (m0,))
         with np.errstate(all="ignore"):
             self._tree = KeptTree(lattice, self.signed_links, self._operator.reflecting)
-            if not np.isfinite(self._tree.log_det).all() or self._tree.last_inverse_exceeds(_SUSPECT_INVERSE):
+            if not np.isfinite(self._tree.log_det).all() or self._tree.has_inverse_above(_SUSPECT_INVERSE):
                 self._absorb()
-                if self._tree.last_inverse_exceeds(_LARGEST_INVERSE):
+                if self._tree.has_inverse_above(_SUSPECT_INVERSE) and self._has_zero_mode():
                     raise NumericalError(f"D has no inverse: {SINGULAR}")
         self.log_det = as_result(self._tree.log_det, fermions)
 
@@ -69,6 +71,13 @@ class Factorisation:
         del self._tree  # so that two trees are never held
         self._tree = KeptTree(self.lattice, self.signed_links, self._operator.absorbing)
         return True
+
+    def _has_zero_mode(self) -> bool:
+        """For noise b of unit variance, |D⁻¹b| estimates the Frobenius norm of D⁻¹, however far a mode is spread."""
+        n, xp = self.fermions.components, self._backend.xp
+        noise = self.lattice.noise(Streams(0, 0), Purpose.START, 2 * n)
+        sources = xp.stack([(noise[:n] + 1j * noise[n:])[..., None] / math.sqrt(2)] * len(self.signed_links))
+        return not (self._norms(self._tree.solve(xp.ascontiguousarray(sources))) < _LARGEST_INVERSE).all()
 
     @cached_property
     def locals(self) -> Locals:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from flowgc_mpi.backend.algebra import Formula
+from flowgc_mpi.backend.algebra import Formula, squared
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.joins import formulas
 from flowgc_mpi.joins.blocks import Leaf, leaf_extent, leaf_levels, site_places
@@ -43,13 +43,13 @@ class KeptTree:
         self._shared_factors, shared = self._reduction.up(formulas.factorise_join, patch, square=True)
         self.log_det = self._reduction.total(blocks + joins + shared[0])[:, 0]
 
-    def last_inverse_exceeds(self, limit: float) -> bool:
-        """Whether an entry of the last K⁻¹ does, as it must where D has a zero mode."""
-        last = self._shared_factors[-1] if self._shared_factors else self._factors[self._levels[0].region]
-        inverse = formulas.Factors(*last).inverse
-        entries = inverse.local if self._shared_factors else inverse
-        largest = self._backend.to_host(abs(entries).max()) if math.prod(entries.shape) else 0.0
-        return bool(self._lattice.comm.sum(np.array([float(not largest < limit)]))[0])
+    def has_inverse_above(self, limit: float) -> bool:
+        """Whether an entry of a kept K⁻¹ passes the limit. A zero mode of D shows in the first join that holds it."""
+        inverses = [formulas.Factors(*factors).inverse for factors in self._factors.values()]
+        inverses += [formulas.Factors(*factors).inverse.local for factors in self._shared_factors]
+        squares = [squared(inverse).max() for inverse in inverses if math.prod(inverse.shape)]
+        largest = self._backend.to_host(self._backend.xp.stack(squares).max()) if squares else 0.0
+        return bool(self._lattice.comm.sum(np.array([float(not largest < limit**2)]))[0])
 
     def _up(self, formula: Formula, leaf: Callable[[Level], Array], given: Kept) -> tuple[Array, Kept, Array]:
         """The patch's matrix, the formula's other results on each level, and the sum of its ln det."""

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flowgc_mpi import Dirac, FlowgcError, InputError, log_det
+from flowgc_mpi import Dirac, FlowgcError, InputError, log_det, measure
 from flowgc_mpi.joins.kept import KeptTree
 
 LINKS = reference.random_links((6, 5), 1)
@@ -114,6 +114,30 @@ def test_bad_input_is_named(make, words):
 def test_a_zero_mode_is_an_error(size, call):
     with pytest.raises(FlowgcError, match="singular"):
         call(reference.gauge_transformed(np.zeros((2, *size))), 0.0, boundary="periodic")
+
+
+@pytest.mark.parametrize("size", [(2, 2), pytest.param((256, 256), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda links: log_det(torch.tensor(links, requires_grad=True), 0.0, boundary="periodic"),
+        lambda links: measure(links, 0.0, boundary="periodic"),
+    ],
+)
+def test_a_zero_mode_is_an_error_on_every_route_and_at_any_volume(size, call):
+    with pytest.raises(FlowgcError, match="singular"):
+        call(np.zeros((2, *size)))
+
+
+def test_a_zero_mode_far_from_the_last_seam_is_an_error():
+    links = np.zeros((2, 96, 4))
+    links[:, 22:26] = reference.random_links((4, 4), 2)
+    values = np.linalg.eigvals(Dirac(links, 0.0).sparse().toarray())
+    real = values[abs(values.imag) < 1e-10].real
+    m0 = -real[abs(real - 1).argmin()]
+    with pytest.raises(FlowgcError, match="singular"):
+        log_det(links, m0)
+    assert log_det(links, m0 + 1e-8) == pytest.approx(reference.lu_log_det(links, m0 + 1e-8), abs=1e-4)
 
 
 def test_log_det_takes_any_batch():
