@@ -69,8 +69,9 @@ def batch_limit(parameters: Parameters, comm: Communicator, chains: int) -> int:
             f"{comm.size} ranks are too many: {size} has {most} cells, and each rank of a chain needs one. "
             f"Use at most {most * chains}, or --replicas {-(-comm.size // most)}."
         )
-    local = max(comm.allgather(len(comm.node_ranks)))
-    there = min(comm.allgather(node_memory()))
+    # SLURM limits each node by its own count of tasks, so the node with the least for a rank decides.
+    nodes = comm.allgather((node_memory(), len(comm.node_ranks)))
+    there, local = min(nodes, key=lambda node: node[0] / node[1])
     needed = local * memory_per_rank(parameters, max(comm.size // chains, 1))
     if needed > there:
         share = max(there - local * _LIBRARIES, 0) / (needed - local * _LIBRARIES)
