@@ -47,6 +47,13 @@ class Communicator:
         """The ranks that share this rank's host. Collective on first use."""
         return [rank for rank, host in enumerate(self.hosts) if host == self.hosts[self.rank]]
 
+    @cached_property
+    def _unbounded(self) -> Any:
+        """The same ranks, for objects that hold fields. Before MPI 4, a plain message ends at 2 GiB."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.mpi)
+
     def cache(self) -> dict[Any, Kept]:
         """What is made once for the mpi4py communicator, and released when that is freed. Not collective."""
         if self.mpi.Get_attr(_attribute_key()) is None:
@@ -108,7 +115,7 @@ class Communicator:
 
     def scatter(self, values: list[T]) -> T:
         """Rank 0 has one value for each rank."""
-        return values[0] if self.size == 1 else self.mpi.scatter(values if self.is_root else None)
+        return values[0] if self.size == 1 else self._unbounded.scatter(values if self.is_root else None)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """The elementwise sum of a host array over the ranks."""
@@ -119,12 +126,12 @@ class Communicator:
         return total
 
     def send(self, value: object, rank: int) -> None:
-        """Send a small object to one rank. Not collective."""
-        self.mpi.send(value, rank)
+        """Send an object to one rank. Not collective."""
+        self._unbounded.send(value, rank)
 
     def receive(self, rank: int) -> Any:
         """Receive what one rank sent with `send`. Not collective."""
-        return self.mpi.recv(source=rank)
+        return self._unbounded.recv(source=rank)
 
     def exchange(self, sends: Sequence[tuple[int, Any]], receives: Sequence[tuple[int, Any]]) -> None:
         """Send and fill contiguous buffers, given as (rank, buffer). Only the ranks that are named take part.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,8 @@ _USUAL_FORMAT, _KEYS_OF_FORMAT_3 = 2, {"log_q", "fermions", "determinant"}
 # From this layout on, HDF5 checksums all of its own metadata.
 LAYOUT = ("v110", "v110")
 SLACK = 1 << 16  # bytes reserved for that metadata
+# Bytes. A larger buffer reads the neighbours of a narrow patch too. With none, a read may return only a part.
+_READ_BUFFER = 64
 
 
 def stamped(
@@ -72,7 +75,11 @@ def empty_file() -> bytes:
 
 def open_partial(path: Path) -> h5py.File:
     """Open a file that no other process reads. Cluster file systems often lack the locks that HDF5 would take."""
-    return h5py.File(path, "r+", libver=LAYOUT, locking=False)
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_libver_bounds(h5py.h5f.LIBVER_V110, h5py.h5f.LIBVER_V110)
+    access.set_file_locking(False, False)
+    access.set_sieve_buf_size(0)  # or HDF5 would read and rewrite the 64 KB around each row of a narrow patch
+    return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
 
 
 @contextmanager
@@ -82,7 +89,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
         raise InputError(f"{path}: no such file")
     try:
         # A Python file object keeps HDF5 from matching this handle with one that the caller has open.
-        with path.open("rb") as handle, h5py.File(handle, "r") as file:
+        with path.open("rb", _READ_BUFFER) as handle, h5py.File(handle, "r") as file:
             if "format_version" not in file.attrs:
                 raise DamagedFileError(f"{path} has no format_version: it is damaged, or was not written by flowgc")
             require_known_format(path, int(file.attrs["format_version"]))

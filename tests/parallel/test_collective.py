@@ -59,6 +59,14 @@ def writer(request, monkeypatch):
         monkeypatch.setattr(fields, "uses_mpi_io", lambda comm: False)
 
 
+@pytest.mark.slow
+def test_a_message_may_pass_2_gib(comm):
+    count = 2**28 + 8
+    if comm.rank == 1:
+        comm.send(np.ones(count), 0)
+    assert not comm.is_root or comm.receive(1).sum() == count
+
+
 def test_a_start_without_domains_is_the_same_on_any_ranks(comm):
     lattice = lattice_of((14, 10), comm)
     whole = quenched_start(lattice_of((14, 10)), [1, 2], 2.0)
