@@ -43,3 +43,13 @@ def test_uv_gets_the_settings_that_pip_would_take(tmp_path):
 @pytest.mark.parametrize("name", ["only-binary", "require-hashes", "proxy"])
 def test_a_setting_that_uv_is_not_told_leaves_the_work_to_pip(name, capsys):
     assert ENV["uv_settings"]({name: "x"}) is None and name in capsys.readouterr().err
+
+
+def test_pythonpath_hides_no_package_of_the_environment(tmp_path, monkeypatch):
+    packages, module, own = (tmp_path / name for name in ("lib/python3.11/site-packages", "module", "own"))
+    for folder in (packages / "numpy", module / "numpy", own / "my_observables"):
+        folder.mkdir(parents=True)
+    ordered = ENV["own_packages_first"]
+    monkeypatch.setitem(ordered.__globals__, "VENV", tmp_path)
+    assert ordered(f"{own}:{tmp_path}/absent") == f"{own}:{tmp_path}/absent"
+    assert ordered(f"{own}:{module}") == f"{packages}:{own}:{module}"
