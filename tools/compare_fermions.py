@@ -24,9 +24,9 @@ from scipy.optimize import brentq
 from tabulation import table
 
 import flowgc_mpi
-from flowgc_mpi.analysis.estimates import with_uncertainty
-from flowgc_mpi.analysis.plots import save_figure
+from flowgc_mpi.analysis.means import with_uncertainty
 from flowgc_mpi.planning.masses import critical_mass
+from flowgc_mpi.views.plots import save_figure
 
 EXTENT = 32
 FINER = {9: (48, 32), 16: (64, 40)}  # the lattices beyond the published ones, by β

@@ -36,7 +36,9 @@ THEORIES = {
         for n in (1, 2, 3)
     },
     "twisted, m0 = -0.1968, mu = 0.1": Theory(0.35, [(partial(dense.twisted, m0=-0.1968, mu=0.1), 2)]),
-    "domain wall, m0 = 0.1, Nf = 2": Theory(0.3, [(partial(dense.domain_wall, m0=m), n) for m, n in ((0.1, 2), (1, -2))]),
+    "domain wall, m0 = 0.1, Nf = 2": Theory(
+        0.3, [(partial(dense.domain_wall, m0=m), n) for m, n in ((0.1, 2), (1, -2))]
+    ),
     "short time": Theory(0.12, [(partial(dense.wilson, m0=0.1), 2)], (4, 12)),
     "rare signs": Theory(0.4, [(partial(dense.wilson, m0=-0.25), 3)], (5, 7)),
     "light staggered": Theory(0.15, [(partial(dense.staggered, m0=0.02), 0.5)], (6, 6), 6.0),

@@ -16,14 +16,14 @@ from flowgc_mpi.algorithms.base import choose
 from flowgc_mpi.algorithms.domains import random_shifts
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.start import quenched_start
-from flowgc_mpi.analysis.estimates import estimate, plain_mean, with_uncertainty
-from flowgc_mpi.analysis.plots import save_figure
+from flowgc_mpi.analysis.means import estimate, plain_mean, with_uncertainty
 from flowgc_mpi.backend.cpu import CpuBackend
 from flowgc_mpi.flows.select import select_flow
 from flowgc_mpi.lattice.distributed import Lattice, cut, paste
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 from flowgc_mpi.parallel.threads import limited_threads
+from flowgc_mpi.views.plots import save_figure
 
 
 def training_curve(**values: object) -> np.ndarray:

@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 from scipy.ndimage import gaussian_filter
 
 import flowgc_mpi
-from flowgc_mpi.analysis.plots import save_figure
+from flowgc_mpi.views.plots import save_figure
 
 SMALL = 128  # the side of the paper's lattice
 

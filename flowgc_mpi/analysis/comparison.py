@@ -11,9 +11,9 @@ import numpy as np
 import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.ensemble import Analysis, Ensemble
-from flowgc_mpi.analysis.estimates import Estimate
-from flowgc_mpi.analysis.importance import effective_count
+from flowgc_mpi.analysis.estimators.weights import effective_count
 from flowgc_mpi.analysis.kinds import sea_and_valence
+from flowgc_mpi.analysis.means import Estimate
 from flowgc_mpi.theory import measured_masses, rounded_masses
 
 FALSE_ALARMS = 1e-3  # the share of pairs of exact ensembles that may be said to disagree

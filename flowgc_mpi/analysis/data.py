@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgc_mpi.analysis.chains import Chains
-from flowgc_mpi.analysis.estimates import Mean, ratio_of
+from flowgc_mpi.analysis.means import Mean, ratio_of
 from flowgc_mpi.tables import Table
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.estimates import Estimate, Mean, estimate, plain_mean
+from flowgc_mpi.analysis.means import Estimate, Mean, estimate, plain_mean
 from flowgc_mpi.tables import Series, Table, length, select, stacked
 from flowgc_mpi.theory import Theory, run_name
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # it loads its slow parts when they are used
 
-from flowgc_mpi.analysis.estimates import Mean, derived, estimate
+from flowgc_mpi.analysis.means import Mean, derived, estimate
 
 TOO_FEW = "there are too few measurements"
 NO_SIGNAL = "there is no clear signal; it needs more measurements"

@@ -9,9 +9,9 @@ import numpy as np
 
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import Mean
+from flowgc_mpi.analysis.estimators.correlators import Mesons, Ranges
 from flowgc_mpi.analysis.kinds import Kinds
-from flowgc_mpi.analysis.mesons import Mesons, Ranges
+from flowgc_mpi.analysis.means import Mean
 from flowgc_mpi.tables import Series
 
 

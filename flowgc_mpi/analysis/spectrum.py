@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # it loads its slow parts when they are used
 
-from flowgc_mpi.analysis.estimates import Mean, derived, estimate
 from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, Point, constant, no_fit, one_mass
+from flowgc_mpi.analysis.means import Mean, derived, estimate
 
 BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing
 _GROUND_STATE = 6  # the time, in units of 1/g, from which a pion is alone

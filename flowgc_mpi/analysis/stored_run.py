@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, pyerrors
+from flowgc_mpi.analysis.checks.chain import frozen_charge, small_squares
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.diagnostics import frozen_charge, small_squares
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import UNLIKELY, Mean
-from flowgc_mpi.analysis.importance import weight_doubts
+from flowgc_mpi.analysis.estimators.weights import weight_doubts
 from flowgc_mpi.analysis.kinds import sea_and_valence
+from flowgc_mpi.analysis.means import UNLIKELY, Mean
 from flowgc_mpi.analysis.measured import moduli
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.errors import InputError

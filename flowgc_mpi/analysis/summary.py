@@ -11,19 +11,21 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.algorithms.tally import NEVER
-from flowgc_mpi.analysis import diagnostics, importance, topology
+from flowgc_mpi.analysis.checks import chain as diagnostics
+from flowgc_mpi.analysis.checks.masses import mass_doubts
+from flowgc_mpi.analysis.checks.tails import heavy_tails
 from flowgc_mpi.analysis.comparison import comparisons
-from flowgc_mpi.analysis.cost import cost_results
 from flowgc_mpi.analysis.ensemble import Analysis, Doubt, Ensemble
-from flowgc_mpi.analysis.estimates import Mean, derived, estimates_in
+from flowgc_mpi.analysis.estimators import charges as topology
+from flowgc_mpi.analysis.estimators import weights as importance
+from flowgc_mpi.analysis.estimators.correlators import Mesons, Ranges
+from flowgc_mpi.analysis.estimators.cost import cost_results
+from flowgc_mpi.analysis.estimators.windows import add_windows
 from flowgc_mpi.analysis.kinds import sea_and_valence
-from flowgc_mpi.analysis.mass_checks import mass_doubts
+from flowgc_mpi.analysis.means import Mean, derived, estimates_in
 from flowgc_mpi.analysis.measured import sea_section, valence_section
-from flowgc_mpi.analysis.mesons import Mesons, Ranges
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.analysis.spectrum import pion_window
-from flowgc_mpi.analysis.tails import heavy_tails
-from flowgc_mpi.analysis.translations import add_windows
 from flowgc_mpi.errors import InputError
 
 LEVELS = ("level1", "level2", "level3", "level4")

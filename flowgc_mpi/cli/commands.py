@@ -82,7 +82,8 @@ def analyze(options: Namespace, comm: Communicator) -> None:
     """Estimate observables with their errors, and plot or export them. It does not disturb a running job."""
 
     def work() -> None:
-        from flowgc_mpi.analysis import comparison, export, plots, summary
+        from flowgc_mpi.analysis import comparison, summary
+        from flowgc_mpi.views import export, plots
 
         plot, table, fluctuations = (name and path_of(name) for name in (options.plot, options.csv, options.pyerrors))
         analyses = summary.analyse_runs(

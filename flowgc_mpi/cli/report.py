@@ -48,7 +48,7 @@ def values(results: dict[str, Any]) -> str:
 
 
 def _show(result: dict[str, Any]) -> str:
-    from flowgc_mpi.analysis.estimates import with_uncertainty
+    from flowgc_mpi.analysis.means import with_uncertainty
 
     return with_uncertainty(result)
 
@@ -155,7 +155,7 @@ def _valence(section: dict[str, Any]) -> str:
 
 
 def analysis(result: Analysis, sectors: bool = False) -> str:
-    from flowgc_mpi.analysis.estimates import estimates_in
+    from flowgc_mpi.analysis.means import estimates_in
 
     ensemble, summary = result.ensemble, copy.deepcopy(result.summary)
     for path, estimate in estimates_in(summary):

@@ -9,7 +9,7 @@ from helpers import DOMAIN_WALL, chains_of
 
 from flowgc_mpi.algorithms import flowgc, hmc, instanton, scan, tally
 from flowgc_mpi.algorithms.winding import Winding
-from flowgc_mpi.analysis.estimates import Samples, estimate, mean_of
+from flowgc_mpi.analysis.means import Samples, estimate, mean_of
 from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.flows import tree_kernel
 from flowgc_mpi.flows.tree_plan import TreePlan

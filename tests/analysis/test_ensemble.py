@@ -8,7 +8,7 @@ from helpers import assert_refused
 
 import flowgc_mpi
 from flowgc_mpi.analysis.chains import pyerrors
-from flowgc_mpi.analysis.estimates import with_uncertainty
+from flowgc_mpi.analysis.means import with_uncertainty
 
 
 def test_errors_and_rates_against_analytic_values(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 from analysis.synthetic import correlated, free_correlators, write_run
 
 import flowgc_mpi
-from flowgc_mpi.analysis.estimates import estimate, plain_mean
+from flowgc_mpi.analysis.means import estimate, plain_mean
 
 
 def every(gap, first, last):

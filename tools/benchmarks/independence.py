@@ -12,7 +12,7 @@ import flowgc_mpi
 from benchmarks.replay import gain_by_busiest, spread, traced
 from benchmarks.unit import chains_of, in_lu
 from benchmarks.worker import PHYSICS
-from flowgc_mpi.analysis.estimates import with_uncertainty
+from flowgc_mpi.analysis.means import with_uncertainty
 
 RUNS = Path("runs/benchmark")
 CASES: dict[str, dict[str, Any]] = {

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.analysis.estimates import estimates_in
+from flowgc_mpi.analysis.means import estimates_in
 
 FEWEST_ENSEMBLES = 16  # that must give an estimate without a warning, for its pulls to be judged
 TOLERANCE = 3  # standard errors

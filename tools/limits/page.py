@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from tabulation import table
 
 import flowgc_mpi
-from flowgc_mpi.analysis.estimates import with_uncertainty
-from flowgc_mpi.analysis.plots import save_figure
+from flowgc_mpi.analysis.means import with_uncertainty
+from flowgc_mpi.views.plots import save_figure
 from limits import studies
 from limits.runs import Run
 from limits.studies import Study

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from flowgc_mpi.analysis.plots import plot_overview, save_figure
 from flowgc_mpi.planning.forecast import PAPER_A, PAPER_B
+from flowgc_mpi.views.plots import plot_overview, save_figure
 from reproduction.results import Results, fit
 from reproduction.runs import MASSES
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from tabulation import table
 
-from flowgc_mpi.analysis.estimates import estimate
-from flowgc_mpi.analysis.estimates import with_uncertainty as show
+from flowgc_mpi.analysis.means import estimate
+from flowgc_mpi.analysis.means import with_uncertainty as show
 from reproduction.results import Results, fit
 from reproduction.runs import LEVELS, MASSES, NEAR_CRITICAL, SHIFTS, TABLE_I, THESIS
 

@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.analysis import diagnostics
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
+from flowgc_mpi.analysis.checks import chain as diagnostics
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
-from flowgc_mpi.analysis.estimates import Mean, derived, estimate, ratio_of
+from flowgc_mpi.analysis.estimators.correlators import Mesons, Ranges
+from flowgc_mpi.analysis.estimators.weights import effective_count
 from flowgc_mpi.analysis.flavours import of_masses
-from flowgc_mpi.analysis.importance import effective_count
 from flowgc_mpi.analysis.kinds import Kinds
+from flowgc_mpi.analysis.means import Mean, derived, estimate, ratio_of
 from flowgc_mpi.analysis.measured import entries
-from flowgc_mpi.analysis.mesons import Mesons, Ranges
 from flowgc_mpi.tables import Series
 
 _FEWEST_IN_SECTOR = 2 * FEWEST_SAMPLES  # for an error

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
-from flowgc_mpi.analysis.mesons import Mesons
+from flowgc_mpi.analysis.estimators.correlators import Mesons
 
 _LARGEST_KURTOSIS, _FEW_CARRIERS, _SINGLE_FIELDS = 20, 20, 2.5
 _POWER_TAIL = 0.72  # Hill's index. The log-normal tails of sound correlators mostly stay below it.

@@ -15,8 +15,8 @@ from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Doubt
-from flowgc_mpi.analysis.estimates import Mean, ratio_of
-from flowgc_mpi.analysis.mesons import Mesons
+from flowgc_mpi.analysis.estimators.correlators import Mesons
+from flowgc_mpi.analysis.means import Mean, ratio_of
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 
 _FEWEST_BINS = 32

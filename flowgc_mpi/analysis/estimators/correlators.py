@@ -10,10 +10,10 @@ import numpy as np
 from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.data import Data, Source
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
-from flowgc_mpi.analysis.estimates import Estimate, Mean
 from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.flavours import of_masses
 from flowgc_mpi.analysis.kinds import Kinds
+from flowgc_mpi.analysis.means import Estimate, Mean
 from flowgc_mpi.analysis.spectrum import Window
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 

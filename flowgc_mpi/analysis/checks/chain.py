@@ -11,7 +11,7 @@ import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.chains import Chains
 from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
-from flowgc_mpi.analysis.estimates import UNLIKELY, Estimate, plain_mean, ratio_of
+from flowgc_mpi.analysis.means import UNLIKELY, Estimate, plain_mean, ratio_of
 from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
 
 ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted

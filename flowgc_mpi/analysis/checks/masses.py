@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from flowgc_mpi.analysis.ensemble import Doubt
-from flowgc_mpi.analysis.estimates import UNLIKELY, with_uncertainty
+from flowgc_mpi.analysis.estimators.correlators import Mesons
 from flowgc_mpi.analysis.fits import TOO_FEW
-from flowgc_mpi.analysis.mesons import Mesons
+from flowgc_mpi.analysis.means import UNLIKELY, with_uncertainty
 from flowgc_mpi.analysis.spectrum import excited_shift
 
 _ETAS = ("m_eta", "m_eta_gauge", "m_eta_pole")

@@ -9,8 +9,8 @@ import numpy as np
 
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import Estimate, estimate, plain_mean
-from flowgc_mpi.analysis.importance import effective_count
+from flowgc_mpi.analysis.estimators.weights import effective_count
+from flowgc_mpi.analysis.means import Estimate, estimate, plain_mean
 
 
 def _flux_mode(data: Data, mu: int) -> Estimate:

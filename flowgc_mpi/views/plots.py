@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.analysis.ensemble import Analysis, Ensemble
-from flowgc_mpi.analysis.estimates import with_uncertainty
+from flowgc_mpi.analysis.means import with_uncertainty
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.libraries import load_matplotlib
 from flowgc_mpi.storage import atomic
