@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any, NamedTuple
+
+import flowgc_mpi
 
 _COMMON = {"size": "24x8", "beta": 2.0, "m0": 0.1, "algorithm": "sweep", "thermalize": 30, "save_every": 0}
 _COMMON |= {"measure_every": 2, "sources": 2, "replicas": 1}
@@ -10,6 +13,9 @@ _SIGNS = {"size": "16x8", "m0": -0.22, "flavours": 1}
 _HMC = {"algorithm": "hmc", "md_steps": 4, "thermalize": 50, "measure_every": 1}
 _FINE = {"size": "8x8", "beta": 3.0, "flavours": 0, "m0": None, "sources": 0, "measure_every": 8}
 _LARGE = {"size": "192x192", "beta": 1.0, "m0": 0.0, "tiles": 4, "margin": 8, "square": 48, "measure_every": 1}
+_DOMAIN_WALL = f"{Path(flowgc_mpi.__file__).parent}/starter/examples/domain_wall.py:domain_wall"
+_STAGGERED = {"fermions": "staggered", "flavours": 1}
+_SPARSE = {"size": "6x6", "beta": 6.0, "m0": 0.02, "domain": 5, "instantons": 1, "measure_every": 40}
 
 # The parameters of each run, where they differ from the common ones. `replicas` counts those of one ensemble.
 _RUNS: dict[str, dict[str, Any]] = {
@@ -25,6 +31,14 @@ _RUNS: dict[str, dict[str, Any]] = {
     "fine": _FINE | {"steps": 400},
     "small": {"size": "8x8", "steps": 1000, "measure_every": 1, "sources": 1},
     "large": _LARGE | {"thermalize": 6, "steps": 1},
+    "staggered": {"fermions": "staggered", "steps": 600, "momenta": 1},
+    "small_staggered": _STAGGERED | {"size": "8x8", "m0": 0.05, "steps": 600},
+    "twisted": {"fermions": "twisted", "m0": -0.1968, "mu": 0.2, "steps": 600},
+    "small_twisted": {"fermions": "twisted", "size": "8x8", "m0": -0.1968, "mu": 0.1, "steps": 600},
+    "domain_wall": {"fermions": _DOMAIN_WALL, "size": "8x8", "steps": 250, "sources": 1},
+    "short_time": {"size": "4x12", "steps": 1000},
+    "sparse": _STAGGERED | _SPARSE | {"steps": 1600},
+    "rare_signs": {"size": "5x7", "m0": -0.25, "flavours": 3, "steps": 1200, "measure_every": 4},
 }
 RUNS = {name: _COMMON | values for name, values in _RUNS.items()}
 
