@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+
+from flowgc_mpi.theory import Quarks
 
 Table: TypeAlias = dict[str, np.ndarray]
 
@@ -40,6 +41,23 @@ def stacked(tables: Sequence[Table]) -> Table:
     return {name: np.concatenate([part(table, name) for table in tables]) for name in examples}
 
 
+class SeriesKind(NamedTuple):
+    """What a series holds. Values of different kinds are kept apart."""
+
+    name: str  # of the observable
+    quarks: Quarks | None = None  # None if it needs only the gauge field
+    settings: frozenset[tuple[str, int]] = frozenset()  # what else its values depend on, by name
+    code: str | None = None  # the version of a user's function; None for our own observables
+
+    def is_version_of(self, other: SeriesKind) -> bool:
+        """Whether both are values of one function of a user's, which may have been edited in between."""
+        return self.code is not None and self._replace(code=other.code) == other
+
+    def setting(self, name: str) -> int:
+        """The value of one of the `settings`, or 0."""
+        return dict(self.settings).get(name, 0)
+
+
 class Series(NamedTuple):
     """The values of one observable with one set of settings.
 
@@ -47,15 +65,14 @@ class Series(NamedTuple):
     For a user's function, `chosen` is the time at which this version of it was last asked for.
     """
 
-    name: str
-    settings: dict[str, Any]
+    kind: SeriesKind
     table: Table
     chosen: float = 0.0
 
     @property
-    def key(self) -> str:
-        """Equal for series that belong together. A user's function can change its shape without being edited."""
-        return json.dumps([self.name, self.settings, np.shape(self.table.get("value", ()))[1:]], sort_keys=True)
+    def key(self) -> Hashable:
+        """A value that is equal for series that belong together. A user's function can change its shape unedited."""
+        return self.kind, np.shape(self.table.get("value", ()))[1:]
 
     def until(self, step: int) -> Series:
         return self._replace(table=select(self.table, self.table["step"] <= step))
@@ -66,7 +83,7 @@ def merged(series: Iterable[Series]) -> list[Series]:
 
     Of two rows for one step, the one with more sources is kept, or else the later one.
     """
-    kinds: dict[str, list[Series]] = {}
+    kinds: dict[Hashable, list[Series]] = {}
     for one in series:
         if length(one.table):
             kinds[one.key] = [*kinds.pop(one.key, []), one]

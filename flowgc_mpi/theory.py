@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,18 +15,27 @@ from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.select import describe, label, recorded
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
+from flowgc_mpi.lattice.geometry import BOUNDARIES
 
 # The hopping expansion of a light flavour's determinant shifts the gauge coupling by about this much.
 _SHIFT_PER_FLAVOUR = 0.14
 
 
-def _listed(value: Any) -> tuple[Any, ...]:
+def as_tuple(value: Any) -> tuple[Any, ...]:
     return () if value is None else tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
 def rounded_masses(masses: tuple[float, ...]) -> list[float]:
     """A mass that was given as κ differs in its last digits."""
     return [round(mass, 12) for mass in masses]
+
+
+class Quarks(NamedTuple):
+    """The quarks that a measurement uses. They need not be those of the sea."""
+
+    masses: tuple[float, ...]
+    boundary: str = BOUNDARIES[0]
+    fermions: Fermions = WILSON
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,7 @@ class Theory:
     def of(cls, beta: float, m0: Any, flavours: Any = 2, fermions: Fermions = WILSON) -> Theory:
         """From one mass and one count, or as many of each."""
         counts: dict[float, int] = {}
-        for mass, count in zip(_listed(m0), _listed(flavours), strict=False):
+        for mass, count in zip(as_tuple(m0), as_tuple(flavours), strict=False):
             if count:
                 counts[mass] = counts.get(mass, 0) + count
         return cls(beta, tuple(counts), tuple(counts.values()), fermions)
@@ -140,11 +149,6 @@ class Theory:
         text = f"β = {self.beta:g}, m0 = {', '.join(f'{mass:g}' for mass in self.masses)}"
         text += "" if self.counts == (2,) else f", Nf = {'+'.join(map(str, self.counts))}"
         return text if self.fermions == WILSON else f"{text}, {describe(self.fermions)}"
-
-
-def measured_masses(parameters: Mapping[str, Any]) -> tuple[float, ...]:
-    """The masses at which a run is measured: those of its sea, or the valence mass that a quenched run may have."""
-    return Theory.stored(parameters).masses or _listed(parameters.get("m0"))
 
 
 def run_name(algorithm: str, size: Any, theory: Theory) -> str:

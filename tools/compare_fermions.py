@@ -21,10 +21,9 @@ import numpy as np
 from campaign import finish_all, parse_options
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
-from tabulation import table
+from tabulation import table, with_uncertainty
 
 import flowgc_mpi
-from flowgc_mpi.analysis.means import with_uncertainty
 from flowgc_mpi.planning.masses import critical_mass
 from flowgc_mpi.views.plots import save_figure
 

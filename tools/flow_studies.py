@@ -16,7 +16,7 @@ from flowgc_mpi.algorithms.base import choose
 from flowgc_mpi.algorithms.domains import random_shifts
 from flowgc_mpi.algorithms.proposals import Proposer
 from flowgc_mpi.algorithms.start import quenched_start
-from flowgc_mpi.analysis.means import estimate, plain_mean, with_uncertainty
+from flowgc_mpi.analysis.means import plain_mean
 from flowgc_mpi.backend.cpu import CpuBackend
 from flowgc_mpi.flows.select import select_flow
 from flowgc_mpi.lattice.distributed import Lattice, cut, paste
@@ -79,10 +79,10 @@ def shifts(figure: Figure, quick: bool) -> None:
                 old = choose(np, change >= random.log_uniform(change.size), new, old)
                 means.append(old.log_q.mean())
             links = paste(old.links[0, 0], lattice.size)[None]
-        by_interval[interval] = estimate(plain_mean([np.array(means)], [np.arange(len(means))]))
-        print(f"{interval:2d} steps between shifts: ⟨ln q⟩ = {with_uncertainty(by_interval[interval])}", flush=True)
+        by_interval[interval] = plain_mean([np.array(means)], [np.arange(len(means))]).uncertain
+        print(f"{interval:2d} steps between shifts: ⟨ln q⟩ = {by_interval[interval]}", flush=True)
     axes = figure.subplots()
-    values, errors = np.array([(f["value"], f["error"]) for f in by_interval.values()]).T
+    values, errors = np.array(list(by_interval.values())).T
     axes.axhspan(values[0] - errors[0], values[0] + errors[0], color="0.85", label="a shift in every step")
     axes.errorbar(list(by_interval), values, errors, fmt="o")
     axes.set(xscale="log", xlabel="steps between shifts", ylabel=r"$\langle\ln q\rangle$ of a domain")

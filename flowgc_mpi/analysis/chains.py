@@ -75,11 +75,11 @@ class Chains:
             start += len(at)
 
     def sums(self, terms: np.ndarray) -> np.ndarray:
-        """Over each replica."""
+        """The sum of the terms of each replica."""
         return np.bincount(self.replica, terms)
 
     def within(self, terms: np.ndarray) -> np.ndarray:
-        """Less the mean of their own replica."""
+        """The terms, less the mean of their own replica."""
         return terms - (self.sums(terms) / self.lengths)[self.replica]
 
     def obs(self, value: float, terms: np.ndarray) -> Obs:

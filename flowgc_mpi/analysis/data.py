@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ class Data(NamedTuple):
     chains: Chains
     table: Table
     weights: np.ndarray
+    has_errors: bool = True  # not if too few rows have a weight
 
     @property
     def rows(self) -> int:
@@ -27,13 +27,11 @@ class Data(NamedTuple):
         return self._replace(weights=self.weights * factors)
 
     def mean(self, values: str | np.ndarray) -> Mean:
-        """Of a column, or of one real number for each row."""
+        """The mean of a column, or of one real number for each row."""
         with np.errstate(invalid="ignore"):
             tops = (self.table[values] if isinstance(values, str) else values) * self.weights
-        return ratio_of(self.chains, tops, self.weights)
+        mean = ratio_of(self.chains, tops, self.weights)
+        return mean if self.has_errors else Mean(mean.value)
 
     def by_replica(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum(self.chains.lengths)[:-1])
-
-
-Source = Callable[..., Data]  # the data at the steps of some kinds of series, with its weights

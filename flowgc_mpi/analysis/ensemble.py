@@ -1,35 +1,38 @@
-"""The replicas of one ensemble, and what has been estimated from them."""
+"""The replicas of one ensemble, and their rows with their weights."""
 
 from __future__ import annotations
 
-import json
 import math
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.means import Estimate, Mean, estimate, plain_mean
+from flowgc_mpi.analysis.means import plain_mean
+from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.fermions.select import label
+from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.tables import Series, Table, length, select, stacked
-from flowgc_mpi.theory import Theory, run_name
+from flowgc_mpi.theory import Quarks, run_name
 
-_PER_REPLICA = ("seed", "thermalize", "start", "index", "time_axis")
-_OF_THE_CHAIN = ("short run", "frozen charge")
 _LONG_ROWS, _LONG_TIMES = 50, 100
 
 
 class Replica(NamedTuple):
     path: Path
     number: int  # within its run
-    parameters: dict[str, Any]
-    settings: dict[str, Any]
+    definition: ChainDefinition
+    settings: dict[str, float]  # what the run has tuned
     steps: Table
     series: list[Series]
+
+    @property
+    def label(self) -> str:
+        return f"r{self.definition.seed}"
 
     def measured(self, wanted: Sequence[Series]) -> Table:
         """The rows of the history at which all the wanted kinds of series were measured, with their columns."""
@@ -43,41 +46,20 @@ class Replica(NamedTuple):
         return table
 
 
-class Doubt(NamedTuple):
-    """A reason not to trust the estimates of these `keys`, or any estimate if that is None.
-
-    `kind` goes into the summary's `doubts`, and `text` into its `warnings`. A doubt about a minor entry, such as
-    a rare sector, has no text.
-    """
-
-    kind: str
-    text: str
-    keys: Collection[str] | None = None
-
-
 class Ensemble:
-    """Runs that differ only in their seed and their start.
-
-    `report` collects what is estimated in `means` and `estimates`, by the names that the exports use.
-    """
+    """Runs that differ only in their seed and their start. `notes` name the replicas that were left out."""
 
     def __init__(self, replicas: list[Replica], notes: list[str]) -> None:
-        self.replicas, self.parameters, self.notes = replicas, replicas[0].parameters, notes
-        self.theory = Theory.stored(self.parameters)
-        self.is_sampled = "log_q" in self.parameters  # by a flow, and not by a Markov chain
-        self.extent, self.width = self.parameters["size"]
-        self.name = run_name(self.parameters["algorithm"], self.parameters["size"], self.theory)
-        parts = [self.parameters["algorithm"], *(update["name"] for update in self.parameters.get("update", ()))]
+        self.replicas, self.definition, self.notes = replicas, replicas[0].definition, notes
+        self.theory, (self.extent, self.width) = self.definition.theory, self.definition.size
+        self.name = run_name(self.definition.algorithm, self.definition.size, self.theory)
+        parts = [self.definition.algorithm, *(update["name"] for update in self.definition.options.get("update", ()))]
         sampler = " + ".join(part for part in dict.fromkeys(parts) if part != "none")
         self.label = f"{sampler} {self.extent}×{self.width}, {self.theory.describe()}"
         # pyerrors takes equal names for the same chain, also when they come from separate exports.
-        self.pyerrors_name = f"{self.name}_{digest(ensemble_key(self.parameters))}"
-        self.means: dict[str, Mean] = {}
-        self.estimates: dict[str, Estimate] = {}
-        self.doubts: list[Doubt] = []
-        self.translated: set[str] = set()  # the estimates whose errors come from translations
-        self._rows: dict[tuple[str, ...], dict[str, Table]] = {}
-        self._data: dict[tuple[str, ...], tuple[Chains, Table]] = {}
+        self.pyerrors_name = f"{self.name}_{digest(self.definition.ensemble)}"
+        self._rows: dict[Hashable, dict[str, Table]] = {}
+        self._data: dict[Hashable, tuple[Chains, Table]] = {}
 
     @cached_property
     def _all_long(self) -> bool:
@@ -87,13 +69,13 @@ class Ensemble:
         if min(map(length, tables + measured)) < _LONG_ROWS:
             return False
         steps = [table["step"] for table in tables]
-        times = (estimate(plain_mean([t[key] for t in tables], steps))["tau_int"] for key in ("charge", "plaquette"))
+        times = (plain_mean([t[key] for t in tables], steps).tau_int.value for key in ("charge", "plaquette"))
         return min(map(len, steps)) >= _LONG_TIMES * max(time or math.inf for time in times)
 
     def _tables(self, kinds: Sequence[Series]) -> dict[str, Table]:
         key = tuple(kind.key for kind in kinds)
         if key not in self._rows:
-            self._rows[key] = {f"r{replica.parameters['seed']}": replica.measured(kinds) for replica in self.replicas}
+            self._rows[key] = {replica.label: replica.measured(kinds) for replica in self.replicas}
         return self._rows[key]
 
     def table(self, *kinds: Series) -> Table:
@@ -106,14 +88,14 @@ class Ensemble:
         return float(np.logaddexp.reduce(logs) - math.log(len(logs)))
 
     def weights(self, table: Table, signed: bool = True) -> np.ndarray:
-        """Those of a flow's samples are w/q, with a mean of 1 over all steps. Those of a chain are 1 or the sign."""
+        """The weight of each row: 1 or the sign in a chain, and w/q for a flow's samples, whose mean is then 1."""
         weights = (
             np.exp(table["log_weight"] - self._log_mean_weight) if "log_weight" in table else np.ones(length(table))
         )
         return weights * table.get("sign", 1) if signed and self.theory.has_sign else weights
 
     def data(self, *kinds: Series, signed: bool = True) -> Data:
-        """That table, ready for means with errors. `signed` reweights by the sign."""
+        """The same rows as `table`, ready for means with errors. `signed` reweights by the sign."""
         key = tuple(kind.key for kind in kinds)
         if key not in self._data:
             steps = {label: table["step"] for label, table in self._tables(kinds).items() if length(table)}
@@ -126,36 +108,24 @@ class Ensemble:
         data = self.data()
         return data._replace(weights=np.ones(data.rows))
 
-    def kinds(self) -> list[Series]:
+    @cached_property
+    def series(self) -> list[Series]:
         """One example of each kind of series, the newest last."""
         every = sorted((series for replica in self.replicas for series in replica.series), key=lambda one: one.chosen)
         return sorted({series.key: series for series in every}.values(), key=lambda one: one.chosen)
 
-    def report(self, key: str, mean: Mean) -> Estimate:
-        while key in self.means:  # a user's x_0 beside the first element of x
-            key += "'"
-        self.means[key], self.estimates[key] = mean, estimate(mean)
-        return self.estimates[key]
+    def measured_with(self, quarks: Quarks, by_user: bool = False) -> dict[str, Series]:
+        """Our series that have these quarks or none, by name, or else the newest version of each of the user's."""
+        fitting = (series for series in self.series if series.kind.quarks in (None, quarks))
+        return {series.kind.name: series for series in fitting if (series.kind.code is not None) == by_user}
 
-    def keys_of(self, name: str) -> set[str]:
-        """Of an observable with all its elements and parts, also in the sectors and at θ."""
-        pattern = re.compile(rf"(theta\.|sector_\d+\.)?{re.escape(name)}(_\d+)*(_odd)?(_imag)?")
-        return set(filter(pattern.fullmatch, self.estimates))
+    @property
+    def valence_quarks(self) -> list[Quarks]:
+        used = {series.kind.quarks for series in self.series if series.kind.quarks} - {self.definition.quarks}
+        return sorted(used, key=lambda one: (one.masses, one.boundary, one.fermions == WILSON, label(one.fermions)))
 
-    def doubts_about(self, key: str) -> list[str]:
-        def concerns(doubt: Doubt) -> bool:
-            if doubt.keys is None:
-                return not (key in self.translated and doubt.kind in _OF_THE_CHAIN)
-            return key in doubt.keys
-
-        return list(dict.fromkeys(doubt.kind for doubt in filter(concerns, self.doubts)))
-
-
-class Analysis(NamedTuple):
-    ensemble: Ensemble
-    summary: dict[str, Any]  # JSON values
-
-
-def ensemble_key(parameters: dict[str, Any]) -> str:
-    """Equal for the replicas of one ensemble."""
-    return json.dumps({name: value for name, value in parameters.items() if name not in _PER_REPLICA}, sort_keys=True)
+    @property
+    def measurements(self) -> int:
+        """The number of fields on which anything was measured."""
+        measured = ([series.table["step"] for series in replica.series] for replica in self.replicas)
+        return sum(len(np.unique(np.concatenate(steps))) for steps in measured if steps)

@@ -8,49 +8,55 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # it loads its slow parts when they are used
 
-from flowgc_mpi.analysis.means import Mean, derived, estimate
+from flowgc_mpi.analysis.means import UNKNOWN, Mean, derived
 
 TOO_FEW = "there are too few measurements"
 NO_SIGNAL = "there is no clear signal; it needs more measurements"
 _MASSES = np.geomspace(1e-3, 6, 60)  # among which the best one is first looked for
 
 Point = Mean | str  # a value, or why there is none
+FitRange = tuple[int, int]  # the first and the last effective mass, so the correlator is used up to `last` + 1
 
 
 class Fit(NamedTuple):
-    mean: Mean
-    about: dict[str, Any]  # an entry of `fits`, as docs/analysis.md describes it
+    """A fitted value, or the `reason` why there is none. χ² is `correlated` if the covariance could be estimated."""
 
-
-def no_fit(reason: str, **about: Any) -> Fit:
-    nothing = {"chi_squared": None, "dof": None, "correlated": False, "p_value": None}
-    return Fit(Mean(math.nan), {"times": [], "left_out": {}, "reason": reason} | nothing | about)
+    mean: Mean = UNKNOWN
+    reason: str | None = None
+    range: FitRange | None = None
+    times: tuple[int, ...] = ()  # that were used
+    momenta: tuple[int, ...] | None = None  # in their place
+    left_out: Mapping[int, str] = {}  # times, and why
+    chi_squared: float | None = None
+    dof: int | None = None
+    correlated: bool = False
+    p_value: float | None = None
 
 
 def unusable(point: Point) -> str:
     """Why a point cannot be fitted, or nothing."""
     if isinstance(point, str):
         return point
-    return TOO_FEW if point.obs is None else "" if estimate(point)["error"] else "the measurements do not vary"
+    return TOO_FEW if point.obs is None else "" if point.error else "the measurements do not vary"
 
 
 def _values_and_errors(points: list[Mean]) -> np.ndarray:
-    return np.array([(point.value, estimate(point)["error"]) for point in points]).T
+    return np.array([(point.value, point.error) for point in points]).T
 
 
-def _goodness(points: list[Mean], design: np.ndarray) -> dict[str, Any]:
-    """The χ² of a linear model, with the correlations of the points if there are enough samples to know them."""
+def _judged(mean: Mean, points: list[Mean], design: np.ndarray) -> Fit:
+    """A result with the χ² of its linear model, which has the points' correlations if enough samples show them."""
     dof = len(points) - design.shape[1]
     if dof == 0:
-        return {"reason": None, "chi_squared": 0.0, "dof": 0, "correlated": False, "p_value": None}
+        return Fit(mean, chi_squared=0.0, dof=0)
     values, errors = _values_and_errors(points)
     terms = np.array([point.fluctuation.terms for point in points if point.fluctuation])
-    samples = terms.shape[1] / (2 * max(estimate(point)["tau_int"] for point in points))
+    samples = terms.shape[1] / (2 * max(point.tau_int.value or 0 for point in points))
     correlation = np.corrcoef(terms)
     correlated = bool(samples > 2 * len(points) and np.linalg.cond(correlation) < 1e10)
     whiten = np.linalg.inv(np.linalg.cholesky(correlation if correlated else np.eye(len(points)))) / errors
@@ -59,20 +65,20 @@ def _goodness(points: list[Mean], design: np.ndarray) -> dict[str, Any]:
     # Hotelling's distribution allows for a covariance that is itself estimated.
     scaled = chi_squared * (samples - dof) / (dof * (samples - 1)) if correlated else 0
     chance = float(scipy.special.fdtrc(dof, samples - dof, scaled)) if correlated else None
-    return {"reason": None, "chi_squared": chi_squared, "dof": dof, "correlated": correlated, "p_value": chance}
+    return Fit(mean, chi_squared=chi_squared, dof=dof, correlated=correlated, p_value=chance)
 
 
 def constant(points: Mapping[int, Point]) -> Fit:
     """The weighted mean of those points that have a value."""
-    left_out = {str(time): reason for time, point in points.items() if (reason := unusable(point))}
-    used = {time: point for time, point in points.items() if isinstance(point, Mean) and str(time) not in left_out}
+    left_out = {time: reason for time, point in points.items() if (reason := unusable(point))}
+    used = {time: point for time, point in points.items() if isinstance(point, Mean) and time not in left_out}
     if not used:
-        return no_fit("; ".join(dict.fromkeys(left_out.values())) or "the lattice is too short", left_out=left_out)
+        return Fit(reason="; ".join(dict.fromkeys(left_out.values())) or "the lattice is too short", left_out=left_out)
     means = list(used.values())
     values, errors = _values_and_errors(means)
     weights = errors**-2 / (errors**-2).sum()
-    about = {"times": list(used), "left_out": left_out} | _goodness(means, np.ones((len(means), 1)))
-    return Fit(derived(float(weights @ values), weights, means), about)
+    fit = _judged(derived(float(weights @ values), weights, means), means, np.ones((len(means), 1)))
+    return fit._replace(times=tuple(used), left_out=left_out)
 
 
 def one_mass(points: list[Mean], shapes: Callable[[float], np.ndarray], clear: float) -> Fit:
@@ -82,7 +88,7 @@ def one_mass(points: list[Mean], shapes: Callable[[float], np.ndarray], clear: f
     amplitude is `clear` standard deviations or more. Below that, the mass is too far from linear in the points.
     """
     if reason := next(filter(None, map(unusable, points)), ""):
-        return no_fit(reason)
+        return Fit(reason=reason)
     values, errors = _values_and_errors(points)
 
     def solver(design: np.ndarray) -> np.ndarray:
@@ -97,12 +103,12 @@ def one_mass(points: list[Mean], shapes: Callable[[float], np.ndarray], clear: f
 
     best = int(np.argmin([miss(mass) for mass in _MASSES]))
     if best in (0, len(_MASSES) - 1):
-        return no_fit(NO_SIGNAL)
+        return Fit(reason=NO_SIGNAL)
     mass = float(scipy.optimize.minimize_scalar(miss, bounds=_MASSES[[best - 1, best + 1]], options={"xatol": 1e-10}).x)
     rows = solver(shapes(mass))
     amplitudes = rows @ values
-    if not amplitudes[-1] > clear * (estimate(derived(0.0, rows[-1], points))["error"] or math.inf):
-        return no_fit(NO_SIGNAL)
+    if not amplitudes[-1] > clear * (derived(0.0, rows[-1], points).error or math.inf):
+        return Fit(reason=NO_SIGNAL)
     slope = (shapes(mass + 1e-6) - shapes(mass - 1e-6)) @ amplitudes / 2e-6
     design = np.column_stack([shapes(mass), slope])
-    return Fit(derived(mass, solver(design)[-1], points), {"left_out": {}} | _goodness(points, design))
+    return _judged(derived(mass, solver(design)[-1], points), points, design)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from flowgc_mpi.theory import Quarks, Theory
 
 
 class Flavours(NamedTuple):
@@ -20,8 +21,8 @@ class Flavours(NamedTuple):
     strange: int | None
 
     @classmethod
-    def of(cls, masses: Sequence[float], counts: Sequence[int]) -> Flavours:
-        order = np.argsort(masses).tolist() or [0]
+    def of(cls, quarks: Quarks, sea: Theory) -> Flavours:
+        order, counts = np.argsort(quarks.masses).tolist() or [0], sea.counts if quarks.masses == sea.masses else ()
         doublets = [place for place in order if counts and counts[place] >= 2]
         up, down = (doublets[0], doublets[0]) if doublets else (order[0], order[:2][-1])
         return cls(up, down, next((place for place in order if place not in (up, down)), None))

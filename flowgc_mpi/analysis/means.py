@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy  # it loads its slow parts when they are used
@@ -20,7 +20,24 @@ UNLIKELY = 1e-4  # a test whose outcome is rarer than this by chance has failed
 _COMPARABLE = 12  # rows, from which a replica's own fluctuations say how far its mean may stray
 _ROUNDING = 1e-14
 
-Estimate: TypeAlias = dict[str, Any]
+
+class Uncertain(NamedTuple):
+    """A number with its error. Its text has the notation 0.94084(7)."""
+
+    value: float | None
+    error: float | None
+
+    def __str__(self) -> str:
+        value, error = self
+        if value is None:
+            return "unknown"
+        if not error:
+            return f"{value + 0.0:.6g}"
+        if error >= 1e6:
+            return f"{value:.2e}({error:.1e})"
+        decimals = max(0, 1 - math.floor(math.log10(error)))
+        digits = f"{error:.{decimals}f}" if error >= 1 else f"{error * 10**decimals:.0f}"
+        return f"{value:.{decimals}f}({digits})"
 
 
 class Fluctuation(NamedTuple):
@@ -39,7 +56,10 @@ class Scatter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """A mean, or a function of means. It has no `fluctuation` if there are too few samples for an error."""
+    """A mean, or a function of means. What cannot be estimated is None, never zero.
+
+    It has no `fluctuation` if there are too few samples for an error.
+    """
 
     value: float
     fluctuation: Fluctuation | None = None
@@ -77,6 +97,28 @@ class Mean:
             math.sqrt(variance), float(scipy.special.fdtrc(count - 1, freedom, variance * kept / within.dvalue**2))
         )
 
+    @cached_property
+    def error(self) -> float | None:
+        """The error by the Γ method. If the replicas disagree, it is at least that from their scatter."""
+        if self.obs is None or not self.varies or not self.obs.dvalue > 0:
+            return None
+        return max(float(self.obs.dvalue), self.scatter.error if self.scatter.chance < UNLIKELY else 0.0)
+
+    @cached_property
+    def tau_int(self) -> Uncertain:
+        """The integrated autocorrelation time, in samples."""
+        if self.obs is None or self.error is None:
+            return Uncertain(None, None)
+        (name,), growth = self.obs.e_names, (self.error / self.obs.dvalue) ** 2
+        return Uncertain(float(growth * self.obs.e_tauint[name]), float(growth * self.obs.e_dtauint[name]))
+
+    @property
+    def uncertain(self) -> Uncertain:
+        return Uncertain(float(self.value) if math.isfinite(self.value) else None, self.error)
+
+
+UNKNOWN = Mean(math.nan)
+
 
 def ratio_of(chains: Chains, tops: np.ndarray, weights: np.ndarray) -> Mean:
     """Σ tops / Σ weights, over the rows in which `tops` is finite."""
@@ -84,7 +126,7 @@ def ratio_of(chains: Chains, tops: np.ndarray, weights: np.ndarray) -> Mean:
     tops, weights = np.where(known, tops, 0.0), np.where(known, weights, 0.0)
     total = float(weights.sum())
     if total == 0:
-        return Mean(math.nan)
+        return UNKNOWN
     value = float(tops.sum()) / total
     if np.count_nonzero(known) < FEWEST_SAMPLES:
         return Mean(value)
@@ -107,7 +149,7 @@ def mean_of(name: str, replicas: Sequence[Samples]) -> Mean:
 
 
 def plain_mean(samples: Sequence[np.ndarray], steps: Sequence[np.ndarray]) -> Mean:
-    """Of one series for each replica, at the given steps."""
+    """The mean of one series for each replica, at the given steps."""
     pairs = enumerate(zip(samples, steps, strict=True), 1)
     return mean_of("plain", [Samples(f"r{k}", at, np.asarray(x, float), np.ones(len(x))) for k, (x, at) in pairs])
 
@@ -118,49 +160,3 @@ def derived(value: float, slopes: Sequence[float] | np.ndarray, means: Sequence[
     if not math.isfinite(value) or len(parts) < len(means):
         return Mean(value)
     return Mean(value, Fluctuation(parts[0].chains, np.asarray(slopes) @ np.array([part.terms for part in parts])))
-
-
-def estimate(mean: Mean) -> Estimate:
-    """The value, its error, and τ_int in samples with its error. What cannot be estimated is None, never zero.
-
-    If the replicas disagree, the error is at least that from their scatter.
-    """
-    result: Estimate = {"value": float(mean.value) if math.isfinite(mean.value) else None}
-    if mean.obs is None or not mean.varies or not mean.obs.dvalue > 0:
-        return result | {"error": None, "tau_int": None, "tau_int_error": None}
-    (name,) = mean.obs.e_names
-    error = float(mean.obs.dvalue)
-    if mean.scatter.chance < UNLIKELY:
-        error = max(error, mean.scatter.error)
-    growth = (error / mean.obs.dvalue) ** 2
-    return result | {
-        "error": error,
-        "tau_int": float(growth * mean.obs.e_tauint[name]),
-        "tau_int_error": float(growth * mean.obs.e_dtauint[name]),
-    }
-
-
-def estimates_in(node: Any, path: str = "") -> Iterator[tuple[str, Estimate]]:
-    """All the estimates of a summary, each with a path such as sectors/1/plaquette."""
-    if isinstance(node, dict) and isinstance(node.get("tau_int_error", ""), float | None):
-        yield path, node
-    if isinstance(node, dict | list):
-        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
-            yield from estimates_in(child, f"{path}/{key}" if path else str(key))
-
-
-def with_uncertainty(result: Estimate) -> str:
-    """An estimate in the notation 0.94084(7)."""
-    value, error = result["value"], result["error"]
-    if value is None:
-        return "unknown"
-    if not error:
-        return f"{value + 0.0:.6g}"
-    if error >= 1e6:
-        return f"{value:.2e}({error:.1e})"
-    decimals = max(0, 1 - math.floor(math.log10(error)))
-    return (
-        f"{value:.{decimals}f}({error:.{decimals}f})"
-        if error >= 1
-        else f"{value:.{decimals}f}({error * 10**decimals:.0f})"
-    )

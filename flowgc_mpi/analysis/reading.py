@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flowgc_mpi.analysis.ensemble import Ensemble, Replica, ensemble_key
+from flowgc_mpi.analysis.ensemble import Ensemble, Replica
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.storage.replicas import chain_folders, stored_chains
@@ -16,7 +16,7 @@ from flowgc_mpi.tables import length, select
 
 
 def _read_replicas(path: Path, discard: int) -> tuple[list[Replica], int]:
-    """Those that have steps left, and how many have none."""
+    """The replicas that have steps left, and how many have none."""
     replicas = []
     for chain in stored_chains(path):
         history, series = chain.history, chain.series
@@ -25,7 +25,7 @@ def _read_replicas(path: Path, discard: int) -> tuple[list[Replica], int]:
             steps = select(history.steps, slice(discard, None))
             measured = [one for one in kept if length(one.table)]
             number = 0 if chain.folder.path == path else chain.folder.number
-            replicas.append(Replica(chain.folder.path, number, history.parameters, history.settings, steps, measured))
+            replicas.append(Replica(chain.folder.path, number, history.definition, history.settings, steps, measured))
     if not replicas:
         raise InputError(f"{path} has no production steps " + (f"after step {discard}" if discard else "yet"))
     return replicas, len(chain_folders(path)) - len(replicas)
@@ -52,25 +52,25 @@ def _refuse_shared_fields(replicas: list[Replica]) -> None:
 
 
 def read_ensembles(runs: Sequence[str | os.PathLike[str]], discard: int = 0) -> list[Ensemble]:
-    """The first `discard` steps of each replica are left out."""
+    """The ensembles in these folders, without the first `discard` steps of each replica."""
     if not runs or discard < 0:
         raise InputError("discard must not be negative" if runs else "give at least one run folder")
-    groups: dict[str, tuple[dict[int, Replica], list[str]]] = {}
+    groups: dict[str, tuple[dict[str, Replica], list[str]]] = {}
     for path in map(path_of, runs):
         replicas, empty = _read_replicas(path, discard)
         for replica in replicas:
-            by_seed, notes = groups.setdefault(ensemble_key(replica.parameters), ({}, []))
-            if other := by_seed.get(replica.parameters["seed"]):
+            by_seed, notes = groups.setdefault(replica.definition.ensemble, ({}, []))
+            if other := by_seed.get(replica.label):
                 raise InputError(
                     f"{other.path} and {replica.path} have the same seed, so they are not independent replicas"
                 )
-            by_seed[replica.parameters["seed"]] = replica
+            by_seed[replica.label] = replica
         if empty:
             notes.append(f"{empty} replicas of {path} have no steps to analyse, and are left out")
     ensembles = [Ensemble(list(by_seed.values()), notes) for by_seed, notes in groups.values()]
     names = [ensemble.name for ensemble in ensembles]
     for number, ensemble in enumerate(ensembles, 1):
-        if ensemble.parameters["algorithm"] == "imported":
+        if ensemble.definition.is_imported:
             _refuse_shared_fields(ensemble.replicas)
         if names.count(ensemble.name) > 1:
             ensemble.name += f"_{number}"

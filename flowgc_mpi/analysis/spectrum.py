@@ -1,7 +1,6 @@
 """Masses, from correlators that are folded about the middle of the lattice.
 
-A window (first, last) names the effective masses that it covers, so it uses the correlator from `first` to `last` + 1.
-No window depends on the data: one that ended with the signal would go on where the noise happens to point upward.
+No fit range depends on the data: one that ended with the signal would go on where the noise happens to point upward.
 """
 
 from __future__ import annotations
@@ -12,17 +11,16 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # it loads its slow parts when they are used
 
-from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, Point, constant, no_fit, one_mass
-from flowgc_mpi.analysis.means import Mean, derived, estimate
+from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, FitRange, Point, constant, one_mass
+from flowgc_mpi.analysis.means import Mean, derived
 
 BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing
+REACHES_CONTACT = "the derivative would reach the contact term at t = 0"
 _GROUND_STATE = 6  # the time, in units of 1/g, from which a pion is alone
 _HEAVIEST = 20.0
 _HIGHEST_MOMENTUM = 2.7  # of the pole's fit, in units of g
 _FEWEST_MOMENTA = 4
 _VISIBLE, _CLEAR_COSH, _CLEAR_CONNECTED, _CLEAR_POLE = 3, 6, 10, 10  # standard deviations of an amplitude
-
-Window = tuple[int, int]
 
 
 def folded(correlators: np.ndarray, sign: int = 1) -> np.ndarray:
@@ -36,14 +34,14 @@ def without_alternation(correlators: np.ndarray) -> np.ndarray:
     return np.sum([math.comb(4, k) / 16 * np.roll(correlators, k - 2, 1) for k in range(5)], axis=0)
 
 
-def pion_window(extent: int, beta: float) -> Window:
-    """Excited states decay on the scale √β, the inverse gauge coupling."""
+def pion_range(extent: int, beta: float) -> FitRange:
+    """The default times of the pion's fit. Excited states decay on the scale √β, the inverse gauge coupling."""
     first = max(1, min(round(_GROUND_STATE * math.sqrt(beta)), extent // 2 - 2))
     return first, min(first + max(first, 8), extent // 2 - 1)
 
 
-def early_window(extent: int, beta: float, start: float, length: float) -> Window:
-    """For a correlator whose noise soon outgrows it. `start` and `length` are in units of √β."""
+def early_range(extent: int, beta: float, start: float, length: float) -> FitRange:
+    """The times for a correlator whose noise soon outgrows it. `start` and `length` are in units of √β."""
     first = max(BEYOND_CONTACT, min(round(start * math.sqrt(beta)), extent // 2 - 2))
     return first, min(first + max(round(length * math.sqrt(beta)), 1), extent // 2 - 1)
 
@@ -51,7 +49,7 @@ def early_window(extent: int, beta: float, start: float, length: float) -> Windo
 def excited_shift(time: int, beta: float) -> float:
     """About how far excited states raise the effective mass of a meson of local quark fields: g·exp(−g t)/4.
 
-    That is an envelope of measured effective masses, as far as the pion's own window. Beyond, nothing was resolved.
+    That is an envelope of measured effective masses, as far as the pion's own fit range. Beyond, nothing was resolved.
     """
     coupling = 1 / math.sqrt(beta)
     return coupling * math.exp(-coupling * time) / 4 if time < round(_GROUND_STATE / coupling) else 0.0
@@ -79,22 +77,18 @@ def effective_mass(correlator: Sequence[Mean], time: int, extent: int) -> Point:
     return derived(mass, [1 / (slope * now.value), -1 / (slope * later.value)], [now, later])
 
 
-def _over(window: Window, fit: Fit) -> Fit:
-    return Fit(fit.mean, {"range": list(window)} | fit.about)
-
-
-def plateau(correlator: Sequence[Mean], window: Window, extent: int) -> Fit:
+def plateau(correlator: Sequence[Mean], span: FitRange, extent: int) -> Fit:
     """The weighted mean of the effective masses, for a correlator that has a signal at all times."""
-    times = range(window[0], window[1] + 1)
-    return _over(window, constant({time: effective_mass(correlator, time, extent) for time in times}))
+    times = range(span[0], span[1] + 1)
+    return constant({time: effective_mass(correlator, time, extent) for time in times})._replace(range=span)
 
 
-def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], window: Window) -> Fit:
-    """Of −∂_t C_AP / 2 C_PP, with the symmetric difference and the local, unrenormalised axial current."""
+def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], span: FitRange) -> Fit:
+    """The plateau of −∂_t C_AP / 2 C_PP, with the symmetric difference and the local, unrenormalised axial current."""
 
     def at(time: int) -> Point:
         if time < BEYOND_CONTACT:
-            return "the derivative would reach the contact term at t = 0"
+            return REACHES_CONTACT
         before, after, density = axial[time - 1], axial[time + 1], pseudoscalar[time]
         if density.value <= 0:
             return "the correlator is not positive"
@@ -102,33 +96,30 @@ def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], window: Wi
         mass = factor * (before.value - after.value)
         return derived(mass, [factor, -factor, -mass / density.value], [before, after, density])
 
-    return _over(window, constant({time: at(time) for time in range(window[0], window[1] + 1)}))
+    return constant({time: at(time) for time in range(span[0], span[1] + 1)})._replace(range=span)
 
 
-def cosh_fit(correlator: Sequence[Mean], window: Window, extent: int, connected: np.ndarray | None = None) -> Fit:
+def cosh_fit(correlator: Sequence[Mean], span: FitRange, extent: int, connected: np.ndarray | None = None) -> Fit:
     """The fit of A·cosh m(T/2 − t), for a correlator that may fade into its noise.
 
     The noise of quark loops moves the amplitude and the mass together, so passing only large amplitudes would pass
     low masses. Such a correlator is judged by its `connected` part, which is precise, against its own noise.
     """
-    first = max(window[0], BEYOND_CONTACT)
-    times = np.arange(first, window[1] + 2)
-    contact = {str(time): "the correlator has its contact term" for time in range(window[0], first)}
+    first = max(span[0], BEYOND_CONTACT)
+    times = np.arange(first, span[1] + 2)
+    contact = dict.fromkeys(range(span[0], first), "the correlator has its contact term")
     if len(times) < 2:
-        return _over(window, no_fit(next(iter(contact.values()), "the lattice is too short"), left_out=contact))
-
-    if connected is not None and connected[first] < _CLEAR_CONNECTED * (estimate(correlator[first])["error"] or 0):
-        return _over(window, no_fit(NO_SIGNAL, left_out=contact))
+        return Fit(reason=next(iter(contact.values()), "the lattice is too short"), range=span, left_out=contact)
+    if connected is not None and connected[first] < _CLEAR_CONNECTED * (correlator[first].error or 0):
+        return Fit(reason=NO_SIGNAL, range=span, left_out=contact)
 
     def shapes(mass: float) -> np.ndarray:
         return (np.exp(-mass * (times - first)) + np.exp(-mass * (extent - times - first)))[:, None]
 
-    mean, about = one_mass(
-        [correlator[time] for time in times.tolist()], shapes, _CLEAR_COSH if connected is None else _VISIBLE
+    fit = one_mass(
+        [correlator[time] for time in map(int, times)], shapes, _CLEAR_COSH if connected is None else _VISIBLE
     )
-    return _over(
-        window, Fit(mean, about | {"times": [] if about["reason"] else times[:-1].tolist(), "left_out": contact})
-    )
+    return fit._replace(range=span, times=() if fit.reason else tuple(times[:-1].tolist()), left_out=contact)
 
 
 def pole_momenta(extent: int, beta: float) -> int:
@@ -141,13 +132,12 @@ def pole_fit(modes: list[Mean], extent: int) -> Fit:
 
     A fit in time must leave out the contact terms, and with them most of the signal. Here they are a part of Z.
     """
-    momenta = {"times": [], "momenta": list(range(len(modes)))}
+    momenta = tuple(range(len(modes)))
     if len(modes) < _FEWEST_MOMENTA:
-        return no_fit("the lattice is too short", range=None, **momenta)
+        return Fit(reason="the lattice is too short", momenta=momenta)
     squares = (2 * np.sin(math.pi * np.arange(len(modes)) / extent)) ** 2
 
     def shapes(mass: float) -> np.ndarray:
         return np.column_stack([np.ones(len(modes)), -1 / (squares + (2 * math.sinh(mass / 2)) ** 2)])
 
-    mean, about = one_mass(modes, shapes, _CLEAR_POLE)
-    return Fit(mean, {"range": None} | about | momenta)
+    return one_mass(modes, shapes, _CLEAR_POLE)._replace(momenta=momenta)

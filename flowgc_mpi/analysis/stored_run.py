@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, pyerrors
-from flowgc_mpi.analysis.checks.chain import frozen_charge, small_squares
+from flowgc_mpi.analysis.checks.chain import frozen_charge, replicas_left_out, small_squares
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimators.weights import weight_doubts
-from flowgc_mpi.analysis.kinds import sea_and_valence
+from flowgc_mpi.analysis.estimates import SEA, Scope
+from flowgc_mpi.analysis.estimators.dirac_spectrum import moduli
+from flowgc_mpi.analysis.estimators.weights import heavy_weights
 from flowgc_mpi.analysis.means import UNLIKELY, Mean
-from flowgc_mpi.analysis.measured import moduli
 from flowgc_mpi.analysis.reading import read_ensembles
+from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parameters.options import converted, integer, suggestion
 from flowgc_mpi.tables import Series, length
@@ -32,7 +33,7 @@ _handed_out: dict[tuple[Path, str], set[tuple[int, bool]]] = {}  # for each run:
 
 
 class _Column(NamedTuple):
-    kind: Series | None  # None for the history
+    series: Series | None  # None for the history
     name: str
 
 
@@ -40,20 +41,20 @@ def _columns(ensemble: Ensemble) -> dict[str, _Column]:
     """A user's observable whose name is taken gets the prefix that it has in the exports."""
     columns = {name: _Column(None, name) for replica in ensemble.replicas for name in replica.steps}
     every = [series for replica in ensemble.replicas for series in replica.series]
-    sea, valence = sea_and_valence(ensemble)
-    for kinds, prefix in ((sea, ""), *((kinds, kinds.valence_prefix) for kinds in valence)):
-        for kind in kinds.ours.values():
-            if not prefix or "m0" in kind.settings:
-                start = prefix + ("windows." if kind.name == "windows" else "")
-                names = (name for series in every if series.key == kind.key for name in series.table)
-                columns |= {start + name: _Column(kind, name) for name in names if name not in _BOOKKEEPING}
-        for name, kind in kinds.own.items():
-            columns[prefix + (f"observables.{name}" if prefix + name in columns else name)] = _Column(kind, "value")
+    for scope in (SEA, *map(Scope, ensemble.valence_quarks)):
+        quarks, prefix = scope.valence or ensemble.definition.quarks, scope.prefix
+        for observable, found in ensemble.measured_with(quarks).items():
+            if scope == SEA or found.kind.quarks:
+                start = prefix + ("windows." if observable == "windows" else "")
+                names = (name for series in every if series.key == found.key for name in series.table)
+                columns |= {start + name: _Column(found, name) for name in names if name not in _BOOKKEEPING}
+        for name, found in ensemble.measured_with(quarks, by_user=True).items():
+            columns[prefix + (f"observables.{name}" if prefix + name in columns else name)] = _Column(found, "value")
     return columns
 
 
 def _kinds(columns: list[_Column]) -> list[Series]:
-    return [column.kind for column in columns if column.kind]
+    return [column.series for column in columns if column.series]
 
 
 def _warn_of(label: str, values: np.ndarray, means: list[Mean]) -> None:
@@ -87,7 +88,7 @@ class StoredRun:
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble, self._columns = ensemble, _columns(ensemble)
         self.names = list(self._columns)
-        self.parameters = dict(ensemble.parameters)
+        self.parameters = ensemble.definition.to_json()
         self._first: tuple[str, Data] | None = None  # what `obs` gave first
         self._has_warned = False
 
@@ -142,15 +143,15 @@ class StoredRun:
                 one,
                 self._weighted([column], kinds),
                 moduli(array) if column.name == "eigenvalues" else array,
-                bool(column.kind and (column.name == "value" or column.kind.name not in _NO_TIME_AXIS)),
+                bool(column.series and (column.name == "value" or column.series.kind.name not in _NO_TIME_AXIS)),
             )
             for one, column, array in zip((name, *others), columns, values, strict=True)
         ]
         return tuple(results) if others else results[0]
 
     def _weighted(self, columns: list[_Column], kinds: list[Series]) -> Data:
-        """With every weight that one of the columns needs."""
-        of_fields = [column.name for column in columns if column.kind or column.name in (*_PHYSICAL, *_UNSIGNED)]
+        """The data with every weight that one of the columns needs."""
+        of_fields = [column.name for column in columns if column.series or column.name in (*_PHYSICAL, *_UNSIGNED)]
         data = self._ensemble.data(*kinds, signed=any(name not in _UNSIGNED for name in of_fields))
         return data if of_fields else data._replace(weights=np.ones(data.rows))
 
@@ -195,11 +196,20 @@ class StoredRun:
 
 
 def load_run(out: str | os.PathLike[str], *, discard: int = 0) -> StoredRun:
-    """All steps and measurements of a run, up to its last checkpoint, without the first `discard` steps."""
+    """All steps and measurements of a run, up to its last checkpoint.
+
+    Args:
+        out: the run's folder, with all its replicas
+        discard: the number of steps to leave out at the start of each replica
+
+    Example:
+        >>> run = flowgc_mpi.load_run("runs/first")
+        >>> run.obs("charge", of=numpy.square) / run.obs("plaquette")
+    """
     ensemble, *others = read_ensembles([out], converted("discard", integer(0), discard))
     if others:
         raise InputError(f"the folders in {out} are not replicas of one ensemble, so load them one by one")
-    doubts = (*small_squares(ensemble), *weight_doubts(ensemble), *frozen_charge(ensemble))
-    for note in (*ensemble.notes, *(doubt.text for doubt in doubts)):
-        _log.warning("%s", note)
+    checks, analysis = (replicas_left_out, small_squares, heavy_weights, frozen_charge), Analysis(ensemble)
+    for doubt in (doubt for check in checks for doubt in check(analysis)):
+        _log.warning("%s", doubt.text)
     return StoredRun(ensemble)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from flowgc_mpi.cli import report
 from flowgc_mpi.errors import FlowgcError, InputError
+from flowgc_mpi.parameters.declared import MeasureOptions
 from flowgc_mpi.parameters.options import converted, integer
 from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.paths import path_of
@@ -72,8 +73,9 @@ def run(options: Namespace, comm: Communicator) -> None:
         _conclude(options, outcome, describe_step(outcome.step, parameters.thermalize))
         if not outcome.stopped_by and outcome.step > 0:
             from flowgc_mpi.analysis.summary import analyse_runs
+            from flowgc_mpi.views.text import analysis_text
 
-            print(report.analysis(analyse_runs([outcome.out])[0]), flush=True)
+            print(analysis_text(analyse_runs([outcome.out])[0]), flush=True)
 
     comm.on_root(summarise)
 
@@ -83,27 +85,27 @@ def analyze(options: Namespace, comm: Communicator) -> None:
 
     def work() -> None:
         from flowgc_mpi.analysis import comparison, summary
-        from flowgc_mpi.views import export, plots
+        from flowgc_mpi.views import export, plots, text
+        from flowgc_mpi.views.json import as_json
 
         plot, table, fluctuations = (name and path_of(name) for name in (options.plot, options.csv, options.pyerrors))
         analyses = summary.analyse_runs(
             options.runs, options.discard, options.fit_range, options.eta_fit_range, options.theta
         )
-        ensembles = [analysis.ensemble for analysis in analyses]
         if plot:
             plots.plot_overview(analyses, plot)
         if table:
-            export.write_csv(ensembles, table)
+            export.write_csv(analyses, table)
         if fluctuations:
-            _log.info("wrote %s", export.write_pyerrors(ensembles, fluctuations))
+            _log.info("wrote %s", export.write_pyerrors(analyses, fluctuations))
         if options.json:
-            for warning in (warning for analysis in analyses for warning in analysis.summary["warnings"]):
+            for warning in (warning for analysis in analyses for warning in analysis.warnings):
                 _log.warning("%s", warning)
-            print(json.dumps(summary.as_json(analyses), indent=1))
+            print(json.dumps(as_json(analyses), indent=1))
         else:
-            print("\n\n".join(report.analysis(analysis, options.sectors) for analysis in analyses))
+            print("\n\n".join(text.analysis_text(analysis, options.sectors) for analysis in analyses))
             for compared in comparison.comparisons(analyses):
-                print(f"\n{report.comparison(compared)}")
+                print(f"\n{text.comparison_text(compared)}")
 
     comm.on_root(work)
 
@@ -115,20 +117,7 @@ def measure(options: Namespace, comm: Communicator) -> None:
     from flowgc_mpi.measurement.saved_fields import measure_run
 
     _agree(options, comm)
-    names = (
-        "m0",
-        "kappa",
-        "boundary",
-        "sources",
-        "momenta",
-        "observe",
-        "device",
-        "fermions",
-        "mu",
-        "eigenvalues",
-        "overlap_index",
-    )
-    common = {name: getattr(options, name) for name in names} | {"comm": comm.mpi}
+    common = _given(options, MeasureOptions) | {"comm": comm.mpi}
     hints = {name: getattr(options, name) for name in ("size", "index", "time_axis")}
     if comm.on_root(lambda: path_of(options.path).is_dir()):
         if extra := [name for name, value in hints.items() if value is not None]:

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import h5py
 
 from flowgc_mpi.backend.select import cuda_backend
-from flowgc_mpi.cli import report
 from flowgc_mpi.parallel.communicator import Communicator, mpi_library
 from flowgc_mpi.parallel.launcher import detect_launch
 from flowgc_mpi.parallel.threads import cores_per_rank
 from flowgc_mpi.version import VERSION
+from flowgc_mpi.views.table import table
 
 
 class Finding(NamedTuple):
@@ -96,5 +96,5 @@ def examine(comm: Communicator) -> int:
             rows.append([finding.topic, finding.text])
             if finding.advice:
                 rows.append(["", f"→ {finding.advice}"])
-        print(report.table(rows))
+        print(table(rows))
     return int(any(one.failed for one in findings))

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from flowgc_mpi.cli import commands
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parameters.declared import ImportOptions, RunOptions, functions
+from flowgc_mpi.parameters.declared import ImportOptions, MeasureOptions, RunOptions, functions
 from flowgc_mpi.parameters.options import flag, suggestion, switch
 from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.version import VERSION
@@ -81,29 +81,8 @@ def _describe_analyze(analyze: _Parser) -> None:
 
 def _describe_measure(measure: _Parser) -> None:
     measure.add_argument("path", metavar="FILE|OUT", help="a field of this code or another, or a run's folder")
-    measure.add_argument("--m0", metavar="M", help="the bare mass; by default the file's. For a run, a valence mass")
-    measure.add_argument("--kappa", metavar="K", help="the hopping parameter, in place of m0")
-    measure.add_argument(
-        "--fermions", metavar="KIND", help="wilson, staggered, twisted or FILE.py:NAME; by default the file's"
-    )
-    measure.add_argument("--mu", metavar="MU", help="the twisted mass")
-    measure.add_argument("--eigenvalues", default=0, metavar="N", help="eigenvalues of ΓD nearest to zero")
-    measure.add_argument(
-        "--overlap-index",
-        nargs="?",
-        const="true",
-        default="false",
-        metavar="true|false",
-        help="the overlap operator's index",
-    )
-    measure.add_argument("--boundary", default="antiperiodic", metavar="NAME", help="in time: antiperiodic or periodic")
     measure.add_argument("--full", action="store_true", help="for a file: add the correlators, the loops and the rest")
-    measure.add_argument("--sources", metavar="N", help="wall sources (4); a run's fields that had fewer are redone")
-    measure.add_argument("--momenta", default=0, metavar="N", help="non-zero momenta at which to measure the pion")
-    measure.add_argument(
-        "--observe", action="append", default=[], metavar="FILE.py:NAME", help="a function of your own"
-    )
-    measure.add_argument("--device", default="auto", metavar="NAME", help="auto, cpu or cuda (default: auto)")
+    measure.add_options(MeasureOptions)
     measure.add_hints()
 
 

@@ -12,12 +12,11 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 
 from flowgc_mpi.backend.guests import on_host
-from flowgc_mpi.fermions.factorisation import BOUNDARIES
 from flowgc_mpi.fermions.hopping import site_signs
 from flowgc_mpi.fermions.plain import check_links, checked_mass
 from flowgc_mpi.fermions.select import NAMES, fermions_named
 from flowgc_mpi.fermions.torch_operators import FACTORISED, fermions_of
-from flowgc_mpi.lattice.geometry import Box
+from flowgc_mpi.lattice.geometry import BOUNDARIES, Box
 
 _SECOND = "second derivative"
 

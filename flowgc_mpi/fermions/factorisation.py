@@ -24,9 +24,9 @@ from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.kept import KeptTree
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import BOUNDARIES
 from flowgc_mpi.parallel.streams import Purpose, Streams
 
-BOUNDARIES = ("antiperiodic", "periodic")
 SOURCES_AT_ONCE = 32
 _SUSPECT_INVERSE = 1e6  # an entry of a K⁻¹ beyond this may mean a zero mode
 _LARGEST_INVERSE = 1e13  # of ‖D⁻¹‖. Rounding leaves a zero mode at about 1e-15.

@@ -11,9 +11,10 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.base import Fermions
-from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation
+from flowgc_mpi.fermions.factorisation import Factorisation
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import BOUNDARIES
 from flowgc_mpi.parallel.communicator import Communicator
 
 _SITES_AT_ONCE = 1 << 15  # of a batch of fields, which bounds the memory

@@ -31,7 +31,7 @@ def name_or_own(given: Any) -> str | Fermions:
             raise InputError(f"{text} must be a flowgc_mpi.Fermions, not {type(given).__name__}")
     if not isinstance(given, Fermions):
         raise InputError(f"fermions must be {', '.join(NAMES)} or FILE.py:NAME, not {given!r:.200}")
-    if given.name.lower() in NAMES and not isinstance(record_of(given).get("fermions", ""), str):
+    if given.name.lower() in NAMES and is_own(given):
         raise InputError(f"your own fermions need a name of their own, and {given.name} is taken")
     require_sound(given)
     return given
@@ -80,9 +80,14 @@ def recorded(values: Mapping[str, Any]) -> Fermions:
     return fermions_named(kind, values.get("mu"))
 
 
+def is_own(fermions: Fermions) -> bool:
+    """Whether they are a user's own."""
+    return isinstance(record_of(fermions).get("fermions"), dict)
+
+
 def label(fermions: Fermions) -> str:
     """A word for the name of a folder or an estimate, which differs if the fermions do."""
-    if isinstance(record_of(fermions).get("fermions"), dict):
+    if is_own(fermions):
         return fermions.identity().replace(":", "_")
     return fermions.name + ("" if fermions.twist is None else f"_mu{fermions.twist!r}")
 

@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple, TypeAlias
 
 Pair: TypeAlias = tuple[int, int]
+BOUNDARIES = ("antiperiodic", "periodic")  # of the quarks in time; the first is the usual one
 
 
 def along(axis: int, length: int, other: int = 0) -> Pair:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.guests import on_host
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets
-from flowgc_mpi.fermions.factorisation import BOUNDARIES
 from flowgc_mpi.fermions.hopping import antiperiodic
 from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.square_sides import TOLERANCE, Errors
@@ -21,23 +23,26 @@ from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
-from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
-from flowgc_mpi.observables.base import Fields
-from flowgc_mpi.observables.eigenvalues import Eigenvalues
-from flowgc_mpi.observables.overlap_index import OverlapIndex
+from flowgc_mpi.lattice.geometry import BOUNDARIES, Pair
+from flowgc_mpi.measurement.request import checked_options, fewest_groups, measured_quarks, measuring_lattice
+from flowgc_mpi.observables.base import Fields, Request
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.parameters.declared import MeasureOptions, ObservableOptions
+from flowgc_mpi.parameters.options import keywords_of
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.storage.fields import read_field
 from flowgc_mpi.storage.foreign import Hints, plain_field
 from flowgc_mpi.storage.loading import is_path, make_hints, one_field
-from flowgc_mpi.theory import Theory
+from flowgc_mpi.theory import Quarks, Theory
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 
 def _as_json(value: np.ndarray) -> Any:
@@ -57,20 +62,20 @@ def _by_squares(fields: Fields, side: int) -> complex:
 
 
 def _results(
-    fields: Fields, request: Request, users: list[OwnObservable], full: bool, flavours: int | None, window: int
+    fields: Fields, request: Request, users: list[OwnObservable], full: bool, flavours: int | None
 ) -> dict[str, Any]:
     lattice, quarks = fields.lattice, fields.quarks
     plaquette, charge = plaquette_and_charge(lattice, fields.links[0])
     results: dict[str, Any] = {"size": list(lattice.size), "m0": next(iter(quarks.masses), None)}
     results |= {"plaquette": float(plaquette), "charge": int(charge), "log_det": None, "sign": None}
     if quarks.masses:
-        log_det = _by_squares(fields, window) if window else fields.operators[0].log_det[0]
+        log_det = _by_squares(fields, request.window) if request.window else fields.operators[0].log_det[0]
         results |= {"log_det": float(log_det.real), "sign": int(sign_of(log_det))}
     if quarks.fermions != WILSON:
         results |= {"fermions": quarks.fermions.name}
         results |= {} if quarks.fermions.twist is None else {"mu": quarks.fermions.twist}
-    every = built_in(quarks, lattice.size, request, window)
-    chosen = [one for one in every if full or isinstance(one, Eigenvalues | OverlapIndex)]
+    usual = [] if full else [one.name for one in built_in(request._replace(options=ObservableOptions()))]
+    chosen = [one for one in built_in(request) if one.name not in usual]
     row = {name: column[0] for one in chosen for name, column in one.measure(fields).items()}
     if (sites := row.pop("sites", None)) is not None:
         del row["plaquettes"]
@@ -124,54 +129,55 @@ def _read(ranks: Communicator, source: Any, hints: Hints) -> tuple[Callable[[Lat
     return patch, size, attributes
 
 
+@keywords_of(MeasureOptions)
 def measure(
-    path: Any,
+    path: str | os.PathLike[str] | ArrayLike,
     m0: float | None = None,
     *,
-    kappa: float | None = None,
     full: bool = False,
-    sources: int = 4,
-    size: Any = None,
+    size: int | str | Pair | None = None,
     index: int | None = None,
     time_axis: int | None = None,
-    device: str = "auto",
-    comm: Any = None,
-    boundary: str = "antiperiodic",
-    momenta: int = 0,
-    observe: Any = (),
-    fermions: Any = None,
-    mu: float | None = None,
-    eigenvalues: int = 0,
-    overlap_index: bool = False,
+    comm: MPI.Comm | None = None,
+    **options: object,
 ) -> dict[str, Any]:
-    """The plaquette, charge, ln|det D| and sign of det D of one field, in a file or an array. Collective.
+    """The plaquette, charge, ln|det D| and sign of det D of one field, as `flowgc measure --json` prints. Collective.
 
-    `full` adds all the observables of a run's measurement. A file of this code supplies its fermions and first mass.
+    Args:
+        path: a file, or the links themselves as an array (2, L0, L1)
+        m0: the bare mass. A file of this code supplies its fermions and its first mass.
+        full: whether to add all the observables of a run's measurement
+        size: the extents of a text file that is not square, time first
+        index: which field of several, from 0
+        time_axis: which direction of the file is time
+        comm: the ranks that share the work; by default all that were launched
+        **options
+
+    Example:
+        >>> flowgc_mpi.measure(numpy.zeros((2, 8, 8)), m0=0.1)["plaquette"]
+        1.0
     """
     ranks = world(comm)
     with ranks.abort_on_failure(), plugin_scope():
-        valence = {"m0": m0, "kappa": kappa, "boundary": boundary, "fermions": fermions, "mu": mu}
-        wanted = {"full": full, "sources": sources, "momenta": momenta, "observe": observe}
-        wanted |= {"eigenvalues": eigenvalues, "overlap_index": overlap_index}
         reading = {"field": _name_of_field(path), "size": size, "index": index, "time_axis": time_axis}
-        request = Request("measure", ranks, device=device, **valence, **wanted, **reading)
+        wanted = checked_options("measure", ranks, options | {"m0": m0}, full=full, **reading)
         patch, extents, stored = _read(ranks, path, make_hints(size, index, time_axis))
 
-        parameters = json.loads(stored["parameters"]) if "parameters" in stored else {}
-        if request.m0 is None and not parameters:
+        run = ChainDefinition.from_json(json.loads(stored["parameters"])) if "parameters" in stored else None
+        if wanted.m0 is None and wanted.kappa is None and not run:
             raise InputError(f"{path if is_path(path) else 'an array'} does not state a mass. Give --m0 or --kappa.")
-        quarks = request.quarks(parameters, extents)
+        quarks = measured_quarks(wanted, run.quarks if run else Quarks(()), extents)
         quarks = quarks._replace(masses=quarks.masses[:1])
-        flavours = _flavours_in_eta(Theory.stored(parameters), quarks.masses) if parameters else 2
-        window = window_side(parameters, quarks) if parameters else 0
-        users = ranks.on_all(lambda: users_own(quarks, request.observe))
+        flavours = _flavours_in_eta(run.theory, quarks.masses) if run else 2
+        request = Request(extents, quarks, wanted, window_side(run, quarks) if run else 0)
+        users = ranks.on_all(lambda: users_own(request))
         streams = Streams(stored["seed"], stored.get("step", 0))
 
         number, group = ranks.split(fewest_groups(ranks.size, extents))  # only the first has work
-        with measuring_lattice(ranks, group, extents, request.device) as lattice:
+        with measuring_lattice(ranks, group, extents, wanted.device) as lattice:
 
             def work() -> dict[str, Any]:
                 fields = Fields(lattice, patch(lattice)[None], [streams], quarks)
-                return _results(fields, request, users, full or request.momenta > 0, flavours, window)
+                return _results(fields, request, users, full or wanted.momenta > 0, flavours)
 
             return ranks.broadcast(ranks.on_all(work if number == 0 else dict))

@@ -8,21 +8,24 @@ import time
 from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.backend.allocator import keep_freed_memory
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.measurement.request import Request, fewest_groups, measuring_lattice
+from flowgc_mpi.measurement.request import checked_options, fewest_groups, measured_quarks, measuring_lattice
 from flowgc_mpi.measurement.versions import settle_versions
-from flowgc_mpi.observables.base import Observable, Quarks
+from flowgc_mpi.observables.base import Observable, Request
 from flowgc_mpi.observables.batches import fields_at_once, measure_fields
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.parameters.declared import MeasureOptions
+from flowgc_mpi.parameters.options import keywords_of
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.plugins import keeping_folder, plugin_scope
@@ -33,6 +36,10 @@ from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import run_of, stored_chains, warn_of_lost_replicas
 from flowgc_mpi.storage.saved import SavedField, StoredChain
 from flowgc_mpi.tables import Series
+from flowgc_mpi.theory import Quarks
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 _SITES_A_RANK = 256**2  # a larger field is shared, to save memory
 _WRITE_EVERY = 20.0  # seconds
@@ -57,15 +64,15 @@ def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -
     done: list[set[int]] = [set() for _ in observables]
     for series in chain.series:
         for steps, observable in zip(done, observables, strict=True):
-            if (series.name, series.settings) == (observable.name, observable.settings):
+            if series.kind == observable.kind:
                 steps.update(series.table["step"][observable.satisfied(series.table)].tolist())
     lacking: dict[tuple[int, ...], list[SavedField]] = {}
     for field in fields:
         missing = tuple(place for place, steps in enumerate(done) if field.step not in steps)
         if missing and field.step <= chain.history.last_step:  # one beyond the checkpoint may yet be made anew
             lacking.setdefault(missing, []).append(field)
-    seed = chain.history.parameters["seed"]
-    count = fields_at_once(math.prod(chain.history.parameters["size"]))
+    seed = chain.history.definition.seed or 0
+    count = fields_at_once(math.prod(chain.history.definition.size))
     return [
         _Task(number, seed, waiting[first : first + count], missing)
         for missing, waiting in lacking.items()
@@ -95,9 +102,9 @@ class _Ledger:
     def put_first(self, users: Sequence[OwnObservable]) -> None:
         """An edit that was undone leaves nothing to measure, but the analysis must go back to the earlier values."""
         for (number, chain), observable in product(enumerate(self.chains), users):
-            versions = [series for series in chain.series if observable.is_version(series)]
+            versions = [series for series in chain.series if series.kind.is_version_of(observable.kind)]
             for series in versions[:-1]:
-                if series.settings == observable.settings:
+                if series.kind == observable.kind:
                     first_row = series.until(series.table["step"][0])
                     self._new.setdefault(number, []).append(first_row._replace(chosen=observable.version.chosen))
 
@@ -154,39 +161,36 @@ def _round(
         raise failure
 
 
+@keywords_of(MeasureOptions)
 def measure_run(
     out: str | os.PathLike[str],
     *,
-    sources: int | None = None,
-    device: str = "auto",
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
     on_field: Callable[[int, int], None] | None = None,
-    m0: float | None = None,
-    kappa: float | None = None,
-    boundary: str = "antiperiodic",
-    momenta: int = 0,
-    observe: Any = (),
-    fermions: Any = None,
-    mu: float | None = None,
-    eigenvalues: int = 0,
-    overlap_index: bool = False,
+    **options: object,
 ) -> int:
-    """Measure what the saved fields of a run still lack, for `analyze`. Returns how many those were. Collective.
+    """Measure what the saved fields of a run still lack, for `analyze`. Collective.
 
-    With `sources`, correlators that had fewer walls are measured again. `m0` or `kappa`, `fermions` and `mu` choose
-    valence quarks.
+    Args:
+        out: the run's folder
+        comm: the ranks that share the work; by default all that were launched
+        on_field: is called on rank 0 with the number of fields that are done, and their total
+        **options
+
+    Returns:
+        The number of fields that were measured.
+
+    Example:
+        >>> flowgc_mpi.measure_run("runs/first", m0=0.3)  # with a valence mass
     """
     ranks = world(comm)
     with ranks.abort_on_failure(), plugin_scope():
-        given = {"m0": m0, "kappa": kappa, "boundary": boundary, "fermions": fermions, "mu": mu, "observe": observe}
-        given |= {"sources": sources, "momenta": momenta, "eigenvalues": eigenvalues, "overlap_index": overlap_index}
-        request = Request("measure_run", ranks, out=out, device=device, **given)
-        path = path_of(out)
-        parameters = ranks.on_root(lambda: _common_parameters(path))
-        size = (parameters["size"][0], parameters["size"][1])
-        quarks = request.quarks(parameters, size)
-        users = ranks.on_all(lambda: users_own(quarks, request.observe))
-        observables = [*built_in(quarks, size, request, window_side(parameters, quarks)), *users]
+        wanted, path = checked_options("measure_run", ranks, options, out=out), path_of(out)
+        definition = ranks.on_root(lambda: _common_definition(path))
+        size, quarks = definition.size, measured_quarks(wanted, definition.quarks, definition.size)
+        request = Request(size, quarks, wanted, window_side(definition, quarks))
+        users = ranks.on_all(lambda: users_own(request))
+        observables = [*built_in(request), *users]
         keep_freed_memory()
         with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
             settle_versions(ranks, users, lambda: stored_chains(path))
@@ -203,7 +207,7 @@ def measure_run(
             number, group = ranks.split(groups := max(groups, fewest_groups(ranks.size, size)))
             done = 0
             total = sum(len(task.fields) for task in tasks)
-            with measuring_lattice(ranks, group, size, request.device) as lattice:
+            with measuring_lattice(ranks, group, size, wanted.device) as lattice:
                 try:
                     for first in range(0, len(tasks), groups):
                         _round(ranks, lattice, number, ledger, tasks[first : first + groups], (quarks, observables))
@@ -220,8 +224,8 @@ def measure_run(
     return total
 
 
-def _common_parameters(out: Path) -> dict[str, Any]:
-    first, *others = (chain.history.parameters for chain in stored_chains(out))
-    if any((other["size"], Quarks.of_run(other)) != (first["size"], Quarks.of_run(first)) for other in others):
+def _common_definition(out: Path) -> ChainDefinition:
+    first, *others = (chain.history.definition for chain in stored_chains(out))
+    if any((other.size, other.quarks) != (first.size, first.quarks) for other in others):
         raise InputError(f"the folders in {out} differ in size or quarks, so measure them one by one")
     return first

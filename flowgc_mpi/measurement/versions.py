@@ -79,17 +79,19 @@ def _verdict(observable: OwnObservable, probe: _Probe) -> str:
 
 
 def _stored(observable: OwnObservable, chains: Sequence[StoredChain]) -> Iterator[tuple[StoredChain, Series]]:
-    return ((chain, series) for chain in chains for series in chain.series if observable.is_version(series))
+    return (
+        (chain, series) for chain in chains for series in chain.series if series.kind.is_version_of(observable.kind)
+    )
 
 
 def _version(observable: OwnObservable, chains: Sequence[StoredChain]) -> Version:
     """The stored version that the function continues, or a new one."""
     stored = sorted(_stored(observable, chains), key=lambda pair: pair[1].chosen)
     now = max([time.time(), *(series.chosen + 1e-3 for _, series in stored)])  # the hosts' clocks may differ
-    codes = dict.fromkeys(series.settings["code"] for _, series in reversed(stored))
+    codes = dict.fromkeys(series.kind.code or "" for _, series in reversed(stored))
     alike = [code for code in codes if code.partition("+")[0] in observable.fingerprints]
     for code in alike:
-        sample = _sample([_probes(chain, series) for chain, series in stored if series.settings["code"] == code])
+        sample = _sample([_probes(chain, series) for chain, series in stored if series.kind.code == code])
         verdicts = {_verdict(observable, probe) for probe in sample} - {"unreadable"}
         if "random" in verdicts:
             _log.warning(
@@ -117,10 +119,10 @@ def settle_versions(
 
 def mended_code(observable: OwnObservable, chain: StoredChain) -> str | None:
     """A function that failed has to be edited. If it gives every value of its last version again, that one's code."""
-    earlier = [series for series in chain.history.series if observable.is_version(series)]
-    if not earlier or earlier[-1].settings == observable.settings:
+    earlier = [series for series in chain.history.series if series.kind.is_version_of(observable.kind)]
+    if not earlier or earlier[-1].kind == observable.kind:
         return None
     probes = _probes(chain, earlier[-1])
     is_checked = len(probes) == len(earlier[-1].table["step"]) <= _MOST_RECHECKED
     is_same = is_checked and all(_verdict(observable, probe) == "same" for probe in probes)
-    return earlier[-1].settings["code"] if is_same else None
+    return earlier[-1].kind.code if is_same else None

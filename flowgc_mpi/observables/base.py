@@ -3,39 +3,35 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.base import Fermions
-from flowgc_mpi.fermions.factorisation import BOUNDARIES, Factorisation
-from flowgc_mpi.fermions.select import record_of, recorded
-from flowgc_mpi.fermions.wilson import WILSON
+from flowgc_mpi.fermions.factorisation import Factorisation
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_angles
+from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.streams import Streams
-from flowgc_mpi.tables import Table
-from flowgc_mpi.theory import measured_masses
+from flowgc_mpi.parameters.declared import ObservableOptions
+from flowgc_mpi.tables import SeriesKind, Table
+from flowgc_mpi.theory import Quarks
 
 
-class Quarks(NamedTuple):
-    """The quarks that a measurement uses. They need not be those of the sea."""
+class Request(NamedTuple):
+    """What is to be measured. `window` is the side of the cores in which a large field is measured, or else 0."""
 
-    masses: tuple[float, ...]
-    boundary: str = BOUNDARIES[0]
-    fermions: Fermions = WILSON
-
-    @classmethod
-    def of_run(cls, parameters: Mapping[str, Any]) -> Quarks:
-        """Those with which a run measures by itself, from the parameters in its files."""
-        return cls(measured_masses(parameters), fermions=recorded(parameters))
+    size: Pair
+    quarks: Quarks
+    options: ObservableOptions
+    window: int = 0
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return {"m0": list(self.masses), "boundary": self.boundary} | record_of(self.fermions)
+    def has_propagators(self) -> bool:
+        """Whether quarks are propagated through the whole lattice."""
+        return bool(self.quarks.masses) and self.options.sources != 0 and not self.window
 
 
 class Fields:
@@ -82,14 +78,25 @@ class Fields:
 
 
 class Observable(ABC):
-    """Values that are stored under `name`, with their own steps. Other `settings` give values that are kept apart."""
+    """Values that are stored under `name`, with their own steps. A new one joins the list in select.py."""
 
     name: str
+    uses_quarks = True  # values of other quarks are then kept apart
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.quarks, self.options = request, request.quarks, request.options
+
+    def is_wanted(self) -> bool:
+        """Whether the request includes it. A request that it cannot meet is refused here."""
+        return True
+
+    def settings(self) -> dict[str, int]:
+        """What its values depend on, beside the quarks. Values with other settings are kept apart."""
+        return {}
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """JSON values."""
-        return {}
+    def kind(self) -> SeriesKind:
+        return SeriesKind(self.name, self.quarks if self.uses_quarks else None, frozenset(self.settings().items()))
 
     @abstractmethod
     def measure(self, fields: Fields) -> Table:
@@ -98,12 +105,3 @@ class Observable(ABC):
     def satisfied(self, stored: Table) -> np.ndarray:
         """Which stored rows need not be measured again."""
         return np.ones(len(stored["step"]), bool)
-
-
-class QuarkObservable(Observable):
-    def __init__(self, quarks: Quarks) -> None:
-        self.quarks = quarks
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self.quarks.settings

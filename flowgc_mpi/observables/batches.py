@@ -9,10 +9,11 @@ import numpy as np
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
-from flowgc_mpi.observables.base import Fields, Observable, Quarks
+from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.tables import Series, select
+from flowgc_mpi.theory import Quarks
 
 _SITES_AT_ONCE = 1 << 13
 
@@ -37,5 +38,5 @@ def measure_fields(
             for row in range(len(fields.streams)):
                 yield (
                     first + row,
-                    Series(observable.name, observable.settings, select(table, slice(row, row + 1)), chosen),
+                    Series(observable.kind, select(table, slice(row, row + 1)), chosen),
                 )

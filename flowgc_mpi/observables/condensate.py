@@ -6,12 +6,15 @@ For Wilson quarks that is tr D⁻¹ / V. It comes from the diagonal of D⁻¹, a
 from __future__ import annotations
 
 from flowgc_mpi.fermions.factorisation import Factorisation
-from flowgc_mpi.observables.base import Fields, QuarkObservable
+from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.tables import Table
 
 
-class Condensate(QuarkObservable):
+class Condensate(Observable):
     name = "condensate"
+
+    def is_wanted(self) -> bool:
+        return self.request.has_propagators
 
     def measure(self, fields: Fields) -> Table:
         traces = fields.time_slices(Factorisation.condensate)

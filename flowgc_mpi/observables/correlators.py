@@ -25,6 +25,9 @@ _CHANNELS = ("pseudoscalar", "axial", "vector")
 class Correlators(WallObservable):
     name = "correlators"
 
+    def is_wanted(self) -> bool:
+        return self.request.has_propagators
+
     def measure(self, fields: Fields) -> Table:
         xp = fields.lattice.backend.xp
         masses = len(self.quarks.masses)

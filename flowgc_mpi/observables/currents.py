@@ -28,6 +28,9 @@ def has_currents(fermions: Fermions) -> bool:
 class Currents(WallObservable):
     name = "currents"
 
+    def is_wanted(self) -> bool:
+        return self.request.has_propagators and has_currents(self.quarks.fermions)
+
     def measure(self, fields: Fields) -> Table:
         lattice, fermions, xp = fields.lattice, self.quarks.fermions, fields.lattice.backend.xp
         current = partial(apply_current, lattice, fermions, fields.links)

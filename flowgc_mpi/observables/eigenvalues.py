@@ -2,35 +2,41 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
 
 import numpy as np
 
+from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.plain import PlainDirac
 from flowgc_mpi.fermions.spectrum import eigenvalues
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
+from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.tables import Table
 
 
-class Eigenvalues(QuarkObservable):
+class Eigenvalues(Observable):
     """They are found on one rank, which takes the whole field."""
 
     name = "eigenvalues"
 
-    def __init__(self, quarks: Quarks, count: int) -> None:
-        super().__init__(quarks)
-        self.count = count
+    def is_wanted(self) -> bool:
+        if self.options.eigenvalues and not self.quarks.masses:
+            raise InputError("a quenched run without a mass has no eigenvalues; give --m0")
+        if self.options.eigenvalues > (rows := self.quarks.fermions.components * math.prod(self.request.size)):
+            raise InputError(f"eigenvalues must be at most {rows}, the rows of D")
+        return self.options.eigenvalues > 0
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return super().settings | {"eigenvalues": self.count}
+    def settings(self) -> dict[str, int]:
+        return {"eigenvalues": self.options.eigenvalues}
 
     def measure(self, fields: Fields) -> Table:
         whole, (masses, boundary, fermions) = fields.lattice.gather(fields.links), self.quarks
 
         def values() -> np.ndarray:
             return np.array(
-                [eigenvalues(PlainDirac(links, masses[0], boundary, fermions), self.count) for links in whole]
+                [
+                    eigenvalues(PlainDirac(links, masses[0], boundary, fermions), self.options.eigenvalues)
+                    for links in whole
+                ]
             )
 
         real = fields.lattice.comm.on_root(values)

@@ -7,7 +7,7 @@ from operator import methodcaller
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.checks import has_spinors
 from flowgc_mpi.fermions.wilson import GAMMA5
-from flowgc_mpi.observables.base import Fields, QuarkObservable
+from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.tables import Table
 
 
@@ -16,8 +16,11 @@ def has_loops(fermions: Fermions) -> bool:
     return has_spinors(fermions) and fermions.twist is None
 
 
-class Loops(QuarkObservable):
+class Loops(Observable):
     name = "loops"
+
+    def is_wanted(self) -> bool:
+        return self.request.has_propagators and has_loops(self.quarks.fermions)
 
     def measure(self, fields: Fields) -> Table:
         quark, antiquark = self.quarks.fermions.quark, self.quarks.fermions.antiquark

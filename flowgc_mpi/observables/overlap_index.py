@@ -14,6 +14,10 @@ class OverlapIndex(Observable):
     """It is found on one rank, which takes the whole field."""
 
     name = "overlap_index"
+    uses_quarks = False
+
+    def is_wanted(self) -> bool:
+        return self.options.overlap_index
 
     def measure(self, fields: Fields) -> Table:
         lattice, whole = fields.lattice, fields.lattice.gather(fields.links)

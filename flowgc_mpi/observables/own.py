@@ -12,10 +12,11 @@ import numpy as np
 from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
+from flowgc_mpi.observables.base import Fields, Observable, Request
 from flowgc_mpi.observables.fingerprint import fingerprints
 from flowgc_mpi.plugins import describe_failure, keeping_folder
-from flowgc_mpi.tables import Series, Table
+from flowgc_mpi.tables import SeriesKind, Table
+from flowgc_mpi.theory import Quarks
 
 
 class Field:
@@ -49,24 +50,21 @@ class Version(NamedTuple):
     chosen: float = 0.0
 
 
-class OwnObservable(QuarkObservable):
+class OwnObservable(Observable):
     """The function is called in `folder`, if it has one of its own."""
 
-    def __init__(self, quarks: Quarks, name: str, function: Callable[[Field], Any], folder: Path | None = None) -> None:
-        super().__init__(quarks)
+    def __init__(
+        self, request: Request, name: str, function: Callable[[Field], Any], folder: Path | None = None
+    ) -> None:
+        super().__init__(request)
         self.name, self._function, self._folder = name, function, folder
         self.fingerprints = fingerprints(function)
         self.version = Version(self.fingerprints[0])
         self._shape: tuple[int, ...] | None = None
 
     @property
-    def settings(self) -> dict[str, Any]:
-        return super().settings | {"code": self.version.code}
-
-    def is_version(self, series: Series) -> bool:
-        """Whether these are values of the function, as it is or as it once was."""
-        is_own = series.name == self.name and "code" in series.settings
-        return is_own and series.settings | {"code": self.version.code} == self.settings
+    def kind(self) -> SeriesKind:
+        return super().kind._replace(code=self.version.code)
 
     def value(self, links: np.ndarray, step: int) -> np.ndarray:
         """For one whole field. Not collective."""

@@ -21,6 +21,7 @@ def autocorrelation(slices: np.ndarray) -> np.ndarray:
 
 class PlaquetteCorrelator(Observable):
     name = "plaquette_correlator"
+    uses_quarks = False
 
     def measure(self, fields: Fields) -> Table:
         flux = fields.lattice.time_slices(wrap(fields.angles).sum(axis=2))

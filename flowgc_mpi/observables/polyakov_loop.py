@@ -10,6 +10,7 @@ from flowgc_mpi.tables import Table
 
 class PolyakovLoop(Observable):
     name = "polyakov_loop"
+    uses_quarks = False
 
     def measure(self, fields: Fields) -> Table:
         lattice = fields.lattice

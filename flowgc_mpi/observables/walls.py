@@ -10,7 +10,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.factorisation import SOURCES_AT_ONCE
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
+from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.parallel.streams import Purpose
 from flowgc_mpi.tables import Table
 
@@ -54,12 +54,12 @@ def overlap(xp: Any, a: Array, b: Array, turned: bool = False) -> Array:
     return products.reshape(*products.shape[:2], spins, -1, 2).sum(axis=(2, 4))
 
 
-class WallObservable(QuarkObservable):
+class WallObservable(Observable):
     """Each row records its number of walls. If none was asked for, rows with any number will do."""
 
-    def __init__(self, quarks: Quarks, walls: int | None) -> None:
-        super().__init__(quarks)
-        self._wanted, self.walls = walls, walls or DEFAULT_WALLS
+    @property
+    def walls(self) -> int:
+        return self.options.sources or DEFAULT_WALLS
 
     def batches(self, fields: Fields) -> Iterator[Walls]:
         """Evenly spaced walls, which start at a random time."""
@@ -77,6 +77,4 @@ class WallObservable(QuarkObservable):
         return {name: column / self.walls for name, column in columns.items()} | {"sources": np.full(rows, self.walls)}
 
     def satisfied(self, stored: Table) -> np.ndarray:
-        if self._wanted is None:
-            return super().satisfied(stored)
-        return stored.get("sources", np.zeros(len(stored["step"]))) >= self._wanted
+        return stored.get("sources", np.zeros(len(stored["step"]))) >= (self.options.sources or 0)

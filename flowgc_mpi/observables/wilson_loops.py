@@ -13,6 +13,7 @@ _LARGEST = 8
 
 class WilsonLoops(Observable):
     name = "wilson_loops"
+    uses_quarks = False
 
     def measure(self, fields: Fields) -> Table:
         lattice, xp, (n0, n1) = fields.lattice, fields.lattice.backend.xp, fields.lattice.patch.extents

@@ -16,7 +16,7 @@ from flowgc_mpi.joins.squares import Squares, places_in
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import wrap
 from flowgc_mpi.lattice.geometry import NOWHERE, Box
-from flowgc_mpi.observables.base import Fields, QuarkObservable, Quarks
+from flowgc_mpi.observables.base import Fields, Observable, Request
 from flowgc_mpi.observables.walls import DEFAULT_WALLS, Walls, overlap
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Purpose
@@ -42,19 +42,21 @@ def _susceptibility(charges: np.ndarray, core: Box, reach: int) -> float:
     return float((own * (own + 2 * later)).mean())
 
 
-class Windows(QuarkObservable):
+class Windows(Observable):
     """`side` is the least side of a core, a multiple of 4. Without `walls`, only the gauge field is measured."""
 
     name = "windows"
 
-    def __init__(self, quarks: Quarks, side: int, walls: int | None) -> None:
-        super().__init__(quarks)
-        self.side, self._wanted = side, walls
-        self.walls = (DEFAULT_WALLS if walls is None else walls) if quarks.masses else 0
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.side, self._wanted = request.window, request.options.sources
+        self.walls = (DEFAULT_WALLS if self._wanted is None else self._wanted) if self.quarks.masses else 0
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        return super().settings | {"side": self.side}
+    def is_wanted(self) -> bool:
+        return self.side > 0
+
+    def settings(self) -> dict[str, int]:
+        return {"side": self.side}
 
     def satisfied(self, stored: Table) -> np.ndarray:
         return stored["sources"] >= min(self.walls, 1 if self._wanted is None else self._wanted)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice.geometry import BOUNDARIES, Pair
 from flowgc_mpi.parameters import options as o
 from flowgc_mpi.parameters.options import option
 
 if TYPE_CHECKING:
     import numpy as np
+
+    from flowgc_mpi.fermions.base import Fermions
 
 LARGEST_DOMAIN = 64
 DEVICES = o.choice("auto", "cpu", "cuda")
@@ -22,7 +25,9 @@ DOMAIN = o.integer(3, LARGEST_DOMAIN)
 MASSES = o.one_or_more(MASS, "a finite number above -2, or several such as 0.1,0.2")
 KAPPAS = o.one_or_more(o.real(0), "a finite number above 0, or several such as 0.24,0.25")
 FLAVOURS = o.one_or_more(o.integer(0, 1000), "a whole number from 0 to 1000, or one for each mass such as 2,1")
-MOMENTA = EIGENVALUES = o.integer(0, 4096)
+SOURCES = o.integer(0, 4096)
+
+Functions: TypeAlias = Sequence[str | Callable[..., Any]]  # a text is FILE.py:NAME or MODULE:NAME
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,39 @@ class ImportOptions(TheoryOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions(TheoryOptions):
+class ExtraObservables:
+    """Observables that are measured only when asked for. Asking is enough: no --measure-every or --full is needed."""
+
+    eigenvalues: int = option(o.integer(0, 4096), 0, "N", "eigenvalues of ΓD nearest to zero to measure")
+    overlap_index: bool = option(o.switch, False, "true|false", "whether to measure the overlap operator's index")
+    observe: Functions = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ObservableOptions(ExtraObservables):
+    """What to measure. Each is a flag of `run` and `measure`, a key of a run file, and a keyword in Python."""
+
+    sources: int | None = option(SOURCES, 4, "N", "wall sources in each measurement; 0 measures no quarks")
+    momenta: int = option(o.integer(0, 4096), 0, "N", "non-zero momenta at which to measure the pion")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureOptions(ObservableOptions):
+    """What `measure` and `measure_run` take. The quarks are those of the file, where nothing else is given."""
+
+    sources: int | None = option(SOURCES, None, "N", "wall sources (4); a run's fields that had fewer are redone")
+    m0: float | None = option(MASS, None, "M", "the bare mass; by default the file's. For a run, a valence mass")
+    kappa: float | None = option(o.real(0), None, "K", "the hopping parameter, in place of m0")
+    fermions: str | Fermions | None = option(
+        _fermions, None, "KIND", "wilson, staggered, twisted or FILE.py:NAME; by default the file's"
+    )
+    mu: float | None = option(o.real(), None, "MU", "the twisted mass")
+    boundary: str = option(o.choice(*BOUNDARIES), BOUNDARIES[0], "NAME", "in time: antiperiodic or periodic")
+    device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(ObservableOptions, TheoryOptions):
     """`Parameters` adds what they mean together."""
 
     size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
@@ -101,11 +138,6 @@ class RunOptions(TheoryOptions):
     save_every: int = option(o.integer(0), 100, "N", "steps between saved fields; 0 saves none")
     fields_per_file: int = option(o.integer(1, 10**7), 1, "N", "the most saved fields that one file holds")
     measure_every: int = option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
-    sources: int = option(o.integer(0, 4096), 4, "N", "wall sources in each measurement; 0 measures no quarks")
-    momenta: int = option(MOMENTA, 0, "N", "non-zero momenta at which to measure the pion")
-    eigenvalues: int = option(EIGENVALUES, 0, "N", "eigenvalues of ΓD nearest to zero to measure")
-    overlap_index: bool = option(o.switch, False, "true|false", "whether to measure the overlap operator's index")
-    observe: Any = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
     start: Any = option(_start, "quenched", "FIELD", "quenched, hot, cold, or a file")
     index: int | None = option(o.integer(0), None, "N", "which field of a starting file that holds several")
     time_axis: int | None = option(o.integer(0, 1), None, "0|1", "which direction of a starting file is time")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import math
 import numbers
 import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import Field, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
@@ -17,6 +18,7 @@ from flowgc_mpi.paths import expanded
 
 # A converter takes a value or its text. It raises ValueError with what it wanted instead.
 Converter = Callable[[Any], Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # What other codes call our parameters.
 _OTHER_NAMES = {
@@ -57,6 +59,28 @@ def convert_fields(options: Any) -> None:
         value = getattr(options, item.name)
         if value is not None or item.default is not None:
             object.__setattr__(options, item.name, converted(item.name, item.metadata["convert"], value))
+
+
+def changed(options: object, declared: type) -> list[str]:
+    """The names of those options of the class `declared` that differ from their defaults."""
+    return [item.name for item in options_of(declared) if getattr(options, item.name) != item.default]
+
+
+def keywords_of(declared: type) -> Callable[[Function], Function]:
+    """A decorator for a function whose **options are those of a dataclass. `help` then shows each with its type."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *named, _ = signature.parameters.values()
+        added = [item for item in options_of(declared) if item.name not in signature.parameters]
+        kind = inspect.Parameter.KEYWORD_ONLY
+        named += [inspect.Parameter(item.name, kind, default=item.default, annotation=item.type) for item in added]
+        vars(function)["__signature__"] = signature.replace(parameters=named)
+        lines = "\n        ".join(f"{item.name}: {item.metadata['help']}" for item in added)
+        function.__doc__ = (function.__doc__ or "").replace("**options", lines)
+        return function
+
+    return decorate
 
 
 def plain(value: Any) -> Any:

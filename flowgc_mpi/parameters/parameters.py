@@ -13,7 +13,7 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, record_of, refuse_kappa
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.parameters import options as o
-from flowgc_mpi.parameters.declared import KAPPAS, MASS, MASSES, RunOptions, StartField
+from flowgc_mpi.parameters.declared import KAPPAS, MASS, MASSES, ExtraObservables, RunOptions, StartField
 from flowgc_mpi.parameters.layout import choose_layout
 from flowgc_mpi.parameters.method import DYNAMICS_OPTIONS, Method
 from flowgc_mpi.parameters.methods import METHODS
@@ -69,7 +69,7 @@ class Parameters(RunOptions):
         self._set(tiles=self.tiles or (1, 1), margin=self.margin or 16)
         m0, theory = theory_of(self, self.size)
         self._set(m0=m0, kappa=None, _theory=theory)
-        if (self.observe or self.eigenvalues or self.overlap_index) and not self.measure_every:
+        if o.changed(self, ExtraObservables) and not self.measure_every:
             self._set(measure_every=_WITH_OBSERVE)
         values, note = choose_layout(
             {item.name: getattr(self, item.name) for item in fields(self)} | {"theory": self.theory}

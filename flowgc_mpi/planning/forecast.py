@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import product
 from typing import Any, NamedTuple
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, rounded_up
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
 from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
-from flowgc_mpi.theory import Theory
+from flowgc_mpi.theory import Quarks, Theory
 
 PAPER_A, PAPER_B = 0.0030, 2.4062
 
@@ -59,12 +59,12 @@ def square_for(size: Pair, m_ps: float) -> int:
     return rounded_up(side, size) if min(size) >= SMALLEST_FOR_SQUARES else 0
 
 
-def window_side(parameters: Mapping[str, Any], quarks: Quarks) -> int:
-    """That of the cores in which a run with these stored parameters is measured, or 0 if it is measured whole.
+def window_side(definition: ChainDefinition, quarks: Quarks) -> int:
+    """The side of the cores in which a run is measured, or 0 if it is measured whole.
 
     A core spans 20 wavelengths of the pion if it can, and half of it holds the window of the pion's fit.
     """
-    size, beta, kind = parameters["size"], parameters["beta"], parameters.get("determinant")
+    size, beta, kind = definition.size, definition.beta, definition.options.get("determinant")
     if kind is None or (kind == "auto" and math.prod(size) <= _LARGEST_MEASURED_WHOLE):
         return 0
     m_ps = lightest_pion(Theory.of(beta, quarks.masses, [2] * len(quarks.masses), quarks.fermions))

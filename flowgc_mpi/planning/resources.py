@@ -10,14 +10,13 @@ from pathlib import Path
 
 import psutil
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.operators import channels_of
-from flowgc_mpi.observables.base import Quarks
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.forecast import square_for, window_side
 from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
-from flowgc_mpi.theory import measured_masses
 
 _LIBRARIES = 0.45e9  # Python with Torch, Numba and HDF5
 _FLOW_TABLES = 1.5e7  # of one replica's tree flow
@@ -37,10 +36,10 @@ def likely_square(p: Parameters) -> int:
 def memory_per_rank(parameters: Parameters, ranks: int) -> float:
     """The peak bytes of the busiest rank of one chain."""
     p = parameters
-    masses = len(measured_masses({"beta": p.beta, "m0": p.m0, "flavours": p.flavours})) if p.measure_every else 0
+    definition, measured = ChainDefinition.from_json(p.chain(None)), math.prod(p.size) / ranks
+    masses = len(definition.quarks.masses) if p.measure_every else 0
     masses *= channels_of(p.theory.fermions) ** 2
-    definition, measured = p.chain(None), math.prod(p.size) / ranks
-    if masses and (side := window_side(definition, Quarks.of_run(definition))):
+    if masses and (side := window_side(definition, definition.quarks)):
         measured = (2 * side) ** 2 + 0.02 * measured  # one window at a time, beside the links
     return _LIBRARIES + max(p.method.memory(p, ranks, likely_square(p)), masses * _MEASURING * measured)
 

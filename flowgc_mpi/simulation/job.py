@@ -12,10 +12,11 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.backend.select import prepare_kernels
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.flows.samplers import compile_tree
 from flowgc_mpi.measurement.versions import settle_versions
-from flowgc_mpi.observables.base import Quarks
+from flowgc_mpi.observables.base import Request
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.stopping import Outcome, Watch, describe_step
@@ -56,10 +57,10 @@ class Job:
         self._p = p = self._blueprint.parameters
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
-        quarks = Quarks.of_run(self._blueprint.definition(None))
-        window = window_side(self._blueprint.definition(None), quarks)
-        users = ranks.on_all(lambda: users_own(quarks, p.observe))
-        self._measurement = Measurement(quarks, built_in(quarks, p.size, p, window), users)
+        definition = ChainDefinition.from_json(self._blueprint.definition(None))
+        request = Request(p.size, definition.quarks, p, window_side(definition, definition.quarks))
+        users = ranks.on_all(lambda: users_own(request))
+        self._measurement = Measurement(request.quarks, built_in(request), users)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:

@@ -97,8 +97,8 @@ class Recorder:
             self._write_field(self.folder.witness, {}, keep_previous=True)
 
     def _continued(self, series: Series) -> Series:
-        code = self.mended.get((series.name, series.settings.get("code", "")))
-        return series._replace(settings=series.settings | {"code": code}) if code else series
+        code = self.mended.get((series.kind.name, series.kind.code or ""))
+        return series._replace(kind=series.kind._replace(code=code)) if code else series
 
     def _write_history(self) -> None:
         self._sync_pack()

@@ -12,7 +12,7 @@ import numpy as np
 from flowgc_mpi.errors import FlowgcError, NumericalError, ObservableError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.measurement.versions import mended_code
-from flowgc_mpi.observables.base import Observable, Quarks
+from flowgc_mpi.observables.base import Observable
 from flowgc_mpi.observables.batches import measure_fields
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.parallel.streams import Streams
@@ -23,6 +23,7 @@ from flowgc_mpi.simulation.recorder import Recorder
 from flowgc_mpi.simulation.resume import read_checkpoint
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.saved import StoredChain
+from flowgc_mpi.theory import Quarks
 
 
 class ReplicaEntry(NamedTuple):

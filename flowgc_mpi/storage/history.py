@@ -8,16 +8,19 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import DamagedFileError
+from flowgc_mpi.fermions.select import record_of, recorded
 from flowgc_mpi.storage import atomic, hdf5
-from flowgc_mpi.tables import Series, Table, length, merged, select, stacked
-from flowgc_mpi.theory import measured_masses
+from flowgc_mpi.tables import Series, SeriesKind, Table, length, merged, select, stacked
+from flowgc_mpi.theory import Quarks
 
 _SERIES, _FORMAT_1 = "observables", "measurements"
 # The columns of format 1's single table, by the observable that has them now.
@@ -40,6 +43,10 @@ class History:
     @property
     def parameters(self) -> dict[str, Any]:
         return json.loads(self.attributes["parameters"])
+
+    @cached_property
+    def definition(self) -> ChainDefinition:
+        return ChainDefinition.from_json(self.parameters)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -64,16 +71,30 @@ def _table(group: h5py.Group) -> Table:
     return table
 
 
-def _format_1_settings(name: str, parameters: dict[str, Any]) -> dict[str, Any]:
-    return {} if name == "wilson_loops" else {"m0": list(measured_masses(parameters)), "boundary": "antiperiodic"}
+def _kind_from_json(name: str, text: str) -> SeriesKind:
+    settings = json.loads(text)
+    quarks = Quarks(tuple(settings["m0"]), settings["boundary"], recorded(settings)) if "m0" in settings else None
+    others = (item for item in settings.items() if item[0] not in ("m0", "boundary", "fermions", "mu", "code"))
+    return SeriesKind(name, quarks, frozenset(others), settings.get("code"))
 
 
-def _read_series(file: h5py.File, parameters: dict[str, Any]) -> list[Series]:
+def _settings_as_json(kind: SeriesKind) -> dict[str, Any]:
+    _, quarks, others, code = kind
+    settings = {"m0": list(quarks.masses), "boundary": quarks.boundary} | record_of(quarks.fermions) if quarks else {}
+    return settings | dict(sorted(others)) | ({} if code is None else {"code": code})
+
+
+def _format_1_kinds(definition: ChainDefinition) -> list[SeriesKind]:
+    quarks = Quarks(definition.quarks.masses)
+    return [SeriesKind(name, None if name == "wilson_loops" else quarks) for name in _FORMAT_1_COLUMNS]
+
+
+def _read_series(file: h5py.File, attributes: dict[str, Any]) -> list[Series]:
     if _SERIES in file:
         described = [(hdf5.read_attributes(group), _table(group)) for group in file[_SERIES].values()]
         described.sort(key=lambda pair: pair[0]["number"])
         return [
-            Series(about["name"], json.loads(about["settings"]), table, about.get("chosen", 0.0))
+            Series(_kind_from_json(about["name"], about["settings"]), table, about.get("chosen", 0.0))
             for about, table in described
         ]
     if _FORMAT_1 not in file:
@@ -81,8 +102,8 @@ def _read_series(file: h5py.File, parameters: dict[str, Any]) -> list[Series]:
     table = _table(file[_FORMAT_1])
     common = {"step": table["step"], "plaquette": table["wilson_loops"][:, 0, 0]}
     return [
-        Series(name, _format_1_settings(name, parameters), common | {column: table[column] for column in columns})
-        for name, columns in _FORMAT_1_COLUMNS.items()
+        Series(kind, common | {column: table[column] for column in _FORMAT_1_COLUMNS[kind.name]})
+        for kind in _format_1_kinds(History(attributes).definition)
     ]
 
 
@@ -92,7 +113,7 @@ def read_history(path: Path) -> History:
         attributes = hdf5.read_attributes(file)
         if "links" in file or "settings" not in attributes:
             raise ValueError("it holds no history")
-        history = History(attributes, _table(file), _read_series(file, json.loads(attributes["parameters"])))
+        history = History(attributes, _table(file), _read_series(file, attributes))
     if history.steps and not np.array_equal(history.steps.get("step", ()), np.arange(1, history.last_step + 1)):
         raise DamagedFileError(f"{path} is damaged: its steps do not count up from 1")
     return history
@@ -110,9 +131,9 @@ def _write_table(group: h5py.Group, table: Table) -> None:
 def _link_format_1_names(file: h5py.File, history: History, groups: list[h5py.Group]) -> None:
     """Give the columns that format 1 knew their names there too, as far as they have the steps of the correlators."""
     known = {
-        series.name: (series.table["step"], group)
+        series.kind.name: (series.table["step"], group)
         for series, group in zip(history.series, groups, strict=True)
-        if series.name in _FORMAT_1_COLUMNS and series.settings == _format_1_settings(series.name, history.parameters)
+        if series.kind in _format_1_kinds(history.definition)
     }
     if "correlators" in known:
         steps, correlators = known["correlators"]
@@ -127,15 +148,16 @@ def write_history(path: Path, history: History, keep_previous: bool = False) -> 
     """The file is made in memory, because HDF5 copes badly with a full disk."""
     image = io.BytesIO()
     with h5py.File(image, "w", libver=hdf5.LAYOUT) as file:
-        hdf5.write_attributes(file, hdf5.stamped(history.attributes, settings=(one.settings for one in history.series)))
+        settings = [_settings_as_json(series.kind) for series in history.series]
+        hdf5.write_attributes(file, hdf5.stamped(history.attributes, settings=settings))
         _write_table(file, history.steps)
         groups, taken = [], []
         for number, series in enumerate(history.series):
-            taken.append(re.sub(r"\W", "_", series.name))
+            taken.append(re.sub(r"\W", "_", series.kind.name))
             repeat = taken.count(taken[-1])
             suffix = f".{repeat}" if repeat > 1 else ""
             groups.append(file.create_group(f"{_SERIES}/{taken[-1]}{suffix}"))
-            about = {"name": series.name, "settings": json.dumps(series.settings), "number": number}
+            about = {"name": series.kind.name, "settings": json.dumps(settings[number]), "number": number}
             hdf5.write_attributes(groups[-1], about | ({"chosen": series.chosen} if series.chosen else {}))
             _write_table(groups[-1], series.table)
         _link_format_1_names(file, history, groups)

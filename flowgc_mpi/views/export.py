@@ -11,26 +11,24 @@ from typing import Any
 
 from flowgc_mpi.analysis.chains import pyerrors
 from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.estimates import Estimate
+from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.theory import measured_masses
+from flowgc_mpi.views.json import mean_as_json
 
 
-def _exported(ensemble: Ensemble) -> dict[str, Any]:
-    return {key: mean.obs for key, mean in ensemble.means.items() if mean.obs is not None}
+def _exported(analyses: list[Analysis]) -> list[tuple[Analysis, Estimate]]:
+    if found := [(analysis, one) for analysis in analyses for one in analysis if one.mean.obs is not None]:
+        return found
+    raise InputError("the run is too short for any estimate to be exported")
 
 
-def _require_estimates(ensembles: list[Ensemble]) -> None:
-    if not any(map(_exported, ensembles)):
-        raise InputError("the run is too short for any estimate to be exported")
-
-
-def _parameter_columns(ensemble: Ensemble) -> dict[str, Any]:
-    masses = measured_masses(ensemble.parameters)
-    theory = ensemble.theory
+def _parameter_columns(ensemble: Ensemble) -> dict[str, object]:
+    masses, theory = ensemble.definition.quarks.masses, ensemble.theory
     return {
-        "algorithm": ensemble.parameters["algorithm"],
+        "algorithm": ensemble.definition.algorithm,
         "size0": ensemble.extent,
         "size1": ensemble.width,
         "beta": theory.beta,
@@ -42,33 +40,28 @@ def _parameter_columns(ensemble: Ensemble) -> dict[str, Any]:
     }
 
 
-def write_csv(ensembles: list[Ensemble], path: Path) -> None:
-    _require_estimates(ensembles)
-    text = io.StringIO()
-    columns = ["ensemble", "observable", "value", "error", "tau_int", "tau_int_error"]
-    columns += [*_parameter_columns(ensembles[0]), "doubts", "fermions", "mu"]
-    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")  # `imag` has its own row
+def write_csv(analyses: list[Analysis], path: Path) -> None:
+    rows = []
+    for analysis, estimate in _exported(analyses):
+        ensemble, doubts = analysis.ensemble, "; ".join(map(str, analysis.doubts_about(estimate.key)))
+        row = {"ensemble": ensemble.name, "observable": estimate.name, **mean_as_json(estimate.mean)}
+        about = {"doubts": doubts, "fermions": ensemble.theory.fermions.name, "mu": ensemble.theory.fermions.twist}
+        rows.append({**row, **_parameter_columns(ensemble), **about})
+    writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    for ensemble in ensembles:
-        common = {"ensemble": ensemble.name} | _parameter_columns(ensemble)
-        common |= {"fermions": ensemble.theory.fermions.name, "mu": ensemble.theory.fermions.twist}
-        for key in _exported(ensemble):
-            about = {"observable": key, "doubts": "; ".join(ensemble.doubts_about(key))}
-            writer.writerow(common | about | ensemble.estimates[key])
+    writer.writerows(rows)
     atomic.write_bytes(path, text.getvalue().encode())
 
 
-def write_pyerrors(ensembles: list[Ensemble], path: Path) -> Path:
+def write_pyerrors(analyses: list[Analysis], path: Path) -> Path:
     """A list of observables whose tags are their names, after that of their ensemble if there are several.
 
     pyerrors insists on the ending .json.gz, so it is added.
     """
-    _require_estimates(ensembles)
     tagged: list[Any] = []
-    for ensemble in ensembles:
-        for key, obs in _exported(ensemble).items():
-            tagged.append(copy.copy(obs))
-            tagged[-1].tag = key if len(ensembles) == 1 else f"{ensemble.name}/{key}"
+    for analysis, estimate in _exported(analyses):
+        tagged.append(copy.copy(estimate.mean.obs))
+        tagged[-1].tag = estimate.name if len(analyses) == 1 else f"{analysis.ensemble.name}/{estimate.name}"
     text = pyerrors().input.json.create_json_string(tagged, indent=0)
     path = path.with_name(path.name.removesuffix(".gz").removesuffix(".json") + ".json.gz")
     atomic.write_bytes(path, gzip.compress(text.encode()))

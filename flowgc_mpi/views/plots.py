@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.analysis.ensemble import Analysis, Ensemble
-from flowgc_mpi.analysis.means import with_uncertainty
+from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.estimates import Mass
+from flowgc_mpi.analysis.estimators.steps import CHARGE
+from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.libraries import load_matplotlib
 from flowgc_mpi.storage import atomic
@@ -19,16 +21,6 @@ from matplotlib.figure import Figure  # noqa: E402
 from matplotlib.ticker import MaxNLocator  # noqa: E402
 
 _MOST_HISTORIES = 4  # more replicas would only hide each other
-# For each mass: the key of its effective masses, its marker and its symbol.
-_PIONS = {
-    "m_ps": ("effective_mass", "o", r"m_\mathrm{PS}"),
-    "m_pi_charged": ("charged_pion_effective_mass", "^", r"m_{\pi^\pm}"),
-    "m_pi_neutral": ("neutral_pion_effective_mass", "v", r"m_{\pi^0}"),
-}
-_ETAS = {
-    "m_eta": ("eta_effective_mass", "o", r"m_\eta"),
-    "m_eta_gauge": ("flux_effective_mass", "s", r"m_\eta^\mathrm{flux}"),
-}
 
 
 def image_kind(path: Path) -> str:
@@ -63,30 +55,31 @@ def _charges(history: Any, histogram: Any, ensemble: Ensemble, colour: str) -> N
 
 
 def _autocorrelation(axes: Any, analysis: Analysis, colour: str) -> None:
-    charge, obs = analysis.summary["charge"], analysis.ensemble.means["charge"].obs
-    if obs is None or charge["error"] is None:
+    charge = analysis.mean(CHARGE)
+    if (obs := charge.obs) is None or charge.error is None:
         axes.plot([], [], color=colour, label="frozen, or too short")
         return
     rho = obs.e_rho[obs.e_names[0]][: max(2 * obs.e_windowsize[obs.e_names[0]] + 2, 8)]
-    tau = with_uncertainty({"value": charge["tau_int"], "error": charge["tau_int_error"]})
-    axes.plot(rho, ".-", color=colour, lw=1, label=rf"$\tau_\mathrm{{int}}$ = {tau}")
+    axes.plot(rho, ".-", color=colour, lw=1, label=rf"$\tau_\mathrm{{int}}$ = {charge.tau_int}")
 
 
-def _effective_masses(axes: Any, summary: dict[str, Any], masses: dict[str, tuple[str, str, str]], colour: str) -> None:
+def _effective_masses(axes: Any, analysis: Analysis, panel: str, colour: str) -> None:
     """Points that are mostly noise are left out, since they would set the scale."""
-    for number, (key, (effective, marker, symbol)) in enumerate(masses.items()):
-        every = enumerate(summary.get(effective, ()))
-        points = [(t + 0.5 + 0.12 * number, m["value"], m["error"]) for t, m in every if t and m["error"]]
+    sea = analysis.sections[0]
+    masses = [(one, one.quantity) for one in sea if isinstance(one.quantity, Mass)]
+    drawn = [(one, mass, mass.plotted) for one, mass in masses if mass.plotted and mass.plotted.panel == panel]
+    for number, (fitted, mass, (_, marker, symbol)) in enumerate(drawn):
+        every = enumerate(one.mean for one in sea if one.quantity == mass.effective)
+        points = [(t + 0.5 + 0.12 * number, m.value, m.error) for t, m in every if t and m.error]
         if points := [point for point in points if point[2] < point[1] / 2]:
-            mass = summary[key]
             style = {"fmt": marker, "ms": 4, "lw": 1, "mfc": "white" if number else colour}
-            axes.errorbar(
-                *zip(*points, strict=True), color=colour, label=f"$a{symbol}$ = {with_uncertainty(mass)}", **style
-            )
-            if mass["error"]:
-                times = summary["fits"][key]["times"]
-                band = (mass["value"] - mass["error"], mass["value"] + mass["error"])
-                axes.fill_between([times[0], times[-1] + 1], *band, color=colour, alpha=0.25, lw=0)
+            label = f"$a{symbol}$ = {fitted.mean.uncertain}"
+            axes.errorbar(*zip(*points, strict=True), color=colour, label=label, **style)
+            if fitted.fit and (error := fitted.mean.error):
+                band = (fitted.mean.value - error, fitted.mean.value + error)
+                axes.fill_between(
+                    [fitted.fit.times[0], fitted.fit.times[-1] + 1], *band, color=colour, alpha=0.25, lw=0
+                )
 
 
 def plot_overview(analyses: list[Analysis], path: Path) -> None:
@@ -96,8 +89,8 @@ def plot_overview(analyses: list[Analysis], path: Path) -> None:
     for number, analysis in enumerate(analyses):
         _charges(history, histogram, analysis.ensemble, f"C{number}")
         _autocorrelation(autocorrelation, analysis, f"C{number}")
-        _effective_masses(pions, analysis.summary, _PIONS, f"C{number}")
-        _effective_masses(etas, analysis.summary, _ETAS, f"C{number}")
+        _effective_masses(pions, analysis, "pion", f"C{number}")
+        _effective_masses(etas, analysis, "η", f"C{number}")
     history.set(xlabel="step", ylabel="$Q$")
     histogram.set(xlabel="$Q$", ylabel="$P(Q)$")
     autocorrelation.set(xlabel="lag in steps", ylabel="autocorrelation of $Q$")

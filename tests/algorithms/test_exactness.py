@@ -9,7 +9,7 @@ from helpers import DOMAIN_WALL, chains_of
 
 from flowgc_mpi.algorithms import flowgc, hmc, instanton, scan, tally
 from flowgc_mpi.algorithms.winding import Winding
-from flowgc_mpi.analysis.means import Samples, estimate, mean_of
+from flowgc_mpi.analysis.means import Samples, mean_of
 from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.flows import tree_kernel
 from flowgc_mpi.flows.tree_plan import TreePlan
@@ -53,13 +53,11 @@ def deviations(steps, exact=EXACT, precision=0.003, replicas=40, signed=True, ro
     )
     weights = sign if signed and chains.theory.has_sign else 1 + 0 * sign
     results = [
-        estimate(mean_of("test", [Samples(f"r{r}", np.arange(each), x[r] * w[r], w[r]) for r in range(replicas)]))
+        mean_of("test", [Samples(f"r{r}", np.arange(each), x[r] * w[r], w[r]) for r in range(replicas)])
         for x, w in ((plaquette, weights), (charge**2, weights), (sign, 1 + 0 * sign))
     ]
-    assert results[0]["error"] < precision, "the test is too blunt"
-    return [
-        abs(f["value"] - value) / np.hypot(f["error"], error) for f, (value, error) in zip(results, exact, strict=False)
-    ]
+    assert results[0].error < precision, "the test is too blunt"
+    return [abs(f.value - value) / np.hypot(f.error, error) for f, (value, error) in zip(results, exact, strict=False)]
 
 
 @pytest.fixture

@@ -6,10 +6,11 @@ import numpy as np
 import reference
 from scipy.signal import lfilter
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.storage.history import History, write_history
-from flowgc_mpi.tables import Series
+from flowgc_mpi.tables import Series, SeriesKind
 
-QUARKS = {"m0": [0.1], "boundary": "antiperiodic"}
+_SETTINGS = {"momenta": frozenset({("momenta", 1)})}
 
 
 def correlated(count, rho, seed=0):
@@ -32,12 +33,15 @@ def write_run(out, count=20000, seed=1, parameters=(), series=(), **columns):
     table |= {name: np.full(count, x) for name, x in {"log_det": 1.0, "sign": 1, "seconds": 0.25, "cores": 2}.items()}
     table |= columns
     parameters = {"size": [64, 4], "beta": 2.0, "m0": 0.1, "algorithm": "hmc", "seed": seed} | dict(parameters)
-    quarks = QUARKS | {"m0": np.atleast_1d(parameters["m0"]).tolist()}
-    quarks |= {key: parameters[key] for key in ("fermions", "mu") if key in parameters}
+    quarks = ChainDefinition.from_json(parameters).quarks
     measured = [
         Series(
-            name,
-            {} if "plaquette" in name else quarks | {"code": ""} if name == "own" else quarks,
+            SeriesKind(
+                name,
+                None if "plaquette" in name else quarks,
+                _SETTINGS.get(name, frozenset()),
+                "" if name == "own" else None,
+            ),
             own | {"plaquette": table["plaquette"][own["step"] - 1]},
         )
         for name, own in dict(series).items()

@@ -8,7 +8,7 @@ from helpers import assert_refused
 
 import flowgc_mpi
 from flowgc_mpi.analysis.chains import pyerrors
-from flowgc_mpi.analysis.means import with_uncertainty
+from flowgc_mpi.analysis.means import Uncertain
 
 
 def test_errors_and_rates_against_analytic_values(tmp_path):
@@ -124,4 +124,4 @@ def test_short_replicas_beside_a_long_one_count_for_what_they_are(tmp_path, stub
     [(0.940843, 7.1e-5, "0.940843(71)"), (21.93, 2.51, "21.9(2.5)"), (67.6, 11.2, "68(11)"), (3, None, "3")],
 )
 def test_the_notation_of_errors(value, error, text):
-    assert with_uncertainty({"value": value, "error": error}) == text
+    assert str(Uncertain(value, error)) == text

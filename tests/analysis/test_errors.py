@@ -5,7 +5,7 @@ import pytest
 from analysis.synthetic import correlated, free_correlators, write_run
 
 import flowgc_mpi
-from flowgc_mpi.analysis.means import estimate, plain_mean
+from flowgc_mpi.analysis.means import plain_mean
 
 
 def every(gap, first, last):
@@ -35,9 +35,9 @@ def test_the_error_is_right_for_any_spacing(case, rho):
     exact = np.sqrt(sum((rho ** np.abs(own[:, None] - own)).sum() for own in steps)) / sum(map(len, steps))
     for seed in range(8):
         series = [correlated(own[-1] + 1, rho, [seed, k])[own] for k, own in enumerate(steps)]
-        result = estimate(plain_mean(series, steps))
-        assert result["value"] == pytest.approx(np.concatenate(series).mean(), abs=1e-12)
-        errors.append(result["error"])
+        result = plain_mean(series, steps)
+        assert result.value == pytest.approx(np.concatenate(series).mean(), abs=1e-12)
+        errors.append(result.error)
     assert np.mean(errors) == pytest.approx(exact, rel=0.15)
 
 

@@ -113,7 +113,8 @@ def test_noise_and_other_functions_in_the_file_are_no_edit(out, write, caplog):
 def test_values_under_the_fingerprint_of_version_0_2_are_continued_unless_they_differ(out, write):
     measured(out, write(FILES["constant"]))
     stored = read_history(out / "measurements.h5")
-    stored.series[-1].settings["code"] = stored.series[-1].settings["code"].split("-")[0]
+    kind = stored.series[-1].kind
+    stored.series[-1] = stored.series[-1]._replace(kind=kind._replace(code=kind.code.split("-")[0]))
     write_history(out / "measurements.h5", stored)
     assert [measured(out, write(FILES["constant"], k)) for k in (1, 2)] == [0, 12]
 

@@ -8,10 +8,12 @@ import reference
 from helpers import lattice_of
 
 import flowgc_mpi
-from flowgc_mpi.observables.base import Fields, Quarks
+from flowgc_mpi.observables.base import Fields, Request
 from flowgc_mpi.observables.correlators import Correlators
 from flowgc_mpi.observables.walls import WallObservable, Walls
 from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.parameters.declared import ObservableOptions
+from flowgc_mpi.theory import Quarks
 
 GAMMA0, GAMMA1 = reference.GAMMA
 GAMMA5 = np.diag([1, -1])
@@ -78,7 +80,7 @@ def test_a_whole_measurement(size, roughness, m0, boundary, count):
 
 def test_two_masses_in_a_batch_of_fields():
     fields, masses = np.array([reference.random_links((6, 4), seed) for seed in (1, 2)]), (0.1, -0.3)
-    ours = Correlators(Quarks(masses), 2).measure(
+    ours = Correlators(Request((6, 4), Quarks(masses), ObservableOptions(sources=2))).measure(
         Fields(lattice_of((6, 4)), fields, [Streams(0, 0)] * 2, Quarks(masses))
     )
     inverses = [reference.propagator(fields[1], m0) for m0 in masses]

@@ -10,10 +10,12 @@ from helpers import lattice_of
 import flowgc_mpi as fg
 from flowgc_mpi.analysis.chains import pyerrors
 from flowgc_mpi.fermions.select import fermions_named
-from flowgc_mpi.observables.base import Fields, Quarks
+from flowgc_mpi.observables.base import Fields, Request
 from flowgc_mpi.observables.windows import Windows
 from flowgc_mpi.parallel.streams import Streams
+from flowgc_mpi.parameters.declared import ObservableOptions
 from flowgc_mpi.storage import fields as field_files
+from flowgc_mpi.theory import Quarks
 
 
 @pytest.mark.parametrize("kind", ["wilson", "staggered"])
@@ -21,7 +23,9 @@ def test_each_core_has_the_values_of_the_whole_lattice(kind):
     size, m0 = (50, 32), 1.5
     links = reference.gauge_transformed(reference.random_links(size, 1, 1.0))
     quarks = Quarks((m0,), fermions=fermions_named(kind))
-    table = Windows(quarks, 16, 8).measure(Fields(lattice_of(size), links[None], [Streams(1, 1)], quarks))
+    table = Windows(Request(size, quarks, ObservableOptions(sources=8), 16)).measure(
+        Fields(lattice_of(size), links[None], [Streams(1, 1)], quarks)
+    )
     dirac, rows = fg.Dirac(links, m0, fermions=kind), (0, 16, 32, 50)
     q = np.angle(np.exp(1j * reference.plaquettes(links))) / (2 * np.pi)
     around = sum(np.roll(q, shift, (0, 1)) for shift in product(range(-4, 5), repeat=2))

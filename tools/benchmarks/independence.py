@@ -6,13 +6,12 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from tabulation import table
+from tabulation import table, with_uncertainty
 
 import flowgc_mpi
 from benchmarks.replay import gain_by_busiest, spread, traced
 from benchmarks.unit import chains_of, in_lu
 from benchmarks.worker import PHYSICS
-from flowgc_mpi.analysis.means import with_uncertainty
 
 RUNS = Path("runs/benchmark")
 CASES: dict[str, dict[str, Any]] = {

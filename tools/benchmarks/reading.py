@@ -14,7 +14,8 @@ from tabulation import table
 
 from flowgc_mpi import load_run
 from flowgc_mpi.storage.history import History, write_history
-from flowgc_mpi.tables import Series
+from flowgc_mpi.tables import Series, SeriesKind
+from flowgc_mpi.theory import Quarks
 
 _FIELDS, _EXTENT = 10**5, 32
 
@@ -27,9 +28,11 @@ def _write(out: Path) -> None:
         "loops": dict.fromkeys(("pseudoscalar_loops", "scalar_loops"), (_EXTENT,)),
         "condensate": {"condensate": ()},
     }
-    quarks = {"m0": [0.1], "boundary": "antiperiodic"}
+    quarks = Quarks((0.1,))
     series = [
-        Series(name, quarks, steps | {column: random((_FIELDS, *shape)) for column, shape in columns.items()})
+        Series(
+            SeriesKind(name, quarks), steps | {column: random((_FIELDS, *shape)) for column, shape in columns.items()}
+        )
         for name, columns in shapes.items()
     ]
     parameters = {"size": [_EXTENT, _EXTENT], "beta": 2.0, "m0": 0.1, "algorithm": "sweep", "seed": 1}

@@ -13,6 +13,7 @@ from calibration.pulls import Estimates, Pulls, by_family, estimates_of, pulls_o
 from calibration.settings import RUNS, SAMPLES, Setting
 from flowgc_mpi.analysis.comparison import comparisons
 from flowgc_mpi.analysis.summary import analyse_runs
+from flowgc_mpi.views.json import summary
 
 QUIET_SHARE = 0.8  # of a sound setting's ensembles, that must get no warning
 _OF_THE_ALGORITHM = ("tunneling_rate", "levels/")  # another algorithm cannot give their truth
@@ -61,9 +62,9 @@ def outcome_of(setting: Setting, out: Path, count: int) -> Outcome:
         own = _pool(chains, options.get("theta")) if chains else {}
         truth = {path: result for path, result in truth.items() if not path.startswith(_OF_THE_ALGORITHM)}
         truth |= {path: result for path, result in own.items() if path.startswith(_OF_THE_ALGORITHM)}
-    quiet = sum(not analysis.summary["warnings"] for analysis in analyses)
-    alarms = sum(pair["agree"] is False for pair in comparisons(analyses))
-    return Outcome(setting, [estimates_of(analysis.summary) for analysis in analyses], truth, quiet, alarms)
+    quiet = sum(not analysis.warnings for analysis in analyses)
+    alarms = sum(pair.agree is False for pair in comparisons(analyses))
+    return Outcome(setting, [estimates_of(summary(analysis)) for analysis in analyses], truth, quiet, alarms)
 
 
 def _cells(pulls: Pulls | None) -> list[str]:

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from flowgc_mpi.analysis.means import estimates_in
 
 FEWEST_ENSEMBLES = 16  # that must give an estimate without a warning, for its pulls to be judged
 TOLERANCE = 3  # standard errors
 
 Estimates = dict[str, dict[str, Any]]
+
+
+def estimates_in(node: Any, path: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    """All the estimates in the JSON of `analyze`, each with a path such as sectors/1/plaquette."""
+    if isinstance(node, dict) and isinstance(node.get("tau_int_error", ""), float | None):
+        yield path, node
+    if isinstance(node, dict | list):
+        for key, child in node.items() if isinstance(node, dict) else enumerate(node):
+            yield from estimates_in(child, f"{path}/{key}" if path else str(key))
 
 
 def estimates_of(summary: dict[str, Any]) -> Estimates:

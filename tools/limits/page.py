@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from tabulation import table
+from tabulation import table, with_uncertainty
 
 import flowgc_mpi
-from flowgc_mpi.analysis.means import with_uncertainty
 from flowgc_mpi.views.plots import save_figure
 from limits import studies
 from limits.runs import Run

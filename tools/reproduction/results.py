@@ -11,6 +11,7 @@ import numpy as np
 
 from flowgc_mpi.analysis.summary import analyse_runs
 from flowgc_mpi.planning.forecast import global_variance
+from flowgc_mpi.views.json import summary
 from reproduction.runs import Campaign
 
 
@@ -53,9 +54,10 @@ class Results:
         self.campaign, self.out = campaign, out
         self.analyses = {name: analyse_runs([out / name])[0] for name in campaign.runs()}
         self.ensembles = {name: analysis.ensemble for name, analysis in self.analyses.items()}
+        self._summaries = {name: summary(analysis) for name, analysis in self.analyses.items()}
 
     def __getitem__(self, name: str) -> dict[str, Any]:
-        return self.analyses[name].summary
+        return self._summaries[name]
 
     def charges(self, name: str) -> np.ndarray:
         return self.ensembles[name].replicas[0].steps["charge"]

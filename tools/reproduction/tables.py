@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 from tabulation import table
+from tabulation import with_uncertainty as show
 
-from flowgc_mpi.analysis.means import estimate
-from flowgc_mpi.analysis.means import with_uncertainty as show
 from reproduction.results import Results, fit
 from reproduction.runs import LEVELS, MASSES, NEAR_CRITICAL, SHIFTS, TABLE_I, THESIS
 
@@ -132,7 +131,7 @@ def near_critical(results: Results) -> str:
                 summary["charge_squared"], dict(zip(("value", "error"), NEAR_CRITICAL["charge_squared"], strict=True))
             ),
         ]
-        rows.append([f"`{algorithm}`", *cells, _tau(summary), *(show(estimate(mean)) for mean in means)])
+        rows.append([f"`{algorithm}`", *cells, _tau(summary), *(mean.uncertain for mean in means)])
     return table(
         ["Algorithm", "Steps", "⟨Q²⟩", "From 0.992(1)", "τ_int(Q)", "Share with det D < 0", "⟨Q²⟩ where det D > 0"],
         rows,

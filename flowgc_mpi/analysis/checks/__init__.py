@@ -1,1 +1,22 @@
-"""The checks."""
+"""The checks, each of which is given the finished `Analysis` and yields its doubts. The warnings keep this order."""
+
+from flowgc_mpi.analysis.checks import chain, masses, reweighting, tails
+from flowgc_mpi.analysis.estimators import charges, users, weights
+
+CHECKS = (
+    chain.replicas_left_out,
+    chain.small_squares,
+    chain.edited_update,
+    weights.heavy_weights,
+    chain.frozen_charge,
+    chain.short_run,
+    reweighting.small_sign,
+    chain.disagreeing_replicas,
+    chain.drift,
+    masses.mass_doubts,
+    tails.heavy_tails,
+    weights.skewed_estimates,
+    charges.rare_charges,
+    users.values_left_out,
+    reweighting.small_phase,
+)

@@ -3,85 +3,99 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.chains import Chains
-from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
-from flowgc_mpi.analysis.means import UNLIKELY, Estimate, plain_mean, ratio_of
+from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.estimates import Estimate
+from flowgc_mpi.analysis.estimators.cost import cost_of
+from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED
+from flowgc_mpi.analysis.means import UNLIKELY, plain_mean, ratio_of
+from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
 
 ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted
 _ENOUGH_STEPS, _ENOUGH_CHANGES = 100, 20
 _STRETCHES = 8  # into which a run is cut to look for a drift
-_WORST_WEIGHT_ERROR = 0.1
 
 
-def small_squares(ensemble: Ensemble) -> Iterator[Doubt]:
-    checked = [replica for replica in ensemble.replicas if "determinant_error" in replica.steps]
+def replicas_left_out(analysis: Analysis) -> Iterator[Doubt]:
+    return (Doubt(DoubtKind.REPLICAS_LEFT_OUT, note, ()) for note in analysis.ensemble.notes)
+
+
+def small_squares(analysis: Analysis) -> Iterator[Doubt]:
+    checked = [replica for replica in analysis.ensemble.replicas if "determinant_error" in replica.steps]
     if checked and (worst := max(checked, key=lambda replica: replica.steps["determinant_error"].max())):
         errors, advised = worst.steps["determinant_error"], worst.steps["advised_square"]
         if errors.max() > TOLERANCE:
-            text = too_small(worst.settings["square"], errors.max(), int(advised[errors.argmax()]))
-            yield Doubt("inexact determinant", text)
+            text = too_small(int(worst.settings["square"]), errors.max(), int(advised[errors.argmax()]))
+            yield Doubt(DoubtKind.INEXACT_DETERMINANT, text)
 
 
-def edited_update(ensemble: Ensemble) -> Iterator[Doubt]:
-    if marked := [replica for replica in ensemble.replicas if "update_edited_after" in replica.settings]:
+def edited_update(analysis: Analysis) -> Iterator[Doubt]:
+    if marked := [replica for replica in analysis.ensemble.replicas if "update_edited_after" in replica.settings]:
         text = (
             f"the update was edited after step {marked[0].settings['update_edited_after']} of {marked[0].path}. "
             "It made the same proposals for a few test fields, but the chain is exact only if both versions are"
         )
-        yield Doubt("edited update", text, ())
+        yield Doubt(DoubtKind.EDITED_UPDATE, text, ())
 
 
-def frozen_charge(ensemble: Ensemble) -> Iterator[Doubt]:
-    changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in ensemble.replicas)
+def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
+    changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in analysis.ensemble.replicas)
     others = "Every other estimate may be biased too, most of all the η (m_eta) and the condensate"
     if changes == 0:
         text = f"the charge is frozen: it never changes, so no error of Q or Q² can be estimated. {others}"
-        yield Doubt("frozen charge", text)
+        yield Doubt(DoubtKind.FROZEN_CHARGE, text)
     elif changes < _ENOUGH_CHANGES:
         text = f"the charge is nearly frozen, with only {changes} changes: its errors are not reliable. {others}"
-        yield Doubt("frozen charge", text)
+        yield Doubt(DoubtKind.FROZEN_CHARGE, text)
 
 
-def short_run(ensemble: Ensemble, slowest: float, measurements: int, main: Sequence[str]) -> Iterator[Doubt]:
-    """`slowest` is the chain's largest τ_int. An estimate may be slower still, or have few measurements."""
+def _main(analysis: Analysis) -> Iterator[Estimate]:
+    """The estimates about which a doubt is worth a line of text."""
+    for section in analysis.sections:
+        if section.scope.sector is None and section.scope.theta is None:
+            main = (one for one in section if one.quantity.is_main and not one.key.indices and not one.key.parts)
+            yield from sorted(main, key=lambda one: one.quantity.row)
+
+
+def short_run(analysis: Analysis) -> Iterator[Doubt]:
+    """An estimate may be slower still than the chain's slowest τ_int, or have few measurements."""
+    ensemble = analysis.ensemble
+    times = (*cost_of(ensemble).times.values(), analysis.mean(CHARGE_SQUARED).tau_int)
     longest = max(len(replica.steps["step"]) for replica in ensemble.replicas)
-    if longest < (wanted := max(math.ceil(ENOUGH_TIMES * slowest), _ENOUGH_STEPS)):
+    if longest < (wanted := max(math.ceil(ENOUGH_TIMES * max(time.value or 0.5 for time in times)), _ENOUGH_STEPS)):
         has = f"it has {longest} steps" if len(ensemble.replicas) == 1 else f"its longest replica has {longest} steps"
-        yield Doubt("short run", f"the run is too short for reliable errors: {has} and needs {wanted} or more")
+        yield Doubt(DoubtKind.SHORT_RUN, f"the run is too short for reliable errors: {has} and needs {wanted} or more")
         return
-    short = {}
-    for key, mean in ensemble.means.items():
-        rows = len(mean.fluctuation.terms) if mean.fluctuation else 0
-        if rows < ENOUGH_TIMES * (ensemble.estimates[key]["tau_int"] or 0):
-            short[key] = rows
+    rows = {one.key: len(one.mean.fluctuation.terms) for one in analysis if one.mean.fluctuation}
+    short = {one.key for one in analysis if rows.get(one.key, 0) < ENOUGH_TIMES * (one.mean.tau_int.value or 0)}
     text = ""
-    if named := [key for key in main if key in short]:
-        text = f"{short[named[0]]} measurements are too few for reliable errors of {', '.join(named)}"
-    elif 0 < measurements < ENOUGH_TIMES // 2:
-        text = f"{measurements} measurements are too few for reliable errors of the masses and loops"
-    yield Doubt("short run", text, short)
+    if named := [one for one in _main(analysis) if one.key in short]:
+        names = ", ".join(one.name for one in named)
+        text = f"{rows[named[0].key]} measurements are too few for reliable errors of {names}"
+    elif 0 < ensemble.measurements < ENOUGH_TIMES // 2:
+        text = f"{ensemble.measurements} measurements are too few for reliable errors of the masses and loops"
+    yield Doubt(DoubtKind.SHORT_RUN, text, short)
 
 
-def disagreeing_replicas(ensemble: Ensemble, keys: Sequence[str]) -> Iterator[Doubt]:
-    paths = {f"r{replica.parameters['seed']}": replica.path for replica in ensemble.replicas}
-    for key in keys:
-        mean = ensemble.means[key]
-        if mean.fluctuation and mean.scatter.chance < UNLIKELY:
+def disagreeing_replicas(analysis: Analysis) -> Iterator[Doubt]:
+    paths = {replica.label: replica.path for replica in analysis.ensemble.replicas}
+    for estimate in _main(analysis):
+        if (mean := estimate.mean).fluctuation and mean.scatter.chance < UNLIKELY:
             chains, terms = mean.fluctuation
             values = mean.value + chains.sums(terms) * len(terms) / chains.lengths
             low, high = (f"{values[k]:.6g} in {paths[chains.labels[k]]}" for k in (values.argmin(), values.argmax()))
             text = (
-                f"the replicas disagree about {key}: it is {low} and {high}. They are not thermalised, or too short, "
-                "and their mean cannot be trusted. Errors are raised to their scatter, but not in a pyerrors export"
+                f"the replicas disagree about {estimate.name}: it is {low} and {high}. They are not thermalised, or "
+                "too short, and their mean cannot be trusted. Errors are raised to their scatter, but not in a "
+                "pyerrors export"
             )
-            yield Doubt("replicas disagree", text)
+            yield Doubt(DoubtKind.REPLICAS_DISAGREE, text)
             return  # one cause usually shows in all of them
 
 
@@ -115,11 +129,11 @@ def _drifts(series: np.ndarray) -> bool:
     return False
 
 
-def drift(ensemble: Ensemble) -> Iterator[Doubt]:
+def drift(analysis: Analysis) -> Iterator[Doubt]:
     """A few replicas are tested one by one. The mean of all at each step shows a common drift sooner."""
-    long = [replica for replica in ensemble.replicas if len(replica.steps["step"]) >= _ENOUGH_STEPS]
+    long = [replica for replica in analysis.ensemble.replicas if len(replica.steps["step"]) >= _ENOUGH_STEPS]
     for key in ("plaquette", "log_det"):
-        series: dict[Any, np.ndarray] = {replica.path: replica.steps[key] for replica in long} if len(long) <= 8 else {}
+        series = {str(replica.path): replica.steps[key] for replica in long} if len(long) <= 8 else {}
         if len(long) > 1:
             common = min(len(replica.steps["step"]) for replica in long)
             series["the replicas' mean"] = np.mean([replica.steps[key][:common] for replica in long], axis=0)
@@ -130,13 +144,5 @@ def drift(ensemble: Ensemble) -> Iterator[Doubt]:
                     f"{key} drifts in {where}: {early:.6g} in the first tenth, {late:.6g} in the second half. "
                     "The run may not be thermalised; look at its history, and see --discard"
                 )
-                yield Doubt("drift", text)
+                yield Doubt(DoubtKind.DRIFT, text)
                 return
-
-
-def small_weight(what: str, weight: Estimate, consequence: str, keys: Collection[str] | None = None) -> Iterator[Doubt]:
-    """Reweighting divides by a mean weight, which must be known far better than its size."""
-    value, error = weight["value"], weight["error"]
-    if value is None or value <= 0 or (error or 0) > _WORST_WEIGHT_ERROR * value:
-        shown = "unknown" if value is None else f"{value:.3g}" + (f" ± {error:.2g}" if error else "")
-        yield Doubt("small weight", f"{what} is {shown}, which is too small to trust: {consequence}", keys)

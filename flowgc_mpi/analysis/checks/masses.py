@@ -4,92 +4,69 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from flowgc_mpi.analysis.ensemble import Doubt
-from flowgc_mpi.analysis.estimators.correlators import Mesons
-from flowgc_mpi.analysis.fits import TOO_FEW
-from flowgc_mpi.analysis.means import UNLIKELY, with_uncertainty
-from flowgc_mpi.analysis.spectrum import excited_shift
+from flowgc_mpi.analysis import spectrum
+from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.estimates import Estimate, Mass
+from flowgc_mpi.analysis.estimators.pion import M_PS, other_quarks
+from flowgc_mpi.analysis.fits import TOO_FEW, Fit
+from flowgc_mpi.analysis.means import UNLIKELY, Mean
+from flowgc_mpi.analysis.section import Analysis
 
-_ETAS = ("m_eta", "m_eta_gauge", "m_eta_pole")
-_ALWAYS_CLEAR = ("m_ps", "m_pcac", "m_pi_charged", "m_kaon")  # the others may well lack a signal
-_WITHOUT_EXCITED_STATES = ("m_pcac", "m_eta_gauge", "m_eta_pole")
 _CLEARLY_LIGHTER = 2.5  # standard deviations
 
 
-def _advice(key: str) -> str:
-    if key in _ETAS:
-        return "Look at the plot, and see --eta-fit-range"
-    return "Look at the plot" + ("" if key.startswith("energy") else ", and see --fit-range")
-
-
-def _poor_fit(name: str, key: str, fit: dict[str, Any]) -> Iterator[str]:
-    if fit["reason"] and fit["reason"] != TOO_FEW and (key in _ALWAYS_CLEAR or fit["left_out"]):
-        yield f"{name} is unknown: {fit['reason']}"
-    elif fit["left_out"] and fit["times"]:
-        # The PCAC mass shares the pion's window, which may start at t = 1 with good reason.
-        dropped = {time: why for time, why in fit["left_out"].items() if "derivative" not in why}
+def _poor_fit(name: str, mass: Mass, fit: Fit) -> Iterator[str]:
+    if fit.reason and fit.reason != TOO_FEW and (mass.is_always_clear or fit.left_out):
+        yield f"{name} is unknown: {fit.reason}"
+    elif fit.times:
+        # The PCAC mass shares the pion's range, which may start at t = 1 with good reason.
+        dropped = {str(time): why for time, why in fit.left_out.items() if why != spectrum.REACHES_CONTACT}
         if reasons := "; ".join(dict.fromkeys(dropped.values())):
             yield f"the fit of {name} leaves out t = {', '.join(dropped)}, where {reasons}"
-    if fit["p_value"] is not None and fit["p_value"] < UNLIKELY:
-        misfit = f"χ² is {fit['chi_squared']:.1f} for {fit['dof']} degrees of freedom"
-        if fit["times"]:
-            yield f"{name} has no plateau from t = {fit['times'][0]} to {fit['times'][-1]}: {misfit}. {_advice(key)}"
+    if fit.p_value is not None and fit.p_value < UNLIKELY:
+        misfit = f"χ² is {fit.chi_squared:.1f} for {fit.dof} degrees of freedom"
+        if fit.times:
+            advice = "Look at the plot" + (mass.flag and f", and see {mass.flag}")
+            yield f"{name} has no plateau from t = {fit.times[0]} to {fit.times[-1]}: {misfit}. {advice}"
         else:
             yield f"one pole does not describe the flux, so {name} is not a mass: {misfit}"
 
 
-def _early_fits(mesons: Mesons) -> Iterator[Doubt]:
+def _early_fits(ensemble: Ensemble, starts: dict[Estimate, int]) -> Iterator[Doubt]:
     """A few times near the source can look flat, so χ² does not show this."""
-    ensemble, early = mesons.ensemble, {}
-    for key, fit in mesons.results["fits"].items():
-        error = mesons.results[key]["error"]
-        if (
-            error
-            and key not in _WITHOUT_EXCITED_STATES
-            and excited_shift(fit["times"][0], ensemble.theory.beta) > error
-        ):
-            early[mesons.prefix + key] = fit["times"][0]
-    if early:
-        name, first = next(iter(early.items()))
+    shifts = {one: spectrum.excited_shift(first, ensemble.theory.beta) for one, first in starts.items()}
+    if early := [one for one, shift in shifts.items() if shift > (one.mean.error or math.inf)]:
         cure = (
             f"The lattice is too short, with {ensemble.extent} time slices, for a later window"
-            if first >= ensemble.extent // 2 - 2
+            if starts[early[0]] >= ensemble.extent // 2 - 2
             else "Choose a later window, with --fit-range or --eta-fit-range"
         )
         text = (
-            f"excited states may raise {', '.join(early)} by more than the error: the fit of {name} starts at "
-            f"t = {first}, where they add about {excited_shift(first, ensemble.theory.beta):.2g}. {cure}"
+            f"excited states may raise {', '.join(one.name for one in early)} by more than the error: the fit of "
+            f"{early[0].name} starts at t = {starts[early[0]]}, where they add about {shifts[early[0]]:.2g}. {cure}"
         )
-        yield Doubt("excited states", text, early)
+        yield Doubt(DoubtKind.EXCITED_STATES, text, {one.key for one in early})
 
 
-def _light_etas(mesons: Mesons) -> Iterator[Doubt]:
+def _light_eta(eta: Estimate, pion: Mean) -> Iterator[Doubt]:
     """The anomaly makes the η heavier than the pion. A poorly sampled charge adds a constant to its correlator."""
-    results = mesons.results
-    pion = results.get("m_ps", {"error": None})
-    for key in _ETAS:
-        if key in results and results[key]["error"] and pion["error"]:
-            eta = results[key]
-            if pion["value"] - eta["value"] > _CLEARLY_LIGHTER * math.hypot(eta["error"], pion["error"]):
-                text = (
-                    f"{key} is {with_uncertainty(eta)}, and lighter than the pion's {with_uncertainty(pion)}, which "
-                    "the η cannot be. Too few topological sectors may have been sampled"
-                )
-                yield Doubt("poor fit", text, [key])
-
-
-def mass_doubts(mesons: Mesons) -> Iterator[Doubt]:
-    for key, fit in mesons.results["fits"].items():
-        name = mesons.prefix + key
-        yield from (Doubt("poor fit", text, [name]) for text in _poor_fit(name, key, fit))
-    yield from _early_fits(mesons)
-    yield from _light_etas(mesons)
-    moving = [mesons.prefix + key for key in mesons.results["fits"] if key.startswith("energy_p")]
-    if moving and mesons.kinds.flavours.up:
+    if pion.value - eta.mean.value > _CLEARLY_LIGHTER * math.hypot(eta.mean.error or math.inf, pion.error or math.inf):
         text = (
-            f"{', '.join(moving)}: the momenta are measured with the first mass, {mesons.kinds.quarks['m0'][0]:g}, and "
-            f"so this is not the pion, whose quarks have {mesons.kinds.pion_quark:g}. Give that mass first"
+            f"{eta.name} is {eta.mean.uncertain}, and lighter than the pion's {pion.uncertain}, which "
+            "the η cannot be. Too few topological sectors may have been sampled"
         )
-        yield Doubt("other quarks", text, moving)
+        yield Doubt(DoubtKind.POOR_FIT, text, [eta.key])
+
+
+def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    for section in analysis.sections:
+        fitted = [(one, one.quantity, one.fit) for one in section if one.fit and isinstance(one.quantity, Mass)]
+        for one, mass, fit in fitted:
+            yield from (Doubt(DoubtKind.POOR_FIT, text, [one.key]) for text in _poor_fit(one.name, mass, fit))
+        starts = {one: fit.times[0] for one, mass, fit in fitted if fit.times and mass.has_excited_states}
+        yield from _early_fits(analysis.ensemble, starts)
+        for eta in (one for one, mass, _ in fitted if mass.is_eta):
+            yield from _light_eta(eta, analysis.mean(M_PS, scope=section.scope))
+        yield from other_quarks(section)

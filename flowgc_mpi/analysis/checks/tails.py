@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
-from flowgc_mpi.analysis.estimators.correlators import Mesons
+from flowgc_mpi.analysis import spectrum
+from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.estimates import SEA, Estimate, Origin, Quantity
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
+from flowgc_mpi.analysis.estimators.eta import M_ETA
+from flowgc_mpi.analysis.estimators.pion import M_PCAC, M_PS, of_pion_quarks
+from flowgc_mpi.analysis.section import Analysis, Section
 
 _LARGEST_KURTOSIS, _FEW_CARRIERS, _SINGLE_FIELDS = 20, 20, 2.5
 _POWER_TAIL = 0.72  # Hill's index. The log-normal tails of sound correlators mostly stay below it.
 _LIGHT_QUARK = 0.1  # m_PCAC/g, below which modes near zero are to be expected
 _LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
-_KIND = "heavy tails"
+_KIND = DoubtKind.HEAVY_TAILS
 
 
 class Tail(NamedTuple):
-    """Of an estimate whose variance few fields carry. It is `wild` if they fall off too slowly for that to be safe."""
+    """The few fields that carry a variance. They are `wild` if they fall off too slowly for that to be safe."""
 
     fields: int
     top_share: float  # of the three largest
@@ -38,65 +43,63 @@ def _tail(terms: np.ndarray) -> Tail | None:
     return Tail(len(shares), float(shares[-3:].sum()), bool(carriers < _SINGLE_FIELDS or hill > _POWER_TAIL))
 
 
-def _measurements_needed(section: Mesons) -> int:
-    """For the pion's mean to be nearly Gaussian.
+def _measurements_lacking(section: Section) -> int:
+    """How many measurements the pion's mean needs to be nearly Gaussian, or 0 if it has them.
 
     Its correlator is about log-normal. The spread of the logarithm gives the skewness even before a large value has
     been seen, and a skewed mean has too small an error just where it is too low.
     """
-    values = section.late_pion[section.late_pion > 0]
-    if len(values) < 2 or not (tau := section.results["m_ps"]["tau_int"]):
+    tau = section.analysis.mean(M_PS, scope=section.scope).tau_int.value
+    if not tau or not (data := section.measured("correlators")):
         return 0
-    variance = math.expm1(min(np.log(values).var(), 20))
-    return math.ceil(2 * tau * (variance + 3) ** 2 * variance / _LARGEST_SKEWNESS**2)
+    late = spectrum.folded(of_pion_quarks(section, data, "pseudoscalar"))[:, section.pion_range[1] + 1]
+    variance = math.expm1(min(np.log(late[late > 0]).var(), 20)) if np.count_nonzero(late > 0) > 1 else 0
+    needed = math.ceil(2 * tau * (variance + 3) ** 2 * variance / _LARGEST_SKEWNESS**2)
+    return needed if needed > len(late) else 0
 
 
-def _carried(key: str, tail: Tail) -> str:
-    return f"heavy tails: 3 of {tail.fields} fields carry {tail.top_share:.0%} of the variance of {key}"
+def _carried(estimate: Estimate, tail: Tail) -> str:
+    return f"heavy tails: 3 of {tail.fields} fields carry {tail.top_share:.0%} of the variance of {estimate.name}"
 
 
-def _of_quarks(section: Mesons, tails: dict[str, Tail]) -> Iterator[Doubt]:
+def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]:
     """One propagator makes all of a section's correlators, so they share its tails."""
-    ensemble, results, prefix = section.ensemble, section.results, section.prefix
-    quark = results.get("m_pcac", {}).get("value")
-    light = quark is not None and quark * math.sqrt(ensemble.theory.beta) < _LIGHT_QUARK
-    names = ("m_ps", "m_pcac", "m_eta", *(f"pseudoscalar_{t}" for t in results.get("fit_range", ())[:1]))
-    found = [prefix + name for name in names if prefix + name in tails and (light or tails[prefix + name].wild)]
-    masses = ", ".join(prefix + key for key in results["fits"] if prefix + key in section.of_quarks)
+    ensemble, keys = section.ensemble, set(section.keys_from(Origin.PROPAGATORS))
+    if not ((pion := section.get(M_PS)) and pion.fit and pion.fit.range):
+        return
+    quark = section.analysis.mean(M_PCAC, scope=section.scope).value
+    is_light = quark * math.sqrt(ensemble.theory.beta) < _LIGHT_QUARK
+    judged = (pion, section.get(M_PCAC), section.get(M_ETA), section.get(Quantity(M_PS.correlator), pion.fit.range[0]))
+    found = [one for one in judged if one and one in tails and (is_light or tails[one].wild)]
+    masses = ", ".join(one.name for one in section if one.fit and one.key in keys)
     concerned = f"The errors of the quarks' correlators and of {masses} cannot be trusted"
-    keys = section.of_quarks
-    of_sea = not prefix.startswith("valence")
-    if of_sea and keys and (negative := np.count_nonzero(ensemble.data().table["sign"] < 0)):
+    if not section.scope.valence and (negative := np.count_nonzero(ensemble.data().table["sign"] < 0)):
         # A real mode λ crosses zero. It adds 1/λ² to a correlator, and the weight has only λ to the power Nf.
         cause = f"det D is negative on {negative} fields, and so near the critical mass propagators have no bound"
-        yield Doubt(_KIND, "" if prefix else f"heavy tails: {cause}. {concerned}", keys)
+        yield Doubt(_KIND, f"heavy tails: {cause}. {concerned}" if section.scope == SEA else "", keys)
     elif found:
-        key = max(found, key=lambda key: tails[key].top_share)
+        worst = max(found, key=lambda one: tails[one].top_share)
         cause = ""
-        if light:
+        if is_light:
             cause = ", as happens near the critical mass"
-        elif quark is not None:
+        elif math.isfinite(quark):
             cause = ". The quarks are not light, so the cause may be a narrow lattice or a late window"
-        yield Doubt(_KIND, f"{_carried(key, tails[key])}{cause}. {concerned}", keys)
-    elif len(section.late_pion) < (needed := _measurements_needed(section)):
-        spread = f"{prefix}pseudoscalar varies so much from field to field that it needs about {needed} measurements"
-        yield Doubt(_KIND, f"heavy tails: {spread}, or an earlier window. {concerned}", keys)
+        yield Doubt(_KIND, f"{_carried(worst, tails[worst])}{cause}. {concerned}", keys)
+    elif needed := _measurements_lacking(section):
+        spread = f"pseudoscalar varies so much from field to field that it needs about {needed} measurements"
+        yield Doubt(_KIND, f"heavy tails: {section.scope.prefix}{spread}, or an earlier window. {concerned}", keys)
 
 
-def heavy_tails(ensemble: Ensemble, sections: list[Mesons], counted: Collection[str]) -> Iterator[Doubt]:
-    """The `counted` estimates are functions of the charge alone, and are judged by how often its values were seen."""
-    tails = {
-        key: tail
-        for key, mean in ensemble.means.items()
-        if key not in counted and mean.fluctuation and mean.varies and (tail := _tail(mean.fluctuation.terms))
-    }
-    wild = {key for key, tail in tails.items() if tail.wild}
-    yield Doubt(_KIND, "", wild)
-    if 1 in ensemble.theory.counts and (ensemble.data().table["sign"] < 0).any():
+def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:
+    """A count of charges is judged by how often they were seen, and not here."""
+    judged = (one for one in analysis if one.quantity.origin != Origin.COUNT and one.mean.varies)
+    tails = {one: tail for one in judged if one.mean.fluctuation and (tail := _tail(one.mean.fluctuation.terms))}
+    yield Doubt(_KIND, "", {one.key for one, tail in tails.items() if tail.wild})
+    if 1 in analysis.ensemble.theory.counts and (analysis.ensemble.data().table["sign"] < 0).any():
         # A single flavour's weight has λ, which leaves the variance of 1/λ to diverge like a logarithm.
-        yield Doubt(_KIND, "", ensemble.keys_of("condensate") | ensemble.keys_of("condensates"))
-    for section in sections:
+        yield Doubt(_KIND, "", analysis.keys_of(CONDENSATE, CONDENSATES))
+    for section in (section for section in analysis.sections if section.scope.sector is None):
         yield from _of_quarks(section, tails)
-        for name in ("condensate", *(f"observables.{own}" for own in section.kinds.own)):
-            if (key := section.prefix + name) in wild:
-                yield Doubt(_KIND, f"{_carried(key, tails[key])}. Its error cannot be trusted", [key])
+        for one in (one for one in section if one in tails and not one.key.indices and not one.key.parts):
+            if tails[one].wild and (one.quantity == CONDENSATE or one.quantity.origin == Origin.USER):
+                yield Doubt(_KIND, f"{_carried(one, tails[one])}. Its error cannot be trusted", [one.key])

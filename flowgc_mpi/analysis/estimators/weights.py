@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flowgc_mpi.analysis.ensemble import Doubt, Ensemble
+from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.section import Analysis, Section
 
 _ENOUGH_SAMPLES = 100  # effective ones
 _HARMLESS = 5  # times the mean: weights that all stay below this have no tail to speak of
@@ -38,16 +39,15 @@ def tail_index(weights: np.ndarray) -> float | None:
         return float(genpareto.fit(excess / np.median(excess), 0.3, floc=0, scale=1.0)[0])
 
 
-def weight_results(ensemble: Ensemble) -> dict[str, float | None]:
-    if not ensemble.is_sampled:
-        return {}
-    weights = ensemble.data(signed=False).weights
-    return {"effective_sample_size": effective_count(weights), "weight_tail_index": tail_index(weights)}
+def state_weights(section: Section) -> None:
+    if section.ensemble.definition.is_sampled:
+        weights = section.ensemble.data(signed=False).weights
+        section.state(effective_sample_size=effective_count(weights), weight_tail_index=tail_index(weights))
 
 
-def weight_doubts(ensemble: Ensemble) -> Iterator[Doubt]:
+def heavy_weights(analysis: Analysis) -> Iterator[Doubt]:
     """The index is known to about 0.15, so one just above ½ counts only if the weights are uneven as well."""
-    if not ensemble.is_sampled:
+    if not (ensemble := analysis.ensemble).definition.is_sampled:
         return
     weights = ensemble.weights(ensemble.table(), signed=False)
     count, problem = effective_count(weights), ""
@@ -62,11 +62,11 @@ def weight_doubts(ensemble: Ensemble) -> Iterator[Doubt]:
             f"{problem}: the effective sample size is {count:.1f} of {len(weights)}, and the largest weight is "
             f"{weights.max() / len(weights):.1%} of their sum. No estimate or error can be trusted"
         )
-        yield Doubt("heavy weights", text)
+        yield Doubt(DoubtKind.HEAVY_WEIGHTS, text)
 
 
 def _skewness(terms: np.ndarray, weights: np.ndarray) -> float:
-    """That of a reweighted mean, if ln r is Gaussian with the width s, and has the correlation ρ with the values."""
+    """The skewness of a reweighted mean, if ln r is Gaussian of width s, with the correlation ρ to the values."""
     inside = (terms != 0) & (weights != 0)
     sizes = np.abs(weights[inside])
     values, logs = terms[inside] / weights[inside], np.log(sizes)
@@ -77,15 +77,14 @@ def _skewness(terms: np.ndarray, weights: np.ndarray) -> float:
     return math.exp(1.5 * variance) * 2 * math.sqrt(abs(shift) / len(logs)) * (3 + 4 * shift) / (1 + shift) ** 1.5
 
 
-def skewed_estimates(ensemble: Ensemble) -> Iterator[Doubt]:
+def skewed_estimates(analysis: Analysis) -> Iterator[Doubt]:
     """What grows with the weight comes out low, with too small an error, until a rare large weight has been drawn.
 
     The bulk of the weights shows that even in a set which has none.
     """
-    if ensemble.is_sampled:
-        weights = ensemble.data().weights
-        terms = {
-            key: mean.fluctuation.terms for key, mean in ensemble.means.items() if mean.fluctuation and mean.varies
-        }
+    if analysis.ensemble.definition.is_sampled:
+        weights = analysis.ensemble.data().weights
+        terms = {one.key: one.mean.fluctuation.terms for one in analysis if one.mean.fluctuation and one.mean.varies}
         of_all = {key: own for key, own in terms.items() if len(own) == len(weights)}
-        yield Doubt("heavy weights", "", {key for key in of_all if _skewness(of_all[key], weights) > _LARGEST_SKEWNESS})
+        skewed = {key for key, own in of_all.items() if _skewness(own, weights) > _LARGEST_SKEWNESS}
+        yield Doubt(DoubtKind.HEAVY_WEIGHTS, "", skewed)

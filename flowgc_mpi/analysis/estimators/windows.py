@@ -7,18 +7,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.ensemble import Doubt
-from flowgc_mpi.analysis.estimators.correlators import Mesons
+from flowgc_mpi.analysis.doubts import DoubtKind
+from flowgc_mpi.analysis.estimates import Origin, Quantity
+from flowgc_mpi.analysis.estimators.condensate import report_condensates
+from flowgc_mpi.analysis.estimators.correlators import report_plateau
+from flowgc_mpi.analysis.estimators.pion import M_PS
+from flowgc_mpi.analysis.estimators.steps import PLAQUETTE, SUSCEPTIBILITY
 from flowgc_mpi.analysis.means import Mean, ratio_of
+from flowgc_mpi.analysis.section import Section
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 
+LOCAL_SUSCEPTIBILITY = Quantity("local_susceptibility", "susceptibility, from windows", 24)
 _FEWEST_BINS = 32
 _ENOUGH_FIELDS = 100  # or steps, from which the chain gives the errors, and its own checks apply
 
@@ -47,48 +52,35 @@ def _over_translations(data: Data, name: str) -> Averager:
     return mean
 
 
-def _pion(mesons: Mesons, mean: Averager, values: np.ndarray, side: int, window: spectrum.Window) -> None:
-    correlator, last = [mean(values[..., t]) for t in range(values.shape[-1])], values.shape[-1] - 2
-    window = (min(window[0], last - 1), min(window[1], last))
-    mesons.results["fit_range"] = list(window)
-    mesons.plateau("pseudoscalar", "m_ps", correlator, window)
-    if (mass := mesons.results["m_ps"]["value"]) and mass * side < LEAST_WAVELENGTHS:
+def _pion(section: Section, mean: Averager, values: np.ndarray) -> None:
+    (first, last), latest = section.pion_range, values.shape[-1] - 2
+    span, side = (min(first, latest - 1), min(last, latest)), section.series["windows"].kind.setting("side")
+    section.state(fit_range=list(span))
+    report_plateau(section, M_PS, [mean(at) for at in np.moveaxis(values, -1, 0)], span)
+    if (pion := section.get(M_PS)) and pion.mean.value * side < LEAST_WAVELENGTHS:
         text = (
-            f"{mesons.prefix}m_ps is {mass:.3g}, which is too light for windows of side {side}: their edges bias the "
-            "results. flowgc measure takes a field whole if it is exported first"
+            f"{pion.name} is {pion.mean.value:.3g}, which is too light for windows of side {side}: their edges bias "
+            "the results. flowgc measure takes a field whole if it is exported first"
         )
-        mesons.ensemble.doubts.append(Doubt("small windows", text, [*mesons.of_quarks, f"{mesons.prefix}condensate"]))
+        section.doubt(DoubtKind.SMALL_WINDOWS, text, section.keys_from(Origin.PROPAGATORS, Origin.OPERATOR))
 
 
-def add_windows(mesons: Mesons, window: spectrum.Window, summary: dict[str, Any] | None = None) -> None:
-    """Add to a section what its windows give. The sea's also replace the `summary`'s values from a short chain."""
-    ensemble, kind = mesons.ensemble, mesons.kinds.ours.get("windows")
-    if kind is None:
+def from_windows(section: Section) -> None:
+    """With the sea's quarks, the windows' plaquette and susceptibility replace those of a short chain."""
+    if not (data := section.measured("windows")):
         return
-    data, known = ensemble.data(kind), set(ensemble.estimates)
-    has_few_fields = data.rows < _ENOUGH_FIELDS
-    translations = _over_translations(data, f"{ensemble.pyerrors_name}_translations")
-    mean = translations if has_few_fields else _over_fields(data)
-    mesons.results["errors_from"] = "translations" if has_few_fields else "fields"
+    section = replace(section, from_translations=data.rows < _ENOUGH_FIELDS)
+    section.state(errors_from="translations" if section.from_translations else "fields")
+    name = f"{section.ensemble.pyerrors_name}_translations"
+    mean = _over_translations(data, name) if section.from_translations else _over_fields(data)
     if "condensate" in data.table:
-        up = mesons.kinds.flavours.up
-        mesons.results["condensate"] = ensemble.report(
-            f"{mesons.prefix}condensate", mean(data.table["condensate"][..., up])
-        )
-        if (each := np.moveaxis(data.table["condensate"], -1, 0)).shape[0] > 1:
-            keys = (f"{mesons.prefix}condensates_{k}" for k in range(len(each)))
-            mesons.results["condensates"] = list(map(ensemble.report, keys, map(mean, each)))
-        _pion(mesons, mean, data.table["pseudoscalar"][..., up, :], kind.settings["side"], window)
-    if summary is not None:
-        columns = {"local_susceptibility": "susceptibility"}
-        if ensemble.data().rows < _ENOUGH_FIELDS:
-            columns |= {"susceptibility": "susceptibility", "plaquette": "plaquettes"}
-        for key, column in columns.items():
-            known.discard(key)
-            ensemble.means.pop(key, None)
-            summary[key] = ensemble.report(key, mean(data.table[column]))
-    if has_few_fields:
-        ensemble.translated |= (new := ensemble.estimates.keys() - known)
-        if (data.weights < 0).any():
-            text = "the weight is negative on some fields, and translations cannot give the error of a sign"
-            ensemble.doubts.append(Doubt("small weight", text, new))
+        report_condensates(section, [mean(values) for values in np.moveaxis(data.table["condensate"], -1, 0)])
+        _pion(section, mean, data.table["pseudoscalar"][..., section.flavours.up, :])
+    if not section.scope.valence:
+        section.report(LOCAL_SUSCEPTIBILITY, mean(data.table["susceptibility"]))
+        if section.data().rows < _ENOUGH_FIELDS:
+            section.report(SUSCEPTIBILITY, mean(data.table["susceptibility"]))
+            section.report(PLAQUETTE, mean(data.table["plaquettes"]))
+    if section.from_translations and (data.weights < 0).any():
+        text = "the weight is negative on some fields, and translations cannot give the error of a sign"
+        section.doubt(DoubtKind.SMALL_WEIGHT, text, [one.key for one in section if one.from_translations])

@@ -1,0 +1,50 @@
+"""Reasons not to trust an estimate. docs/analysis.md says when each is raised."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from enum import Enum
+from typing import NamedTuple
+
+from flowgc_mpi.analysis.estimates import Estimate, Key
+
+
+class DoubtKind(Enum):
+    """Its name in small letters goes into the JSON, and its value explains it."""
+
+    INEXACT_DETERMINANT = "the squares are too small for the mass"
+    SMALL_WINDOWS = "the windows are too small for the mass"
+    FROZEN_CHARGE = "the charge hardly ever changes"
+    SHORT_RUN = "there are too few independent fields"
+    REPLICAS_DISAGREE = "the replicas differ by more than their errors"
+    REPLICAS_LEFT_OUT = "some replicas have no steps"
+    DRIFT = "the chain may not be thermalised"
+    EDITED_UPDATE = "the update was edited during the run"
+    HEAVY_WEIGHTS = "a few importance weights dominate"
+    SMALL_WEIGHT = "it is divided by a mean weight that is poorly known"
+    HEAVY_TAILS = "a few fields carry its variance"
+    POOR_FIT = "its fit does not describe the data"
+    EXCITED_STATES = "its fit starts so early that excited states may matter"
+    OTHER_QUARKS = "it was measured with other quarks than its name says"
+    VALUES_LEFT_OUT = "some of its values are not used"
+    WEAK_SIGNAL = "its correlator is close to the noise"
+    RARE_CHARGES = "it rests on a charge that was rarely seen"
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class Doubt(NamedTuple):
+    """A reason not to trust the estimates of these `keys`, or any estimate if that is None.
+
+    `text` is its warning. A doubt about a minor entry, such as a rare sector, has none.
+    """
+
+    kind: DoubtKind
+    text: str
+    keys: Collection[Key] | None = None
+
+    def concerns(self, estimate: Estimate) -> bool:
+        if self.keys is None:  # errors from translations do not need a long chain
+            return not (estimate.from_translations and self.kind in (DoubtKind.SHORT_RUN, DoubtKind.FROZEN_CHARGE))
+        return estimate.key in self.keys

@@ -1,0 +1,88 @@
+"""The mesons that have quark loops or unequal masses: the η, the charged and the neutral pion, and the kaon."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flowgc_mpi.analysis import spectrum
+from flowgc_mpi.analysis.estimates import Mass, Plotted
+from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau
+from flowgc_mpi.analysis.fits import FitRange
+from flowgc_mpi.analysis.flavours import of_masses
+from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.observables.plaquette_correlator import autocorrelation
+
+M_ETA = Mass(
+    "m_eta",
+    "a·m_η",
+    50,
+    correlator="eta",
+    is_compared=True,
+    flag="--eta-fit-range",
+    is_eta=True,
+    plotted=Plotted("η", "o", r"m_\eta"),
+)
+M_CHARGED = Mass(
+    "m_pi_charged",
+    "a·m_π, charged",
+    41,
+    correlator="charged_pion",
+    is_compared=True,
+    is_always_clear=True,
+    plotted=Plotted("pion", "^", r"m_{\pi^\pm}"),
+)
+M_NEUTRAL = Mass(
+    "m_pi_neutral",
+    "a·m_π, neutral",
+    42,
+    correlator="neutral_pion",
+    is_compared=True,
+    plotted=Plotted("pion", "v", r"m_{\pi^0}"),
+)
+M_KAON = Mass("m_kaon", "a·m_K", 43, correlator="kaon", is_compared=True, is_always_clear=True)
+
+
+def _neutral(section: Section, mass: Mass, counts: np.ndarray, signs: np.ndarray, span: FitRange) -> None:
+    """The correlator of a sum with signs over so many flavours of each mass: connected, less loop times loop.
+
+    The operator is ψ̄γ5ψ, or else the conserved current. A reflection of time turns the first over, and keeps the
+    second, so their correlators differ by a sign.
+    """
+    places = range(len(counts))
+    if data := section.measured("correlators", "loops"):
+        sign, traces = 1, [of_masses(data.table["pseudoscalar"], 2, a, a) for a in places]
+        each_loop = [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places]
+    elif data := section.measured("currents"):
+        sign, traces = -1, [of_masses(data.table["current"], 2, a) for a in places]
+        each_loop = [of_masses(data.table["current_loops"], 2, a) for a in places]
+    else:
+        return
+    connected, loops = sign * np.tensordot(counts, traces, 1), np.tensordot(counts * signs, each_loop, 1)
+    values = (connected - sign * autocorrelation(loops) / section.ensemble.width) / counts.sum()
+    if section.quarks.fermions.period > 1:
+        values, connected = map(spectrum.without_alternation, (values, connected))
+        span = (max(span[0], spectrum.BEYOND_CONTACT + 1), span[1])
+    expected = np.array([mean.value for mean in folded_means(data, connected / counts.sum())])
+    report_cosh(section, mass, folded_means(data, values), span, expected)
+
+
+def singlet(section: Section) -> None:
+    if counts := section.ensemble.theory.counts:
+        span = section.analysis.ranges.eta or early_range(section)
+        _neutral(section, M_ETA, np.array(counts), np.ones(len(counts)), span)
+
+
+def unequal_masses(section: Section) -> None:
+    """The loops of a doublet cancel in its neutral pion."""
+    masses, (up, down, strange) = len(section.ensemble.theory.masses), section.flavours
+    if masses < 2 or not (data := section.measured("correlators")):
+        return
+    pairs, span, fermions = data.table["pseudoscalar"], section.pion_range, section.quarks.fermions
+    report_plateau(section, M_CHARGED, folded_means(data, pairs[:, up, down]), span)
+    if strange is not None:
+        report_plateau(section, M_KAON, folded_means(data, pairs[:, up, strange]), span)
+    if up != down:
+        signs = 1.0 * (np.arange(masses) == up) - (np.arange(masses) == down)
+        _neutral(section, M_NEUTRAL, abs(signs), signs, early_range(section))
+    elif fermions.twist is None and fermions.tastes == 1:  # or the lattice splits the triplet
+        report_plateau(section, M_NEUTRAL, folded_means(data, pairs[:, up, up]), span)

@@ -1,0 +1,83 @@
+"""The pion, at rest and in motion, and the PCAC mass of its quarks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flowgc_mpi.analysis import spectrum
+from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.estimates import Mass, Plotted
+from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau
+from flowgc_mpi.analysis.flavours import of_masses
+from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.fermions.select import is_own
+
+M_PS = Mass(
+    "m_ps",
+    "a·m_PS",
+    40,
+    correlator="pseudoscalar",
+    is_compared=True,
+    is_main=True,
+    is_always_clear=True,
+    plotted=Plotted("pion", "o", r"m_\mathrm{PS}"),
+)
+M_PCAC = Mass("m_pcac", "a·m_PCAC", 45, is_compared=True, is_main=True, is_always_clear=True, has_excited_states=False)
+M_VECTOR = Mass("m_vector", "a·m_PS, from the vector current", 55, correlator="vector")
+
+
+def of_pion_quarks(section: Section, data: Data, column: str) -> np.ndarray:
+    return of_masses(data.table[column], 2, section.flavours.up, section.flavours.up)
+
+
+def state_quarks(section: Section) -> None:
+    masses, boundary, fermions = section.quarks
+    section.state(m0=masses[section.flavours.up] if masses else None, fermions=fermions.name)
+    if fermions.twist is not None:
+        section.state(mu=fermions.twist)
+    if section.scope.valence:  # two of a user's own fermions may have one name
+        section.state(boundary=boundary, fermions=fermions.identity() if is_own(fermions) else fermions.name)
+    elif data := section.measured("correlators"):
+        counts = np.unique(data.table.get("sources", np.nan))
+        section.state(sources=[None if np.isnan(count) else int(count) for count in counts])
+
+
+def at_rest(section: Section) -> None:
+    section.state(fits={})
+    if not (data := section.measured("correlators")):
+        return
+    span, density = section.pion_range, of_pion_quarks(section, data, "pseudoscalar")
+    section.state(fit_range=list(span))
+    report_plateau(section, M_PS, folded_means(data, density), span)
+    if "axial" in data.table and span[1] >= 1:
+        axial = of_pion_quarks(section, data, "axial")
+        density = np.where(np.isfinite(axial), density, np.nan)  # rows without the axial one are left out of both
+        section.report(M_PCAC, spectrum.pcac_plateau(folded_means(data, density), folded_means(data, axial, -1), span))
+
+
+def other_channels(section: Section) -> None:
+    """In two dimensions ψ̄γ1ψ is the axial charge, so its lightest state is the pion."""
+    if (data := section.measured("correlators")) and "vector" in data.table:
+        correlator = folded_means(data, of_pion_quarks(section, data, "vector"))
+        report_cosh(section, M_VECTOR, correlator, section.pion_range)
+    if data := section.measured("momenta"):
+        for k, values in enumerate(data.table["moving_pseudoscalar"].swapaxes(0, 1), 1):
+            report_cosh(section, moving_pion(k), folded_means(data, values), early_range(section, 4.0, 1.0))
+
+
+def moving_pion(k: int) -> Mass:
+    return Mass(f"energy_p{k}", f"a·E_π at p = {k}·2π/L", 80, correlator=f"pseudoscalar_p{k}", flag="")
+
+
+def other_quarks(section: Section) -> Iterator[Doubt]:
+    count = section.series["momenta"].kind.setting("momenta") if "momenta" in section.series else 0
+    if section.flavours.up and (moving := list(filter(None, (section.get(moving_pion(k + 1)) for k in range(count))))):
+        masses = section.quarks.masses
+        text = (
+            f"{', '.join(one.name for one in moving)}: the momenta are measured with the first mass, {masses[0]:g}, "
+            f"and so this is not the pion, whose quarks have {masses[section.flavours.up]:g}. Give that mass first"
+        )
+        yield Doubt(DoubtKind.OTHER_QUARKS, text, {one.key for one in moving})
