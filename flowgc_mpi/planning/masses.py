@@ -14,6 +14,9 @@ from flowgc_mpi.theory import Theory
 # −m_c by β. Up to 6 from hep-lat/0510047; the others are read off the pion and PCAC masses of our own runs.
 _CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 16: 0.0302, 33.8: 0.0157}
 USUAL_PION = 0.5  # M/g, to plan with where it cannot be estimated
+# Effects of the spacing, fitted to tests/data/pion_masses.csv.
+_TWIST_FACTOR = 0.3  # μ counts as μ·(1 + this/β)
+_GOLDSTONE_SLOPE, _GOLDSTONE_DAMPING = 1.2, 6.0  # staggered quarks add slope·E/β/(1 + damping·E) to m_PS²
 
 
 def smilga(mass: Any) -> Any:
@@ -27,34 +30,70 @@ def critical_mass(beta: float) -> float:
     return -float(np.interp(math.log(beta), np.log(betas), betas * list(_CRITICAL.values()))) / max(beta, 1.0)
 
 
-def pion_mass(beta: float, quark_mass: float) -> float:
-    """In lattice units. The coupling is g = 1/√β."""
+def _pion_of_energy(beta: float, energy: float, is_staggered: bool) -> float:
+    """Smilga's mass for light quarks, which bends over to twice the quark's rest energy E for heavy ones."""
     coupling = 1 / math.sqrt(beta)
-    return coupling * smilga(quark_mass / coupling)
+    squared = math.hypot((coupling * smilga(energy / coupling)) ** 2, (2 * energy) ** 2)
+    if is_staggered:
+        squared += _GOLDSTONE_SLOPE * energy / beta / (1 + _GOLDSTONE_DAMPING * energy)
+    return math.sqrt(squared)
 
 
-def quark_mass(beta: float, m_ps: float) -> float:
-    """The inverse of `pion_mass`."""
-    coupling = 1 / math.sqrt(beta)
-    return coupling * (m_ps / coupling / smilga(1.0)) ** 1.5
+def _energy_of_pion(beta: float, m_ps: float, is_staggered: bool) -> float:
+    from scipy.optimize import brentq  # a run, which never comes here, is spared its loading
+
+    return brentq(lambda energy: _pion_of_energy(beta, energy, is_staggered) - m_ps, 0, m_ps, xtol=1e-300, maxiter=999)
+
+
+def staggered_pion(beta: float, m0: float) -> float:
+    """In lattice units, as all masses here. A free quark has sinh E = m0."""
+    return _pion_of_energy(beta, math.asinh(m0), True)
+
+
+def staggered_mass(beta: float, m_ps: float) -> float:
+    """The inverse of `staggered_pion`."""
+    return math.sinh(_energy_of_pion(beta, m_ps, True))
+
+
+def wilson_pion(beta: float, m0: float, mu: float = 0.0) -> float:
+    """With m = m0 − m_c, a free quark has 4 sinh²(E/2) = (m² + μ²)/(1 + m)."""
+    mass, twist = abs(m0 - critical_mass(beta)), mu * (1 + _TWIST_FACTOR / beta)
+    return _pion_of_energy(beta, 2 * math.asinh(math.hypot(mass, twist) / (2 * math.sqrt(1 + mass))), False)
+
+
+def maximal_twist(beta: float, m_ps: float) -> float:
+    """The μ that gives this pion at the critical mass."""
+    return 2 * math.sinh(_energy_of_pion(beta, m_ps, False) / 2) / (1 + _TWIST_FACTOR / beta)
+
+
+def wilson_mass(beta: float, m_ps: float, mu: float = 0.0) -> float:
+    """The inverse of `wilson_pion`, for a |μ| up to `maximal_twist`."""
+    factor, largest = 1 + _TWIST_FACTOR / beta, maximal_twist(beta, m_ps)
+    half_square = (factor * largest) ** 2 / 2
+    return critical_mass(beta) + half_square + math.hypot(half_square, factor * math.sqrt(largest**2 - mu**2))
 
 
 def lightest_pion(theory: Theory) -> float | None:
-    """None where no formula applies: for a user's own fermions, without flavours, and beyond the critical mass."""
+    """Smilga's mass, which sizes blocks, squares and windows. Stored runs rest on it, so it has no fitted terms.
+
+    None where it does not apply: for a user's own fermions, without flavours, and beyond the critical mass.
+    """
     fermions = theory.fermions
     if not theory.masses or not (fermions == STAGGERED or has_wilson_mass(fermions)):
         return None
     above = min(theory.masses) - (0.0 if fermions == STAGGERED else critical_mass(theory.beta))
-    return pion_mass(theory.beta, math.hypot(above, fermions.twist or 0)) if above > 0 or fermions.twist else None
+    coupling, mass = 1 / math.sqrt(theory.beta), math.hypot(above, fermions.twist or 0)
+    return coupling * smilga(mass / coupling) if above > 0 or fermions.twist else None
 
 
-def roughness(beta: float, m_ps: float, extent: int) -> str:
+def roughness(beta: float, m_ps: float, extent: int, is_below_critical: bool) -> str:
     """How far to trust the conversion."""
     troubles = {
-        "β is outside the range of known critical masses": not min(_CRITICAL) <= beta <= max(_CRITICAL),
+        "β is outside the range in which the formula was tested": not min(_CRITICAL) <= beta <= max(_CRITICAL),
         "the quarks are too heavy for the formula": m_ps > 1.2,
-        "the pion is so light that the error of the critical mass matters": m_ps * math.sqrt(beta) < 0.25,
-        f"m_PS·L is {m_ps * extent:.1f}, so the pion will be heavier": m_ps * extent < 4,
+        "the pion is lighter than any for which the formula was tested": m_ps * math.sqrt(beta) < 0.25,
+        f"m_PS·L is {m_ps * extent:.1f}, so the pion will be heavier": m_ps * extent < 6,
+        "m0 is below the critical mass": is_below_critical,
     }
     doubts = [text for text, applies in troubles.items() if applies]
     return "very rough, since " + ", and ".join(doubts) if doubts else "good to about 10 % in m_PS"

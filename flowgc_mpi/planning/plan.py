@@ -21,32 +21,35 @@ from flowgc_mpi.planning.resources import memory_per_rank, node_memory
 _GOOD_ACCEPTANCE = 0.9
 
 
-def _bare_masses(beta: float, m_ps: float, critical: float, kind: Any, mu: float | None) -> tuple[float, float | None]:
+def _bare_masses(beta: float, m_ps: float, kind: str, mu: float | None) -> tuple[float, float | None]:
     """m0 and μ for a pion's mass. Twisted quarks without a μ get maximal twist."""
-    mass = masses.quark_mass(beta, m_ps)
+    if kind == "staggered":
+        return masses.staggered_mass(beta, m_ps), mu
+    largest = masses.maximal_twist(beta, m_ps)
     if kind == "twisted" and mu is None:
-        return critical, mass
-    if abs(mu or 0) > mass:
-        raise InputError(f"mu = {mu:g} alone makes the pion heavier than {m_ps:g}. This would work: --mu {mass:.4f}.")
-    return critical + math.sqrt(mass**2 - (mu or 0) ** 2), mu
+        return masses.critical_mass(beta), largest
+    if abs(mu or 0) > largest:
+        usable = f"--mu {0.995 * largest:.3g}"  # so that the rounding cannot take it beyond
+        raise InputError(f"mu = {mu:g} alone makes the pion heavier than {m_ps:g}. This would work: {usable}.")
+    return masses.wilson_mass(beta, m_ps, mu or 0), mu
 
 
 def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu: float | None) -> dict[str, Any]:
-    """The quark's mass is √((m0 − m_c)² + μ²), and m_c is 0 for staggered quarks."""
+    """The given mass and the estimated one. Staggered quarks have m_c = 0."""
     critical = 0.0 if kind == "staggered" else masses.critical_mass(beta)
     estimated = "m0" if m0 is None else "m_ps" if m_ps is None else None
-    m_ps = None if m_ps is None else converted("m_ps", real(0, 1e3), m_ps)
+    m_ps = None if m_ps is None else converted("m_ps", real(1e-9, 1e3), m_ps)
     if m0 is None and not m_ps:
         raise InputError("plan needs a mass: give --m-ps or --m0")
     if estimated and not isinstance(kind, str):
         raise InputError(f"plan cannot convert the masses of {kind.name} quarks: give both --m-ps and --m0")
     if m0 is None:
-        m0, mu = _bare_masses(beta, m_ps, critical, kind, mu)
+        m0, mu = _bare_masses(beta, m_ps, kind, mu)
     fermions_named(kind, mu).check((m0,), (2, 2))
     if not m_ps and (m0 > critical or mu):
-        m_ps = masses.pion_mass(beta, math.hypot(m0 - critical, mu or 0))
+        m_ps = masses.staggered_pion(beta, m0) if kind == "staggered" else masses.wilson_pion(beta, m0, mu or 0)
     elif not m_ps:
-        usable = critical + masses.quark_mass(beta, 0.5 / math.sqrt(beta))
+        usable = masses.wilson_mass(beta, masses.USUAL_PION / math.sqrt(beta))
         raise InputError(
             f"m0 = {m0:g} is not above the critical mass, which is about {critical:.4f} at β = {beta:g}, so the pion's "
             f"mass cannot be estimated. This would work: --m0 {usable:.4f}."
@@ -57,7 +60,7 @@ def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu
         "m_ps": m_ps,
         "critical_mass": critical if isinstance(kind, str) else None,
         "estimated": estimated,
-        "roughness": estimated and masses.roughness(beta, m_ps, extent),
+        "roughness": estimated and masses.roughness(beta, m_ps, extent, m0 < critical - 0.1 * abs(mu or 0)),
     }
 
 

@@ -91,6 +91,5 @@ def test_the_spectrum_is_measured_and_analysed(tmp_path):
 
 def test_plan_aims_at_the_published_twisted_pion():
     result = plan(32, 4, 0.846 / 2, fermions="twisted")
-    assert result["m0"] == pytest.approx(-0.1033) and result["mu"] == pytest.approx(0.117956, rel=0.2)
+    assert result["m0"] == pytest.approx(-0.1033) and result["mu"] == pytest.approx(0.117956, rel=0.05)
     assert plan(32, 4, None, m0=result["m0"], fermions="twisted", mu=result["mu"])["m_ps"] == pytest.approx(0.423)
-    assert plan(32, 4, 0.423, fermions="staggered")["m0"] == pytest.approx(result["mu"])
