@@ -15,9 +15,9 @@ from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin, Quantity, Scope
 from flowgc_mpi.analysis.fits import Fit, FitRange
-from flowgc_mpi.analysis.flavours import Flavours
 from flowgc_mpi.analysis.means import UNKNOWN, Mean
 from flowgc_mpi.analysis.spectrum import pion_range
+from flowgc_mpi.observables.flavours import Flavours
 from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import Quarks
 

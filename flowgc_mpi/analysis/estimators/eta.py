@@ -8,8 +8,8 @@ from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.estimates import Mass, Plotted
 from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau
 from flowgc_mpi.analysis.fits import FitRange
-from flowgc_mpi.analysis.flavours import of_masses
 from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.observables.flavours import of_masses
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 
 M_ETA = Mass(

@@ -11,9 +11,9 @@ from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Mass, Plotted
 from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau
-from flowgc_mpi.analysis.flavours import of_masses
 from flowgc_mpi.analysis.section import Section
 from flowgc_mpi.fermions.select import is_own
+from flowgc_mpi.observables.flavours import of_masses
 
 M_PS = Mass(
     "m_ps",
