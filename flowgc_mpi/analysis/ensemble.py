@@ -29,6 +29,7 @@ class Replica(NamedTuple):
     settings: dict[str, float]  # what the run has tuned
     steps: Table
     series: list[Series]
+    intervals: tuple[int, ...] = ()  # the steps between the run's own measurements, and between its saved fields
 
     @property
     def label(self) -> str:
@@ -56,8 +57,10 @@ class Ensemble:
         parts = [self.definition.algorithm, *(update["name"] for update in self.definition.options.get("update", ()))]
         sampler = " + ".join(part for part in dict.fromkeys(parts) if part != "none")
         self.label = f"{sampler} {self.extent}×{self.width}, {self.theory.describe()}"
-        # pyerrors takes equal names for the same chain, also when they come from separate exports.
-        self.pyerrors_name = f"{self.name}_{digest(self.definition.ensemble)}"
+        # pyerrors takes equal names for one ensemble, also when they come from separate exports. It refuses one whose
+        # replicas have spacings such as 6 and 10, so runs with other intervals get other names.
+        intervals = sorted({interval for replica in replicas for interval in replica.intervals if interval > 1})
+        self.pyerrors_name = "_every".join([f"{self.name}_{digest(self.definition.ensemble)}", *map(str, intervals)])
         self._rows: dict[Hashable, dict[str, Table]] = {}
         self._data: dict[Hashable, tuple[Chains, Table]] = {}
 
@@ -102,6 +105,10 @@ class Ensemble:
             self._data[key] = Chains(self.pyerrors_name, steps, self._all_long), self.table(*kinds)
         chains, table = self._data[key]
         return Data(chains, table, self.weights(table, signed))
+
+    def table_of(self, chains: Chains) -> Table | None:
+        """The rows that these chains have, or None if they are not rows of fields."""
+        return next((table for known, table in self._data.values() if known is chains), None)
 
     def unweighted(self) -> Data:
         """The steps as they were drawn."""

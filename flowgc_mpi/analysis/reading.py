@@ -11,6 +11,7 @@ import numpy as np
 from flowgc_mpi.analysis.ensemble import Ensemble, Replica
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.paths import path_of
+from flowgc_mpi.storage.losses import saving_interval
 from flowgc_mpi.storage.replicas import chain_folders, stored_chains
 from flowgc_mpi.tables import length, select
 
@@ -25,7 +26,11 @@ def _read_replicas(path: Path, discard: int) -> tuple[list[Replica], int]:
             steps = select(history.steps, slice(discard, None))
             measured = [one for one in kept if length(one.table)]
             number = 0 if chain.folder.path == path else chain.folder.number
-            replicas.append(Replica(chain.folder.path, number, history.definition, history.settings, steps, measured))
+            own = [one.table["step"] for one in history.series[:1]]
+            intervals = (*(int(np.diff(at[:2], prepend=0)[-1]) for at in own), saving_interval(history))
+            replicas.append(
+                Replica(chain.folder.path, number, history.definition, history.settings, steps, measured, intervals)
+            )
     if not replicas:
         raise InputError(f"{path} has no production steps " + (f"after step {discard}" if discard else "yet"))
     return replicas, len(chain_folders(path)) - len(replicas)

@@ -22,6 +22,12 @@ def _record(history: History) -> tuple[int, list[list[int]]]:
     return record.get("after", history.last_step), record.get("ranges", [])
 
 
+def saving_interval(history: History) -> int:
+    """The steps between the first saved fields, or 0 if there is no record of any."""
+    ranges = _record(history)[1]
+    return ranges[0][2 if ranges[0][1] > ranges[0][0] else 0] if ranges else 0
+
+
 def with_saved(history: History, steps: Iterable[int]) -> dict[str, str]:
     """The attribute that records these steps, which follow the history, beside the earlier ones."""
     after, ranges = _record(history)

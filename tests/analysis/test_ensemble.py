@@ -93,6 +93,20 @@ def test_exports_keep_replicas_and_ensembles_apart(flowgc, tmp_path):
     }
 
 
+def test_exports_that_were_measured_at_other_intervals_can_be_subtracted(flowgc, tmp_path):
+    exported = []
+    for every in (6, 10):
+        series = {"condensate": {"step": np.arange(every, 3001, every), "condensate": correlated(3000 // every, 0.5)}}
+        run = write_run(tmp_path / str(every), 3000, every, series=series)
+        assert flowgc("analyze", run, "--pyerrors", tmp_path / "a").status == 0
+        loaded = pyerrors().input.json.load_json(str(tmp_path / "a"), verbose=False)
+        exported.append(next(obs for obs in loaded if obs.tag == "condensate"))
+    difference = exported[0] - exported[1]
+    for obs in (*exported, difference):
+        obs.gamma_method()
+    assert difference.dvalue == pytest.approx(math.hypot(exported[0].dvalue, exported[1].dvalue))
+
+
 def test_exports_of_short_replicas_are_independent_and_keep_their_error(flowgc, tmp_path):
     exported = []
     for first in (0, 24):
