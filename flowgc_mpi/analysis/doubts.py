@@ -18,6 +18,7 @@ class DoubtKind(Enum):
     SHORT_RUN = "there are too few independent fields"
     REPLICAS_DISAGREE = "the replicas differ by more than their errors"
     REPLICAS_LEFT_OUT = "some replicas have no steps"
+    LATE_CORRELATION = "the chain is correlated at a lag that the errors do not reach"
     DRIFT = "the chain may not be thermalised"
     EDITED_UPDATE = "the update was edited during the run"
     HEAVY_WEIGHTS = "a few importance weights dominate"
@@ -29,6 +30,7 @@ class DoubtKind(Enum):
     VALUES_LEFT_OUT = "some of its values are not used"
     WEAK_SIGNAL = "its correlator is close to the noise"
     RARE_CHARGES = "it rests on a charge that was rarely seen"
+    RARE_EVENTS = "it rests on the few fields on which it had another value"
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

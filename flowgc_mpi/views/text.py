@@ -129,13 +129,20 @@ def _heading(section: Section) -> str:
     return _run_heading(section) if section.scope.theta is None else f"  at θ = {section.scope.theta:g}:"
 
 
+def _legend(analysis: Analysis) -> str:
+    shown = (one.key for one in analysis if one.quantity.label and one.mean.error and one.key.scope.sector is None)
+    kinds = dict.fromkeys(kind for key in shown for kind in analysis.doubts_about(key))
+    causes = "".join(f"\n    {kind}: {kind.value}" for kind in kinds)
+    return f"  ! marks an error that cannot be trusted. --json says why, in its doubts.{causes}"
+
+
 def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
     parts = [f"{_heading(one)}\n{_estimates(one)}" for one in analysis.sections if one.scope.sector is None]
     parts += filter(None, [_sectors(analysis) if sectors else "", _tests(analysis)])
     settings = ", ".join(f"{name} = {value:g}" for name, value in analysis.ensemble.replicas[0].settings.items())
     warnings = [f"warning: {warning}" for warning in analysis.warnings]
     if any(" !" in part for part in parts):
-        warnings.insert(0, "  ! marks an error that cannot be trusted. --json says why, in its doubts.")
+        warnings.insert(0, _legend(analysis))
     last = filter(None, [settings and f"  settings: {settings}", _cost(cost_of(analysis.ensemble)), *warnings])
     return "\n\n".join([*parts, "\n".join(last)]).rstrip()
 

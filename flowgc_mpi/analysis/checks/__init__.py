@@ -1,6 +1,6 @@
 """The checks, each of which is given the finished `Analysis` and yields its doubts. The warnings keep this order."""
 
-from flowgc_mpi.analysis.checks import chain, masses, reweighting, tails
+from flowgc_mpi.analysis.checks import chain, masses, rare, reweighting, tails
 from flowgc_mpi.analysis.estimators import charges, users, weights
 
 CHECKS = (
@@ -13,10 +13,13 @@ CHECKS = (
     reweighting.small_sign,
     chain.disagreeing_replicas,
     chain.drift,
+    chain.late_correlation,
     masses.mass_doubts,
     tails.heavy_tails,
     weights.skewed_estimates,
     charges.rare_charges,
+    rare.sparse_sectors,
+    rare.rare_events,
     users.values_left_out,
     reweighting.small_phase,
 )

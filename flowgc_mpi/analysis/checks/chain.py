@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import scipy  # it loads its slow parts when they are used
@@ -13,6 +14,7 @@ from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Estimate
 from flowgc_mpi.analysis.estimators.cost import cost_of
 from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED
+from flowgc_mpi.analysis.lags import interleaving_lag
 from flowgc_mpi.analysis.means import UNLIKELY, plain_mean, ratio_of
 from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
@@ -55,7 +57,7 @@ def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
         yield Doubt(DoubtKind.FROZEN_CHARGE, text)
 
 
-def _main(analysis: Analysis) -> Iterator[Estimate]:
+def main_estimates(analysis: Analysis) -> Iterator[Estimate]:
     """The estimates about which a doubt is worth a line of text."""
     for section in analysis.sections:
         if section.scope.sector is None and section.scope.theta is None:
@@ -75,7 +77,7 @@ def short_run(analysis: Analysis) -> Iterator[Doubt]:
     rows = {one.key: len(one.mean.fluctuation.terms) for one in analysis if one.mean.fluctuation}
     short = {one.key for one in analysis if rows.get(one.key, 0) < ENOUGH_TIMES * (one.mean.tau_int.value or 0)}
     text = ""
-    if named := [one for one in _main(analysis) if one.key in short]:
+    if named := [one for one in main_estimates(analysis) if one.key in short]:
         names = ", ".join(one.name for one in named)
         text = f"{rows[named[0].key]} measurements are too few for reliable errors of {names}"
     elif 0 < ensemble.measurements < ENOUGH_TIMES // 2:
@@ -85,7 +87,7 @@ def short_run(analysis: Analysis) -> Iterator[Doubt]:
 
 def disagreeing_replicas(analysis: Analysis) -> Iterator[Doubt]:
     paths = {replica.label: replica.path for replica in analysis.ensemble.replicas}
-    for estimate in _main(analysis):
+    for estimate in main_estimates(analysis):
         if (mean := estimate.mean).fluctuation and mean.scatter.chance < UNLIKELY:
             chains, terms = mean.fluctuation
             values = mean.value + chains.sums(terms) * len(terms) / chains.lengths
@@ -97,6 +99,17 @@ def disagreeing_replicas(analysis: Analysis) -> Iterator[Doubt]:
             )
             yield Doubt(DoubtKind.REPLICAS_DISAGREE, text)
             return  # one cause usually shows in all of them
+
+
+def late_correlation(analysis: Analysis) -> Iterator[Doubt]:
+    for replica, name in product(analysis.ensemble.replicas, ("charge", "plaquette")):
+        if lag := interleaving_lag(replica.steps[name]):
+            text = (
+                f"the {name} in {replica.path} is correlated again after {lag} steps, which no error includes. "
+                f"If these are {lag} chains that ran side by side, import them with --chains {lag}"
+            )
+            yield Doubt(DoubtKind.LATE_CORRELATION, text)
+            return
 
 
 def _without_slope(series: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from flowgc_mpi.analysis.section import Analysis, Section
 _LARGEST_KURTOSIS, _FEW_CARRIERS, _SINGLE_FIELDS = 20, 20, 2.5
 _POWER_TAIL = 0.72  # Hill's index. The log-normal tails of sound correlators mostly stay below it.
 _LIGHT_QUARK = 0.1  # m_PCAC/g, below which modes near zero are to be expected
-_LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
+LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
 _KIND = DoubtKind.HEAVY_TAILS
 
 
@@ -54,7 +54,7 @@ def _measurements_lacking(section: Section) -> int:
         return 0
     late = spectrum.folded(of_pion_quarks(section, data, "pseudoscalar"))[:, section.pion_range[1] + 1]
     variance = math.expm1(min(np.log(late[late > 0]).var(), 20)) if np.count_nonzero(late > 0) > 1 else 0
-    needed = math.ceil(2 * tau * (variance + 3) ** 2 * variance / _LARGEST_SKEWNESS**2)
+    needed = math.ceil(2 * tau * (variance + 3) ** 2 * variance / LARGEST_SKEWNESS**2)
     return needed if needed > len(late) else 0
 
 
