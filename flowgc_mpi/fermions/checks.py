@@ -63,12 +63,23 @@ def require_sound(fermions: Fermions) -> None:
 
 
 @lru_cache(64)
+def has_doublers(fermions: Fermions) -> bool:
+    """Whether one quark field holds several tastes, whatever its `tastes` says.
+
+    An exact chiral symmetry forces that, and so does a direction without a Wilson term. ψ̄γ5ψ on one site is then a
+    pion and not the η, and correlators have a part that alternates in time.
+    """
+    lacks_wilson_term = any(is_close(fermions.forward[mu], -fermions.backward[mu]) for mu in (0, 1))
+    return fermions.period > 1 or fermions.is_chiral or lacks_wilson_term
+
+
+@lru_cache(64)
 def has_spinors(fermions: Fermions) -> bool:
-    """Whether the quark is a spinor with these γ matrices, as the axial and vector currents assume.
+    """Whether the quark is one spinor with these γ matrices, as the axial and vector currents assume.
 
     Its free propagator at a momentum along μ must then be a − i·b·γ_μ, with b > 0.
     """
-    if fermions.spins != 2 or fermions.period > 1:
+    if fermions.spins != 2 or has_doublers(fermions):
         return False
     for mu, gamma in enumerate(GAMMA):
         phases = np.exp(0.3j * (np.arange(2) == mu))[:, None, None]

@@ -169,7 +169,7 @@ def measure(
         quarks = measured_quarks(wanted, run.quarks if run else Quarks(()), extents)
         quarks = quarks._replace(masses=quarks.masses[:1])
         flavours = _flavours_in_eta(run.theory, quarks.masses) if run else 2
-        request = Request(extents, quarks, wanted, window_side(run, quarks) if run else 0)
+        request = Request(extents, quarks, wanted, window_side(run, quarks) if run else 0, run.theory if run else None)
         users = ranks.on_all(lambda: users_own(request))
         streams = Streams(stored["seed"], stored.get("step", 0))
 

@@ -188,7 +188,7 @@ def measure_run(
         wanted, path = checked_options("measure_run", ranks, options, out=out), path_of(out)
         definition = ranks.on_root(lambda: _common_definition(path))
         size, quarks = definition.size, measured_quarks(wanted, definition.quarks, definition.size)
-        request = Request(size, quarks, wanted, window_side(definition, quarks))
+        request = Request(size, quarks, wanted, window_side(definition, quarks), definition.theory)
         users = ranks.on_all(lambda: users_own(request))
         observables = [*built_in(request), *users]
         keep_freed_memory()

@@ -14,19 +14,26 @@ from flowgc_mpi.fermions.factorisation import Factorisation
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_angles
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.observables.flavours import Flavours
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import ObservableOptions
 from flowgc_mpi.tables import SeriesKind, Table
-from flowgc_mpi.theory import Quarks
+from flowgc_mpi.theory import Quarks, Theory
 
 
 class Request(NamedTuple):
-    """What is to be measured. `window` is the side of the cores in which a large field is measured, or else 0."""
+    """What is to be measured, and on the fields of which theory, if they state one."""
 
     size: Pair
     quarks: Quarks
     options: ObservableOptions
-    window: int = 0
+    window: int = 0  # the side of the cores in which a large field is measured, or else 0
+    sea: Theory | None = None
+
+    @property
+    def pion_quark(self) -> int:
+        """The place of the pion's quarks among the masses."""
+        return Flavours.of(self.quarks, self.sea).up if self.sea else 0
 
     @property
     def has_propagators(self) -> bool:
@@ -91,12 +98,16 @@ class Observable(ABC):
         return True
 
     def settings(self) -> dict[str, int]:
-        """What its values depend on, beside the quarks. Values with other settings are kept apart."""
+        """What its values depend on, beside the quarks. Other settings keep values apart. A 0 is not stored."""
         return {}
 
     @property
     def kind(self) -> SeriesKind:
-        return SeriesKind(self.name, self.quarks if self.uses_quarks else None, frozenset(self.settings().items()))
+        return SeriesKind(
+            self.name,
+            self.quarks if self.uses_quarks else None,
+            frozenset(item for item in self.settings().items() if item[1]),
+        )
 
     @abstractmethod
     def measure(self, fields: Fields) -> Table:

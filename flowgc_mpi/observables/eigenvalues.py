@@ -1,4 +1,4 @@
-"""The eigenvalues of H = ΓD nearest to zero at the first mass, in ascending order. With a twist they are λ + iμ."""
+"""The eigenvalues of H = ΓD nearest to zero at the pion's quark mass, in ascending order. A twist adds iμ."""
 
 from __future__ import annotations
 
@@ -26,18 +26,12 @@ class Eigenvalues(Observable):
         return self.options.eigenvalues > 0
 
     def settings(self) -> dict[str, int]:
-        return {"eigenvalues": self.options.eigenvalues}
+        return {"eigenvalues": self.options.eigenvalues, "mass": self.request.pion_quark}
 
     def measure(self, fields: Fields) -> Table:
         whole, (masses, boundary, fermions) = fields.lattice.gather(fields.links), self.quarks
-
-        def values() -> np.ndarray:
-            return np.array(
-                [
-                    eigenvalues(PlainDirac(links, masses[0], boundary, fermions), self.options.eigenvalues)
-                    for links in whole
-                ]
-            )
-
-        real = fields.lattice.comm.on_root(values)
+        m0, count = masses[self.request.pion_quark], self.options.eigenvalues
+        real = fields.lattice.comm.on_root(
+            lambda: np.array([eigenvalues(PlainDirac(links, m0, boundary, fermions), count) for links in whole])
+        )
         return {"eigenvalues": real if fermions.twist is None else real + 1j * fermions.twist}

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.fermions.select import has_wilson_mass
+from flowgc_mpi.planning.masses import critical_mass
 from flowgc_mpi.theory import Quarks, Theory
 
 
@@ -22,7 +24,9 @@ class Flavours(NamedTuple):
 
     @classmethod
     def of(cls, quarks: Quarks, sea: Theory) -> Flavours:
-        order, counts = np.argsort(quarks.masses).tolist() or [0], sea.counts if quarks.masses == sea.masses else ()
+        critical = critical_mass(sea.beta) if has_wilson_mass(quarks.fermions) else min(quarks.masses, default=0)
+        weights = [abs(m0 - critical) for m0 in quarks.masses]  # below the critical mass, quarks get heavier again
+        order, counts = np.argsort(weights).tolist() or [0], sea.counts if quarks.masses == sea.masses else ()
         doublets = [place for place in order if counts and counts[place] >= 2]
         up, down = (doublets[0], doublets[0]) if doublets else (order[0], order[:2][-1])
         return cls(up, down, next((place for place in order if place not in (up, down)), None))

@@ -1,4 +1,4 @@
-"""The pseudoscalar correlator of the first mass at the momenta p = 2πk/L1, for k = 1 … count, as (count, L0).
+"""The pseudoscalar correlator of the pion's quarks at the momenta p = 2πk/L1, for k = 1 … count, as (count, L0).
 
 One propagator starts from the wall, and the other from the wall times exp(ipx), so each momentum costs its solves.
 """
@@ -24,10 +24,10 @@ class Momenta(WallObservable):
         return self.request.has_propagators and self.options.momenta > 0
 
     def settings(self) -> dict[str, int]:
-        return {"momenta": self.options.momenta}
+        return {"momenta": self.options.momenta, "mass": self.request.pion_quark}
 
     def measure(self, fields: Fields) -> Table:
-        lattice, xp, operator = fields.lattice, fields.lattice.backend.xp, fields.operators[0]
+        lattice, xp, operator = fields.lattice, fields.lattice.backend.xp, fields.operators[self.request.pion_quark]
         total = np.zeros((len(fields.links), self.options.momenta, lattice.size[0]))
         x1 = lattice.coordinates()[1]
         for walls in self.batches(fields):

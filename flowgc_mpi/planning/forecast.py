@@ -8,13 +8,14 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, rounded_up
 from flowgc_mpi.joins.walk import window_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
-from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
+from flowgc_mpi.planning.masses import USUAL_PION, critical_mass, lightest_pion
 from flowgc_mpi.theory import Quarks, Theory
 
 PAPER_A, PAPER_B = 0.0030, 2.4062
@@ -67,8 +68,10 @@ def window_side(definition: ChainDefinition, quarks: Quarks) -> int:
     size, beta, kind = definition.size, definition.beta, definition.options.get("determinant")
     if kind is None or (kind == "auto" and math.prod(size) <= _LARGEST_MEASURED_WHOLE):
         return 0
-    m_ps = lightest_pion(Theory.of(beta, quarks.masses, [2] * len(quarks.masses), quarks.fermions))
-    m_ps = m_ps or USUAL_PION / math.sqrt(beta)
+    masses, critical = quarks.masses, critical_mass(beta)
+    if has_wilson_mass(quarks.fermions):  # below the critical mass, the pion gets heavier again
+        masses = tuple(max(m0, 2 * critical - m0) for m0 in masses)
+    m_ps = lightest_pion(Theory.of(beta, masses, [2] * len(masses), quarks.fermions)) or USUAL_PION / math.sqrt(beta)
     wanted = max(20 / m_ps, 24 * math.sqrt(beta) + 4)
     side = (rounded_up(wanted, size) or min(size) // FEWEST_ACROSS) // 4 * 4
     return side if side * m_ps >= LEAST_WAVELENGTHS and side >= 16 else 0

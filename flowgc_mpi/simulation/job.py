@@ -58,7 +58,7 @@ class Job:
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
         definition = ChainDefinition.from_json(self._blueprint.definition(None))
-        request = Request(p.size, definition.quarks, p, window_side(definition, definition.quarks))
+        request = Request(p.size, definition.quarks, p, window_side(definition, definition.quarks), p.theory)
         users = ranks.on_all(lambda: users_own(request))
         self._measurement = Measurement(request.quarks, built_in(request), users)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import reference
 from analysis.synthetic import assert_agrees, cosh, free_correlators, gaussian_slices, write_run
 from helpers import run_short
 
@@ -175,3 +176,46 @@ def test_an_early_window_gets_a_warning(tmp_path):
     long = with_eta(tmp_path / "long", 0.45, beta=6.0)
     assert "Choose a later window" in warnings_of(flowgc_mpi.analyze(long, fit_range=(4, 4)))
     assert "m_ps" not in flowgc_mpi.analyze(long)["doubts"]
+
+
+def test_the_pion_of_twisted_quarks_is_of_the_mass_nearest_to_the_critical_one(tmp_path):
+    pairs = np.array([[cosh(0.9), cosh(0.6)], [cosh(0.6), cosh(0.3)]])
+    parameters = {"m0": [-0.6, -0.2], "flavours": [2, 2], "fermions": "twisted", "mu": 0.1}
+    series = {"correlators": {"step": STEPS, "pseudoscalar": noisy(pairs)}}
+    assert_agrees(flowgc_mpi.analyze(write_run(tmp_path, 400, parameters=parameters, series=series))["m_ps"], 0.3)
+
+
+def test_staggered_mesons_lose_the_part_that_alternates(tmp_path):
+    def meson(mass):
+        return cosh(mass) + 0.3 * (-1) ** np.arange(64) * cosh(mass)
+
+    pairs = np.array([[cosh(0.2), meson(0.3)], [meson(0.3), cosh(0.4)]])
+    series = {
+        "correlators": {"step": STEPS, "pseudoscalar": noisy(pairs, 1e-2)},
+        "momenta": {"step": STEPS, "moving_pseudoscalar": noisy(meson(0.45)[None], 1e-1)},
+    }
+    parameters = {"m0": [0.1, 0.2], "flavours": [2, 1], "fermions": "staggered"}
+    summary = flowgc_mpi.analyze(write_run(tmp_path, 400, parameters=parameters, series=series))
+    assert_agrees(summary["m_kaon"], 0.3)
+    assert_agrees(summary["energy_p1"], 0.45)
+
+
+@pytest.mark.parametrize(("wilson_terms", "tastes"), [((0, 0), 4), ((0, 0), 1), ((1, 0), 1)])
+def test_quarks_with_doublers_have_their_eta_from_the_current_and_no_pcac_mass(tmp_path, wilson_terms, tastes):
+    terms = np.multiply.outer(wilson_terms, np.eye(2))
+    hops = {"forward": (reference.GAMMA - terms) / 2, "backward": (-np.array(reference.GAMMA) - terms) / 2}
+    naive = flowgc_mpi.Fermions(name="naive", on_site=terms.sum(0), gamma=np.diag([1, -1]), tastes=tastes, **hops)
+    out = run_short(tmp_path, fermions=naive, measure_every=4, sources=1, steps=4, thermalize=0).out
+    names, summary = flowgc_mpi.load_run(out).names, flowgc_mpi.analyze(out)
+    assert "current_loops" in names and not {"pseudoscalar_loops", "axial"} & set(names)
+    assert "m_eta" in summary and "m_pcac" not in summary
+
+
+def test_momenta_and_eigenvalues_are_those_of_the_pions_quarks(tmp_path):
+    wanted = {"momenta": 1, "eigenvalues": 2, "sources": 1}
+    out = run_short(tmp_path, m0=(0.5, 0.1), flavours=(1, 2), steps=4, measure_every=4, **wanted).out
+    alone, run = flowgc_mpi.measure(out / "configs/cfg_00000004.h5", m0=0.1, **wanted), flowgc_mpi.load_run(out)
+    for name in ("moving_pseudoscalar", "eigenvalues"):
+        np.testing.assert_allclose(run.values(name)[0], alone[name], rtol=1e-8)
+    summary = flowgc_mpi.analyze(out)
+    assert summary["eigenvalues_m0"] == 0.1 and "other quarks" not in summary["doubts"]["energy_p1"]

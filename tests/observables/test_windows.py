@@ -9,11 +9,13 @@ from helpers import lattice_of
 
 import flowgc_mpi as fg
 from flowgc_mpi.analysis.chains import pyerrors
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.observables.base import Fields, Request
 from flowgc_mpi.observables.windows import Windows
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import ObservableOptions
+from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.storage import fields as field_files
 from flowgc_mpi.theory import Quarks
 
@@ -72,3 +74,12 @@ def test_quenched_fields_of_two_seeds_export_independent_chains(tmp_path, flowgc
         assert flowgc("analyze", out, "--pyerrors", out / "all", "--csv", out / "all.csv").status == 0
         names += pyerrors().input.json.load_json(str(out / "all"), verbose=False)[0].names
     assert len(set(names)) == 2
+
+
+def test_the_windows_are_sized_by_the_lightest_pion():
+    def side(*masses):
+        options = {"determinant": "squares"}
+        run = ChainDefinition(size=(2048, 2048), beta=2.0, m0=masses[0], algorithm="sweep", seed=1, options=options)
+        return window_side(run, Quarks(masses, fermions=fermions_named("twisted", 0.01)))
+
+    assert side(-0.7, -0.19) == side(-0.19) > side(-0.7)

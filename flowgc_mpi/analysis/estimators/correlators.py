@@ -11,6 +11,7 @@ from flowgc_mpi.analysis.estimates import Mass, Quantity
 from flowgc_mpi.analysis.fits import FitRange
 from flowgc_mpi.analysis.means import UNKNOWN, Mean
 from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.fermions.checks import has_doublers
 
 _CLEAR_EFFECTIVE_MASS = 10  # standard deviations of the correlator, below which its logarithm is too far from linear
 
@@ -18,6 +19,13 @@ _CLEAR_EFFECTIVE_MASS = 10  # standard deviations of the correlator, below which
 def folded_means(data: Data, values: np.ndarray, sign: int = 1) -> list[Mean]:
     """The correlator at t = 0 … T/2, from values (rows, T)."""
     return [data.mean(column) for column in spectrum.folded(values, sign).T]
+
+
+def smoothed(section: Section, values: np.ndarray, span: FitRange) -> tuple[np.ndarray, FitRange]:
+    """A correlator (rows, T) without the part that doublers make alternate in time, and the times that then serve."""
+    if not has_doublers(section.quarks.fermions):
+        return values, span
+    return spectrum.without_alternation(values), (max(span[0], spectrum.BEYOND_CONTACT + 1), span[1])
 
 
 def early_range(section: Section, start: float = 3.0, length: float = 0.6) -> FitRange:

@@ -20,7 +20,7 @@ def moduli(values: np.ndarray) -> np.ndarray:
 
 def eigenvalues(section: Section) -> None:
     if data := section.measured("eigenvalues"):
-        section.state(eigenvalues_m0=(m0 := section.quarks.masses[0]))
+        section.state(eigenvalues_m0=(m0 := section.quarks.masses[section.series["eigenvalues"].kind.setting("mass")]))
         quantity = Quantity("eigenvalues", f"at m0 = {m0}, |eigenvalue|", 95, origin=Origin.OPERATOR)
         for place, values in enumerate(moduli(data.table["eigenvalues"]).T):
             section.report(replace(quantity, is_compared=place == 0), data.mean(values), place)

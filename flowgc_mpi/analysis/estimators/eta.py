@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.estimates import Mass, Plotted
-from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau
+from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau, smoothed
 from flowgc_mpi.analysis.fits import FitRange
 from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.fermions.checks import has_doublers
 from flowgc_mpi.observables.flavours import of_masses
+from flowgc_mpi.observables.loops import has_loops
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 
 M_ETA = Mass(
@@ -49,7 +50,7 @@ def _neutral(section: Section, mass: Mass, counts: np.ndarray, signs: np.ndarray
     second, so their correlators differ by a sign.
     """
     places = range(len(counts))
-    if data := section.measured("correlators", "loops"):
+    if has_loops(section.quarks.fermions) and (data := section.measured("correlators", "loops")):
         sign, traces = 1, [of_masses(data.table["pseudoscalar"], 2, a, a) for a in places]
         each_loop = [of_masses(data.table["pseudoscalar_loops"], 2, a) for a in places]
     elif data := section.measured("currents"):
@@ -59,9 +60,7 @@ def _neutral(section: Section, mass: Mass, counts: np.ndarray, signs: np.ndarray
         return
     connected, loops = sign * np.tensordot(counts, traces, 1), np.tensordot(counts * signs, each_loop, 1)
     values = (connected - sign * autocorrelation(loops) / section.ensemble.width) / counts.sum()
-    if section.quarks.fermions.period > 1:
-        values, connected = map(spectrum.without_alternation, (values, connected))
-        span = (max(span[0], spectrum.BEYOND_CONTACT + 1), span[1])
+    (values, span), (connected, _) = (smoothed(section, part, span) for part in (values, connected))
     expected = np.array([mean.value for mean in folded_means(data, connected / counts.sum())])
     report_cosh(section, mass, folded_means(data, values), span, expected)
 
@@ -77,12 +76,20 @@ def unequal_masses(section: Section) -> None:
     masses, (up, down, strange) = len(section.ensemble.theory.masses), section.flavours
     if masses < 2 or not (data := section.measured("correlators")):
         return
-    pairs, span, fermions = data.table["pseudoscalar"], section.pion_range, section.quarks.fermions
-    report_plateau(section, M_CHARGED, folded_means(data, pairs[:, up, down]), span)
+    pairs, fermions = data.table["pseudoscalar"], section.quarks.fermions
+
+    def meson(mass: Mass, first: int, second: int) -> None:
+        """With equal masses a conserved charge leaves no part that alternates."""
+        values, span = pairs[:, first, second], section.pion_range
+        if first != second:
+            values, span = smoothed(section, values, span)
+        report_plateau(section, mass, folded_means(data, values), span)
+
+    meson(M_CHARGED, up, down)
     if strange is not None:
-        report_plateau(section, M_KAON, folded_means(data, pairs[:, up, strange]), span)
+        meson(M_KAON, up, strange)
     if up != down:
         signs = 1.0 * (np.arange(masses) == up) - (np.arange(masses) == down)
         _neutral(section, M_NEUTRAL, abs(signs), signs, early_range(section))
-    elif fermions.twist is None and fermions.tastes == 1:  # or the lattice splits the triplet
-        report_plateau(section, M_NEUTRAL, folded_means(data, pairs[:, up, up]), span)
+    elif fermions.twist is None and not has_doublers(fermions):  # or the lattice splits the triplet
+        meson(M_NEUTRAL, up, up)

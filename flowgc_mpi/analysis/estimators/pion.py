@@ -10,8 +10,9 @@ from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Mass, Plotted
-from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau
+from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau, smoothed
 from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.fermions.checks import has_spinors
 from flowgc_mpi.fermions.select import is_own
 from flowgc_mpi.observables.flavours import of_masses
 
@@ -52,7 +53,7 @@ def at_rest(section: Section) -> None:
     span, density = section.pion_range, of_pion_quarks(section, data, "pseudoscalar")
     section.state(fit_range=list(span))
     report_plateau(section, M_PS, folded_means(data, density), span)
-    if "axial" in data.table and span[1] >= 1:
+    if "axial" in data.table and has_spinors(section.quarks.fermions) and span[1] >= 1:
         axial = of_pion_quarks(section, data, "axial")
         density = np.where(np.isfinite(axial), density, np.nan)  # rows without the axial one are left out of both
         section.report(M_PCAC, spectrum.pcac_plateau(folded_means(data, density), folded_means(data, axial, -1), span))
@@ -60,12 +61,13 @@ def at_rest(section: Section) -> None:
 
 def other_channels(section: Section) -> None:
     """In two dimensions ψ̄γ1ψ is the axial charge, so its lightest state is the pion."""
-    if (data := section.measured("correlators")) and "vector" in data.table:
+    if (data := section.measured("correlators")) and "vector" in data.table and has_spinors(section.quarks.fermions):
         correlator = folded_means(data, of_pion_quarks(section, data, "vector"))
         report_cosh(section, M_VECTOR, correlator, section.pion_range)
     if data := section.measured("momenta"):
         for k, values in enumerate(data.table["moving_pseudoscalar"].swapaxes(0, 1), 1):
-            report_cosh(section, moving_pion(k), folded_means(data, values), early_range(section, 4.0, 1.0))
+            values, span = smoothed(section, values, early_range(section, 4.0, 1.0))
+            report_cosh(section, moving_pion(k), folded_means(data, values), span)
 
 
 def moving_pion(k: int) -> Mass:
@@ -73,11 +75,12 @@ def moving_pion(k: int) -> Mass:
 
 
 def other_quarks(section: Section) -> Iterator[Doubt]:
-    count = section.series["momenta"].kind.setting("momenta") if "momenta" in section.series else 0
-    if section.flavours.up and (moving := list(filter(None, (section.get(moving_pion(k + 1)) for k in range(count))))):
+    """Version 0.3 measured the momenta with the first mass."""
+    if (series := section.series.get("momenta")) and (place := series.kind.setting("mass")) != section.flavours.up:
+        moving = list(filter(None, (section.get(moving_pion(k + 1)) for k in range(series.kind.setting("momenta")))))
         masses = section.quarks.masses
         text = (
-            f"{', '.join(one.name for one in moving)}: the momenta are measured with the first mass, {masses[0]:g}, "
-            f"and so this is not the pion, whose quarks have {masses[section.flavours.up]:g}. Give that mass first"
+            f"{', '.join(one.name for one in moving)}: the momenta were measured with the mass {masses[place]:g}, and "
+            f"so this is not the pion, whose quarks have {masses[section.flavours.up]:g}. Measure them again"
         )
         yield Doubt(DoubtKind.OTHER_QUARKS, text, {one.key for one in moving})
