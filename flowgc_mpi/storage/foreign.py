@@ -15,10 +15,11 @@ import numpy as np
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.communicator import Communicator
-from flowgc_mpi.storage import binary_fields, hdf5, numpy_files
+from flowgc_mpi.storage import binary_fields, hdf5
+from flowgc_mpi.storage.arrays import numpy_files
 from flowgc_mpi.storage.fields import read_field, read_header
+from flowgc_mpi.storage.index_orders import IndexOrder, better_order, refuse_degrees, refuse_order
 from flowgc_mpi.storage.packs import Pack
-from flowgc_mpi.storage.readings import Reading, better_reading, refuse_degrees, refuse_order
 from flowgc_mpi.storage.text_fields import read_text_field
 from flowgc_mpi.text import read_bytes
 
@@ -74,13 +75,13 @@ def _single(links: np.ndarray, attributes: dict[str, Any] | None = None) -> Stac
     return Stack(1, lambda *_: links[None], lambda _: attributes or {})
 
 
-def _judge(name: object, fields: np.ndarray, taken: Reading) -> None:
+def _judge(name: object, fields: np.ndarray, taken: IndexOrder) -> None:
     """Refuse degrees or another order, if most of the last few fields look so. One of many small ones may by chance."""
     refusals = []
     for values in (field.ravel() for field in fields[-JUDGED:]):
         try:
             refuse_degrees(name, taken.links(values))
-            if better := better_reading(values, taken):
+            if better := better_order(values, taken):
                 refusals.append(refuse_order(name, values, taken, *better))
         except InputError as error:
             refusals.append(error)
@@ -98,7 +99,7 @@ def _of_array(name: object, array: Any, hints: Hints, writers_time: int | None =
             "(L0, L1, 2), with extents of at least 2, or a list of such fields"
         )
     is_complex, is_list = array.dtype.kind == "c", len(shape) == 4
-    taken = Reading(shape[-3:], (0, 1, 2) if mu_first else (2, 0, 1))
+    taken = IndexOrder(shape[-3:], (0, 1, 2) if mu_first else (2, 0, 1))
 
     is_judged = False
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.storage.readings import Reading, better_reading, rectangles, refuse_degrees, refuse_order
+from flowgc_mpi.storage.index_orders import IndexOrder, better_order, rectangles, refuse_degrees, refuse_order
 from flowgc_mpi.text import UNREADABLE, read_text
 
 LARGEST_TEXT = 1 << 28  # bytes; that is enough for 2048²
@@ -80,16 +80,16 @@ def read_text_field(path: Path, size: Pair | None, time_axis: int) -> np.ndarray
     if len(values) % 2 or not rectangles(sites):
         raise InputError(f"{path} holds {len(values)} numbers, which are not the angles of a lattice. Is it whole?")
     extents = stated or given or (math.isqrt(sites),) * 2
-    taken = Reading.of((extents[0], extents[1]), axes) if extents[0] * extents[1] == sites else None
+    taken = IndexOrder.of((extents[0], extents[1]), axes) if extents[0] * extents[1] == sites else None
     if given and taken is None:
         raise InputError(f"{path} holds {len(values)} angles, and {as_size(given)} needs {2 * given[0] * given[1]}")
     if taken:
         refuse_degrees(path, taken.links(values))
-    better, plaquette = better_reading(values, taken) or (None, 0.0)
+    better, plaquette = better_order(values, taken) or (None, 0.0)
     if taken and not better:
         return taken.links(values)
     if better and (better.axes != axes or stated):
-        raise refuse_order(path, values, taken or Reading.of(better.extents, axes), better, plaquette)
+        raise refuse_order(path, values, taken or IndexOrder.of(better.extents, axes), better, plaquette)
     problem = f"does not fit the size {as_size(given)}" if given else "does not state its extents, and is no square"
     if better is None:
         raise InputError(f"{path} {problem}. Give them with --size, time first.")

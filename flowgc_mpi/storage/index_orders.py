@@ -21,14 +21,14 @@ _CORNER = 96  # the side of the corner by which a reading is judged
 _LEAST_GAIN, _DEVIATIONS = 0.1, 5
 
 
-class Reading(NamedTuple):
+class IndexOrder(NamedTuple):
     """The flat numbers have the given shape. `axes` says where μ and the directions of μ = 0 and μ = 1 stand in it."""
 
     shape: tuple[int, ...]
     axes: tuple[int, ...]
 
     @classmethod
-    def of(cls, extents: Pair, axes: tuple[int, ...]) -> Reading:
+    def of(cls, extents: Pair, axes: tuple[int, ...]) -> IndexOrder:
         return cls(tuple((2, *extents)[axes.index(place)] for place in range(3)), axes)
 
     @property
@@ -50,8 +50,8 @@ def rectangles(sites: int) -> list[Pair]:
     return sorted({pair for n in low for pair in ((n, sites // n), (sites // n, n))})
 
 
-def _all_readings(sites: int) -> Iterator[Reading]:
-    return (Reading.of(extents, axes) for extents in rectangles(sites) for axes in permutations(range(3)))
+def _all_orders(sites: int) -> Iterator[IndexOrder]:
+    return (IndexOrder.of(extents, axes) for extents in rectangles(sites) for axes in permutations(range(3)))
 
 
 def smoothness(links: np.ndarray, unit: float = 1.0) -> tuple[float, float]:
@@ -60,12 +60,12 @@ def smoothness(links: np.ndarray, unit: float = 1.0) -> tuple[float, float]:
     return float(cosines.mean()), max(_LEAST_GAIN, _DEVIATIONS * math.sqrt(0.5 / cosines.size))
 
 
-def better_reading(values: np.ndarray, taken: Reading | None) -> tuple[Reading, float] | None:
+def better_order(values: np.ndarray, taken: IndexOrder | None) -> tuple[IndexOrder, float] | None:
     """The best reading with its plaquette, if it is far better than the one that was taken."""
     present, margin = smoothness(taken.links(values)) if taken else (0.0, 0.0)
     if present + margin >= 1:
         return None
-    scores = {reading: smoothness(reading.links(values)) for reading in _all_readings(len(values) // 2)}
+    scores = {reading: smoothness(reading.links(values)) for reading in _all_orders(len(values) // 2)}
     clear = {reading: score for reading, (score, chance) in scores.items() if score > max(chance, present + margin)}
     return max(clear.items(), key=lambda item: item[1]) if clear else None
 
@@ -79,7 +79,9 @@ def refuse_degrees(name: object, links: np.ndarray) -> None:
         )
 
 
-def refuse_order(name: object, values: np.ndarray, taken: Reading, better: Reading, plaquette: float) -> InputError:
+def refuse_order(
+    name: object, values: np.ndarray, taken: IndexOrder, better: IndexOrder, plaquette: float
+) -> InputError:
     return InputError(
         f"{name} seems to be in another index order. Read as {taken.order()} its plaquette is "
         f"{smoothness(taken.links(values))[0]:.3f}, and as {better.order()} with the extents "
