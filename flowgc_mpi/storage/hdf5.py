@@ -5,8 +5,9 @@ from __future__ import annotations
 import io
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import h5py
 import numpy as np
 
 from flowgc_mpi.errors import DamagedFileError, InputError
+from flowgc_mpi.storage.arrays.hdf5_datasets import FAILURES, missing_filter
 from flowgc_mpi.version import VERSION
 
 FORMAT_VERSION = 3
@@ -82,6 +84,26 @@ def open_partial(path: Path) -> h5py.File:
     return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))
 
 
+def is_ours(path: Path) -> bool:
+    """Whether flowgc wrote the file. Another code may use one of our three marks, and damage may remove one."""
+    with suppress(*FAILURES), path.open("rb") as handle:
+        if handle.read(4) != b"\x89HDF":
+            return False
+        with h5py.File(handle, "r") as file:
+            version, checksum, parameters = map(file.attrs.get, ("format_version", "checksum", "parameters"))
+            is_stamped = isinstance(version, np.integer) and "version" in file.attrs
+            has_checksum = isinstance(checksum, bytes) and re.fullmatch(b"[0-9a-f]{16}", checksum) is not None
+            has_parameters = isinstance(parameters, bytes) and b'"algorithm"' in parameters
+            return is_stamped + (has_checksum or {"checksum", "step"} <= file.keys()) + has_parameters >= 2
+    return False
+
+
+def _refuse_unknown_filters(path: Path, file: h5py.File) -> None:
+    """A tool such as h5repack may have compressed a sound file."""
+    if problem := file.visititems(lambda _, item: (isinstance(item, h5py.Dataset) and missing_filter(item)) or None):
+        raise InputError(f"{path} {problem}")
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
     """Open a file of this project. Files are replaced and never changed, so reading needs no lock."""
@@ -93,8 +115,12 @@ def reading(path: Path) -> Iterator[h5py.File]:
             if "format_version" not in file.attrs:
                 raise DamagedFileError(f"{path} has no format_version: it is damaged, or was not written by flowgc")
             require_known_format(path, int(file.attrs["format_version"]))
-            yield file
+            try:
+                yield file
+            except OSError:
+                _refuse_unknown_filters(path, file)
+                raise
     except PermissionError:
         raise InputError(f"cannot read {path}: permission denied") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+    except FAILURES as error:
         raise DamagedFileError(f"{path} is damaged ({error})") from None
