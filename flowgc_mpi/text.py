@@ -32,27 +32,27 @@ def read_bytes(path: Path, count: int = -1) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def _unpacked(path: Path, limit: int) -> bytes:
-    """The file's bytes, from inside gzip, bzip2 or xz if need be."""
-    start = read_bytes(path, 6)
-    opener = next((module.open for magic, module in _COMPRESSORS if start.startswith(magic)), None)
-    too_large = InputError(f"{path} is too large to be read as text: the limit is {limit / 2**20:g} MiB")
-    if opener is None and path.stat().st_size > limit:
-        raise too_large
+def _unpacked(path: Path, limit: int, name: object) -> bytes:
+    """The file's bytes, from inside gzip, bzip2 or xz if need be. It is opened once, since it may be a pipe."""
+    too_large = InputError(f"{name} is too large to be read as text: the limit is {limit / 2**20:g} MiB")
     try:
-        with (opener or open)(path, "rb") as file:
-            parts = [*takewhile(len, (file.read(1 << 20) for _ in range((limit >> 20) + 1)))]
+        with path.open("rb") as raw:
+            opener = next((module.open for magic, module in _COMPRESSORS if raw.peek(6).startswith(magic)), None)
+            if opener is None and path.stat().st_size > limit:
+                raise too_large
+            with opener(raw) if opener else raw as file:
+                parts = [*takewhile(len, (file.read(1 << 20) for _ in range((limit >> 20) + 1)))]
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+        raise InputError(f"cannot read {name}: {getattr(error, 'strerror', None) or error}") from None
     if sum(map(len, parts)) > limit:
         raise too_large
     return b"".join(parts)
 
 
-def read_text(path: Path, limit: int = 1 << 20) -> str:
+def read_text(path: Path, limit: int = 1 << 20, name: object = None) -> str:
     """The text with plain line ends. A byte of a legacy code page becomes UNREADABLE, since the page is unknown."""
-    content = _unpacked(path, limit)
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    content = _unpacked(path, limit, name or path)
+    encoding = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
     if encoding is None:
         even, odd = content[:200:2].count(0), content[1:200:2].count(0)
         encoding = "utf-8" if 4 * max(even, odd) <= len(content[:200]) else "utf-16-le" if odd > even else "utf-16-be"
