@@ -143,8 +143,9 @@ def import_(options: Namespace, comm: Communicator) -> None:
             make_hints(options.size, None, options.time_axis),
         )
         with Progress("field") as progress:
-            count = import_fields(options.files, given, hints, progress.show)
-        print(f"imported {count} fields into {given.out}, for flowgc measure and flowgc analyze")
+            imported = import_fields(options.files, given, hints, progress.show)
+        print(f"imported {imported.fields} fields into {given.out}, for flowgc measure and flowgc analyze")
+        print(f"  read {imported.source}\n  took {imported.arrangement}")
 
     comm.on_root(work)
 

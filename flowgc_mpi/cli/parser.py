@@ -117,7 +117,12 @@ def _build_parser() -> _Parser:
     _describe_analyze(command(commands.analyze, json=True))
     _describe_measure(command(commands.measure, json=True))
     importing = command(commands.import_)
-    importing.add_argument("files", nargs="+", metavar="FILE", help="fields, or arrays of them; taken in natural order")
+    importing.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="files, a folder, a quoted pattern or @LIST; FILE:NAME chooses an array",
+    )
     importing.add_options(ImportOptions)
     importing.add_hints(index=False)
     export = command(commands.export)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import i0e, i1e
@@ -26,19 +26,19 @@ def _pure_plaquette(beta: Any) -> Any:
 
 
 def _noise(plaquettes: np.ndarray, beta: float, volume: int) -> float:
-    """That of their mean, if they had this coupling. The steps between them show their autocorrelation."""
+    """The error of their mean, if they had this coupling. The steps between them show their autocorrelation."""
     mean = _pure_plaquette(beta)
     variance = (1 - mean / beta - mean**2) / volume
     loss = min((np.diff(plaquettes) ** 2).sum() / (2 * variance * len(plaquettes)), 1)  # 1 − ρ
     return math.sqrt(variance / max(len(plaquettes) * loss / (2 - loss), 1))
 
 
-def unsuited(plaquettes: np.ndarray, theory: Theory, volume: int) -> tuple[str, bool]:
-    """Why fields with these plaquettes are not the theory's, or nothing, and whether that is certain.
+def unsuited(chains: Sequence[np.ndarray], theory: Theory, volume: int) -> tuple[str, bool]:
+    """Why chains with these plaquettes are not the theory's, or nothing, and whether that is certain.
 
-    The first third may be unthermalised.
+    The first third of each may be unthermalised.
     """
-    late = plaquettes[len(plaquettes) // 3 :]
+    late = np.concatenate([plaquettes[len(plaquettes) // 3 :] for plaquettes in chains])
     slack, seen = _SLACK + 2 / volume, float(late.mean())
     least = max(theory.beta * (1 - slack) + _LEAST_SHIFT * theory.flavours, 1e-3)
     most = theory.beta * (1 + slack) + _LARGEST_SHIFT * theory.flavours
@@ -55,28 +55,51 @@ def unsuited(plaquettes: np.ndarray, theory: Theory, volume: int) -> tuple[str, 
     return text, bool(deviation > _CERTAIN)
 
 
+class Place(NamedTuple):
+    """Where an imported field stands: among those of the files, and in its chain. All count from 0."""
+
+    number: int
+    chain: int
+    step: int
+
+
 class Duplicates:
-    """A chain repeats a field when it rejects a proposal, but never comes back to one. Samples repeat none."""
+    """A chain repeats a field when it rejects a proposal, but never comes back to one. Samples repeat none.
+
+    Chains may share the field from which they start.
+    """
 
     def __init__(self, name: Callable[[int], str], are_samples: bool) -> None:
         self._name, self._are_samples = name, are_samples
-        self._last_seen: dict[bytes, int] = {}
+        self._last_seen: dict[tuple[bytes, int | None], Place] = {}
+        self._starts: dict[int, bytes] = {}
         self._count = 0
         self.problem = ""
         self._repeats: list[int] = []
 
-    def add(self, fields: np.ndarray) -> None:
-        for number, links in enumerate(fields, self._count):
-            key = hashlib.sha256(links.tobytes()).digest()[:16]
-            earlier, self._last_seen[key] = self._last_seen.get(key), number
-            if earlier == number - 1 and not self._are_samples:
-                self._repeats.append(number)
-            elif earlier is not None and not self.problem:
-                why = "Independent samples never repeat, so --log-q is not for the chain that a Metropolis test makes"
-                why = why if self._are_samples else "A chain never comes back to a field, so do two sets overlap"
-                self.problem = f"{self._name(number)} is a duplicate of {self._name(earlier)}. {why}"
-                self.problem += "." if self._are_samples else "?"
-        self._count += len(fields)
+    def _why(self, place: Place, earlier: Place) -> str:
+        if self._are_samples:
+            return "Independent samples never repeat, so --log-q is not for the chain that a Metropolis test makes."
+        if place.chain != earlier.chain:
+            return "They are taken to be in different chains, which share no fields. Is --chains right?"
+        distance = place.number - earlier.number
+        return (
+            "A chain never comes back to a field, so do two sets overlap? "
+            f"If {distance} chains ran side by side, give --chains {distance}."
+        )
+
+    def add(self, links: np.ndarray, place: Place) -> None:
+        digest = hashlib.sha256(links.tobytes()).digest()[:16]
+        key = digest, place.chain if self._starts.setdefault(place.chain, digest) == digest else None
+        earlier, self._last_seen[key] = self._last_seen.get(key), place
+        self._count += 1
+        if earlier is None:
+            return
+        if (earlier.chain, earlier.step + 1) == (place.chain, place.step) and not self._are_samples:
+            self._repeats.append(place.number)
+        elif not self.problem:
+            names = f"{self._name(place.number)} is a duplicate of {self._name(earlier.number)}"
+            self.problem = f"{names}. {self._why(place, earlier)}"
 
     def note(self) -> str:
         if not self._repeats:

@@ -10,15 +10,17 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.select import record_of
-from flowgc_mpi.importing.checks import Duplicates, made_otherwise, unsuited
-from flowgc_mpi.importing.sources import Sources, each_warning_once, read_log_q
+from flowgc_mpi.importing.chains import arrange, interleaving
+from flowgc_mpi.importing.checks import Duplicates, Place, made_otherwise, unsuited
+from flowgc_mpi.importing.log_q import read_log_q
+from flowgc_mpi.importing.sources import Sources, each_warning_once
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
 from flowgc_mpi.measurement.request import measuring_lattice
@@ -26,15 +28,18 @@ from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parameters.declared import ImportOptions
 from flowgc_mpi.parameters.options import convert_fields, flag
 from flowgc_mpi.parameters.parameters import theory_of
+from flowgc_mpi.paths import path_of
 from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.storage.arrays.unpacking import Unpacker
 from flowgc_mpi.storage.fields import write_field
 from flowgc_mpi.storage.folder import RunFolder
-from flowgc_mpi.storage.foreign import Hints
 from flowgc_mpi.storage.history import History, write_history
 from flowgc_mpi.storage.losses import with_saved
 from flowgc_mpi.storage.packs import Pack
-from flowgc_mpi.tables import Table, stacked
+from flowgc_mpi.storage.replicas import Replicas, replica_folder, write_replicas
+from flowgc_mpi.storage.stacks import Hints
+from flowgc_mpi.tables import Table, select, stacked
 from flowgc_mpi.theory import Theory
 
 _log = logging.getLogger("flowgc")
@@ -52,40 +57,84 @@ def _check(options: ImportOptions) -> None:
 
 
 @contextmanager
-def _new_folder(out: Path) -> Iterator[RunFolder]:
+def _new_folder(out: Path) -> Iterator[Path]:
     partial = atomic.new_partial(out := out.resolve())
     try:
         with atomic.writing(out):
-            RunFolder(partial).config(0).parent.mkdir(parents=True)
-        yield RunFolder(partial)
+            partial.mkdir(parents=True)
+        yield partial
         with atomic.writing(out):
             partial.replace(out)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 
 
+class Imported(NamedTuple):
+    """What an import took."""
+
+    fields: int
+    source: str  # the files, their arrays and the index order
+    arrangement: str  # the chains
+
+
+class _ChainWriter:
+    """The folder of one chain, which is given its fields in turn."""
+
+    def __init__(self, folder: RunFolder, parameters: str, length: int) -> None:
+        self._folder, self._length = folder, length
+        self._attributes = {"parameters": parameters, "settings": "{}"}
+        self.done = 0
+        with atomic.writing(folder.path):
+            folder.config(0).parent.mkdir(parents=True)
+
+    def add(self, links: np.ndarray) -> None:
+        per_pack = max(_PACK_BYTES // links.nbytes, 1)
+        if self.done % per_pack == 0:
+            steps = np.arange(self.done, min(self.done + per_pack, self._length)) + 1
+            size = (links.shape[1], links.shape[2])
+            self._pack = Pack.create(self._folder.pack(self.done + 1), self._attributes, size, steps)
+        self._pack.put(self.done % per_pack, links)
+        self.done += 1
+
+    def finish(self, lattice: Lattice, rows: Table) -> None:
+        """The last field stands in the place of a checkpoint."""
+        for path in self._folder.packs():
+            with atomic.writing(path):
+                atomic.sync(path)
+        steps = {"step": np.arange(self._length) + 1} | rows
+        saved = with_saved(History({}), steps["step"].tolist())
+        write_history(self._folder.history, History(self._attributes | saved, steps))
+        last = {name: steps[name][-1].item() for name in ("step", "plaquette", "charge")} | {"state": "{}"}
+        links = self._pack.read(self._pack.filled()[-1:])[0]
+        write_field(lattice.comm, self._folder.checkpoint, links, lattice.patches, self._attributes | last)
+
+
 class _Import:
-    def __init__(self, sources: Sources, options: ImportOptions) -> None:
+    def __init__(self, sources: Sources, options: ImportOptions, unpacker: Unpacker) -> None:
         self._sources, self._options = sources, options
         m0, self._theory = theory_of(options, sources.size)
-        self._log_q = read_log_q(Path(options.log_q), sources.count) if options.log_q else None
-        if self._log_q is None and sources.have_log_q():
+        self._chains, self._how_stored = arrange(sources, options.chains, are_samples=bool(options.log_q))
+        self._kept = np.sort(np.concatenate(self._chains))
+        self._log_q = None
+        if options.log_q:
+            self._log_q = read_log_q(unpacker.plain(path_of(options.log_q)), sources.blocks, self._kept)
+        elif sources.have_log_q():
             _log.warning(
                 "the fields come with their ln q, but are taken as a Markov chain and are not reweighted. "
                 "If they are a flow's samples, import them with --log-q."
             )
         self._object(sources.reordering, is_fatal=self._log_q is not None)
-        self._last = sources.field(sources.count - 1)
+        first, last = (sources.field(int(number)).tobytes() for number in self._kept[[0, -1]])
         # The seed sets the noise of the measurements, and tells replicas from the same fields imported twice.
-        seed = int(hashlib.sha256(sources.first.tobytes() + self._last.tobytes()).hexdigest()[:12], 16)
+        seed = int(hashlib.sha256(first + last).hexdigest()[:12], 16)
         plain = {"size": sources.size, "beta": options.beta, "algorithm": "imported", "seed": seed}
-        parameters: dict[str, Any] = plain | {"m0": m0} | record_of(self._theory.fermions)
+        parameters = plain | {"m0": m0} | record_of(self._theory.fermions)
         parameters |= {} if options.flavours == 2 else {"flavours": options.flavours}
         if self._log_q is not None:  # two lists need not have one normalisation, so their runs are no replicas
-            parameters["log_q"] = hashlib.sha256(self._log_q.tobytes() + sources.first.tobytes()).hexdigest()[:16]
+            parameters["log_q"] = hashlib.sha256(self._log_q[self._kept].tobytes() + first).hexdigest()[:16]
         else:
             self._object(made_otherwise(sources.recorded, Theory.stored(parameters)), is_fatal=False)
-        self._attributes = {"parameters": json.dumps(parameters), "settings": "{}"}
+        self._replicas = Replicas(len(self._chains), parameters, frozenset(range(len(self._chains))))
 
     def _object(self, problem: str, is_fatal: bool = True) -> None:
         if problem and is_fatal and not self._options.force:
@@ -93,63 +142,81 @@ class _Import:
         if problem:
             _log.warning("%s", problem)
 
-    def _rows(self, lattice: Lattice, batch: np.ndarray, done: int) -> Table:
+    def _rows(self, lattice: Lattice, numbers: np.ndarray, batch: np.ndarray) -> Table:
         theory: Theory = self._theory
         links = lattice.backend.xp.asarray(batch)
         values = log_dets(lattice, links, theory.operators)
-        rows = {"step": done + 1 + np.arange(len(batch))} | gauge_columns(lattice, links) | theory.columns(values)
+        rows = gauge_columns(lattice, links) | theory.columns(values)
         if self._log_q is not None:
-            rows["log_q"] = self._log_q[done : done + len(batch)]
+            rows["log_q"] = self._log_q[numbers]
             rows["log_weight"] = theory.log_weight(rows["plaquette"] * lattice.volume, values) - rows["log_q"]
         seconds = np.full(len(batch), self._options.core_seconds or math.nan)
         return rows | {"seconds": seconds, "cores": np.ones(len(batch), int)}
 
-    def _store(self, folder: RunFolder, lattice: Lattice, on_field: Callable[[int, int], None]) -> Table:
-        sources, per_pack = self._sources, max(_PACK_BYTES // (16 * lattice.volume), 1)
-        duplicates = Duplicates(sources.name, self._log_q is not None)
+    def _store(self, writers: list[_ChainWriter], lattice: Lattice, on_field: Callable[[int, int], None]) -> Table:
+        """The rows of all the fields, in the order of the files."""
+        duplicates = Duplicates(self._sources.name, self._log_q is not None)
+        owners = np.zeros(self._sources.count, int)
+        for chain, numbers in enumerate(self._chains):
+            owners[numbers] = chain
         tables, done = [], 0
-        for batch in sources.batches():
-            duplicates.add(batch)
+        for numbers, batch in self._sources.batches(self._kept):
+            for number, chain, links in zip(numbers.tolist(), owners[numbers].tolist(), batch, strict=True):
+                duplicates.add(links, Place(number, chain, writers[chain].done))
+                writers[chain].add(links)
             if not self._options.force:
                 self._object(duplicates.problem)
-            tables.append(self._rows(lattice, batch, done))
-            for links in batch:
-                if done % per_pack == 0:
-                    steps = np.arange(done, min(done + per_pack, sources.count)) + 1
-                    pack = Pack.create(folder.pack(done + 1), self._attributes, sources.size, steps)
-                pack.put(done % per_pack, links)
-                done += 1
-            on_field(done, sources.count)
+            tables.append(self._rows(lattice, numbers, batch))
+            on_field(done := done + len(batch), len(self._kept))
         self._object(duplicates.problem)
         self._object(duplicates.note(), is_fatal=False)
         return stacked(tables)
 
-    def write(self, folder: RunFolder, lattice: Lattice, on_field: Callable[[int, int], None]) -> None:
-        """The last field stands in the place of a checkpoint."""
-        steps = self._store(folder, lattice, on_field)
+    def _check_chains(self, chains: list[Table], volume: int) -> None:
         # Samples may be drawn at another β on purpose, and their weights then say what that costs.
-        problem, is_certain = unsuited(steps["plaquette"], self._theory, lattice.volume)
+        problem, is_certain = unsuited([rows["plaquette"] for rows in chains], self._theory, volume)
         self._object(problem, is_fatal=is_certain and self._log_q is None)
-        for path in folder.packs():
-            with atomic.writing(path):
-                atomic.sync(path)
-        saved = with_saved(History({}), steps["step"].tolist())
-        write_history(folder.history, History(self._attributes | saved, steps))
-        last = {name: steps[name][-1].item() for name in ("step", "plaquette", "charge")} | {"state": "{}"}
-        write_field(lattice.comm, folder.checkpoint, self._last, lattice.patches, self._attributes | last)
+        if self._log_q is None:
+            self._object(interleaving(chains[0]["plaquette"], chains[0]["charge"], len(chains)), is_fatal=False)
+
+    def write(self, out: Path, lattice: Lattice, on_field: Callable[[int, int], None]) -> None:
+        has_replicas = len(self._chains) > 1
+        writers = []
+        for replica, chain in enumerate(self._chains):
+            folder = replica_folder(out, replica) if has_replicas else RunFolder(out)
+            writers.append(_ChainWriter(folder, json.dumps(self._replicas.definition(replica)), len(chain)))
+        rows = self._store(writers, lattice, on_field)
+        tables = [select(rows, np.searchsorted(self._kept, chain)) for chain in self._chains]
+        self._check_chains(tables, lattice.volume)
+        for writer, table in zip(writers, tables, strict=True):
+            writer.finish(lattice, table)
+        if has_replicas:
+            write_replicas(out, self._replicas)
+
+    def summary(self) -> Imported:
+        shortest, longest = min(map(len, self._chains)), max(map(len, self._chains))
+        length = f"{longest}" if shortest == longest else f"{shortest} to {longest}"
+        fields = f"{length} fields of {self._sources.size[0]}x{self._sources.size[1]}"
+        if self._log_q is not None:
+            arrangement = f"{fields} as independent samples, each with its ln q from {self._options.log_q}"
+        elif len(self._chains) == 1:
+            arrangement = f"{fields} as one chain"
+        else:
+            arrangement = f"as replicas of {fields} the {len(self._chains)} chains, {self._how_stored}"
+        return Imported(len(self._kept), self._sources.account(), arrangement)
 
 
 def import_fields(
     files: Sequence[str], options: ImportOptions, hints: Hints, on_field: Callable[[int, int], None]
-) -> int:
-    """Returns the number of fields."""
-    with plugin_scope(), each_warning_once():
+) -> Imported:
+    """Write the run `options.out`. `on_field` is told how many fields are done, and how many there are."""
+    with plugin_scope(), each_warning_once(), Unpacker() as unpacker:
         _check(options)
-        sources, alone = Sources(files, hints), Communicator()
-        job = _Import(sources, options)
+        sources, alone = Sources(files, hints, unpacker), Communicator()
+        job = _Import(sources, options, unpacker)
         with (
             measuring_lattice(alone, alone, sources.size, options.device) as lattice,
-            _new_folder(Path(options.out)) as folder,
+            _new_folder(Path(options.out)) as out,
         ):
-            job.write(folder, lattice, on_field)
-    return sources.count
+            job.write(out, lattice, on_field)
+        return job.summary()

@@ -1,4 +1,4 @@
-"""What is imported: the fields of many files in their natural order, and a list of ln q."""
+"""The fields of many files, numbered through in the order of the files."""
 
 from __future__ import annotations
 
@@ -8,140 +8,160 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.importing.log_q import LOG_Q
+from flowgc_mpi.importing.names import files_meant
 from flowgc_mpi.observables.batches import fields_at_once
-from flowgc_mpi.paths import path_of
-from flowgc_mpi.storage.foreign import JUDGED, Hints, arrays_in, fields_in, named_array
-from flowgc_mpi.storage.text_fields import LARGEST_TEXT
-from flowgc_mpi.text import read_text
+from flowgc_mpi.storage.arrays.formats import contents_of
+from flowgc_mpi.storage.arrays.unpacking import Unpacker
+from flowgc_mpi.storage.foreign import fields_in
+from flowgc_mpi.storage.index_orders import IndexOrder, Sample, fields_to_judge, settled_order
+from flowgc_mpi.storage.stacks import Filling, Hints, Stack
 
-
-def _natural(path: Path) -> list[str | int]:
-    """conf_9 comes before conf_10."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", str(path.absolute())))]
+_log = logging.getLogger("flowgc")
+_MOST_NOTES = 5
 
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
     """What is said of the first file holds for the rest."""
-    log, said = logging.getLogger("flowgc"), set()
+    said = set()
 
     def is_new(record: logging.LogRecord) -> bool:
         known = record.msg in said and record.msg != "%s"
         said.add(record.msg)
         return not known
 
-    log.addFilter(is_new)
+    _log.addFilter(is_new)
     try:
         yield
     finally:
-        log.removeFilter(is_new)
-
-
-def _reordering(paths: list[Path]) -> str:
-    """Where the natural order overrules one that may be meant: that of names which differ by more than numbers."""
-    for one, other in pairwise(paths):
-        if _natural(one) > _natural(other) and _natural(one)[::2] != _natural(other)[::2]:
-            return (
-                f"files are taken in their natural order, so {other} comes before {one}. A list of ln q must have "
-                "that order too."
-            )
-    return ""
+        _log.removeFilter(is_new)
 
 
 class Sources:
-    """`first` is the first of their `count` fields. `recorded` has the parameters in files of our own, as JSON."""
+    """The `count` places for fields in the files, each with its `Filling` in `fillings`.
 
-    def __init__(self, files: Sequence[str], hints: Hints) -> None:
-        self._paths, self._hints = sorted(map(path_of, files), key=_natural), hints
-        self.reordering = _reordering([path_of(file) for file in files])
+    `blocks` has, for each array, the extents of the axes that count its fields. `file_starts` are the numbers of the
+    files' first places. `recorded` has the parameters in files of our own, as JSON.
+    """
+
+    def __init__(self, files: Sequence[str], hints: Hints, unpacker: Unpacker) -> None:
+        self._hints, self._unpacker = hints, unpacker
+        self._orders: dict[IndexOrder, IndexOrder] = {}
+        self._paths: list[Path] = []
+        self._paths, self.reordering = files_meant(files, unpacker, self._obstacle)
         self.recorded: dict[str, Path] = {}
-        self._starts = [0, *accumulate(map(self._count, self._paths))]
-        self.count = self._starts[-1]
-        named: dict[Path, Path] = {}
-        for path in self._paths:
-            if (other := named.setdefault(path.resolve(), path)) is not path:
-                raise InputError(f"{path} is a duplicate: the same file is also given as {other}")
-        self.first = self.field(0)
-        self.size = (self.first.shape[1], self.first.shape[2])
+        self.blocks: list[tuple[int, ...]] = []
+        self.file_starts = [0]
+        self.fillings = self._survey()
+        self.count = self.file_starts[-1]
+        if self.count > 1 and (self.fillings != Filling.FIELD).all():
+            raise InputError(f"no field was ever written to {self._files()}: all are zeros or another fill value")
+        self._settle_order()
+        self._model = int((self.fillings == Filling.FIELD).argmax())
+        links = self.field(self._model)
+        self.size = (links.shape[1], links.shape[2])
 
-    def _count(self, path: Path) -> int:
+    @contextmanager
+    def _open(self, path: Path) -> Iterator[Stack]:
+        with fields_in(self._unpacker.plain(path), self._hints) as stack:
+            stack.assume(self._orders, is_settled=len(self._paths) == 1)
+            yield stack
+
+    def _obstacle(self, path: Path) -> str:
         if path.is_dir():
-            raise InputError(f"{path} is a folder. Name its files, as in {path}/*")
-        with fields_in(path, self._hints) as stack:
-            if not stack.fields:
-                raise InputError(f"{path} holds no field")
-            if parameters := stack.attributes(0).get("parameters"):
-                self.recorded.setdefault(parameters, path)
-            return stack.fields
+            return f"{path} is a folder itself. Give a pattern such as '{path}/*'."
+        try:
+            with self._open(path) as stack:
+                stack.sample()
+        except InputError as error:
+            return str(error)
+        return ""
+
+    def _survey(self) -> np.ndarray:
+        fillings = []
+        notes: list[str] = []
+        for path in self._paths:
+            with self._open(path) as stack:
+                if not stack.count:
+                    raise InputError(f"{path} holds no field")
+                if parameters := stack.attributes(0).get("parameters"):
+                    self.recorded.setdefault(parameters, path)
+                self.blocks += stack.blocks
+                self.file_starts.append(self.file_starts[-1] + stack.count)
+                fillings.append(stack.fillings(0, stack.count))
+                notes += stack.notes
+        for note in notes[:_MOST_NOTES]:
+            _log.warning("%s", note)
+        if len(notes) > _MOST_NOTES:
+            _log.warning("%d more such warnings are not shown", len(notes) - _MOST_NOTES)
+        return np.concatenate(fillings)
+
+    def _settle_order(self) -> None:
+        """Judge the index order by the last files together, since one small field does not show it."""
+        pool: Sample | None = None
+        for path in reversed(self._paths):
+            with self._open(path) as stack:
+                sample = stack.sample()
+            if sample is None or (pool and sample.order != pool.order):
+                break
+            pool = pool._replace(values=np.concatenate([sample.values, pool.values])) if pool else sample
+            if len(pool.values) >= fields_to_judge(pool.values.shape[1] // 2):
+                break
+        if pool:
+            name = self._paths[0] if len(self._paths) == 1 else f"{self._paths[-1]}, like the files before it,"
+            self._orders[pool.order] = settled_order(name, pool)
+
+    def _files(self) -> str:
+        first, last, count = self._paths[0], self._paths[-1], len(self._paths)
+        return f"{first}" if count == 1 else f"the {count} files {first} to {last}"
 
     def _place(self, number: int) -> tuple[int, int]:
-        file = bisect_right(self._starts, number) - 1
-        return file, number - self._starts[file]
+        file = bisect_right(self.file_starts, number) - 1
+        return file, number - self.file_starts[file]
+
+    def account(self) -> str:
+        """What is read, from where, and in which order."""
+        path = self._paths[self._place(self._model)[0]]
+        with self._open(path) as stack:
+            source = stack.account() if len(self._paths) == 1 else f"in this order; from {path}, {stack.account()}"
+        return f"{self._files()}{':' if len(self._paths) == 1 else ','} {source}"
 
     def name(self, number: int) -> str:
         file, index = self._place(number)
-        is_alone = self._starts[file + 1] - self._starts[file] == 1
+        is_alone = self.file_starts[file + 1] - self.file_starts[file] == 1
         return f"{self._paths[file]}" if is_alone else f"field {index} of {self._paths[file]}"
 
     def field(self, number: int) -> np.ndarray:
         file, index = self._place(number)
-        with fields_in(self._paths[file], self._hints) as stack:
-            first = max(min(index, stack.fields - JUDGED), 0)  # its neighbours help to judge its order and unit
-            return stack.read(first, min(first + JUDGED, stack.fields))[index - first].copy()
+        with self._open(self._paths[file]) as stack:
+            return stack.read(index, index + 1)[0]
 
     def have_log_q(self) -> bool:
         """Whether the first file has such a list beside its fields, or any is from a run that has one."""
-        with arrays_in(self._paths[0]) as arrays:
-            if arrays is not None:
-                return any(re.fullmatch(r"(.*/)?(log|ln)_?q", name.lower()) for name in arrays)
-        return any("log_q" in json.loads(parameters) for parameters in self.recorded)
+        if self.recorded:
+            return any("log_q" in json.loads(parameters) for parameters in self.recorded)
+        with contents_of(self._unpacker.plain(self._paths[0])) as contents:
+            names = [*contents.arrays, *contents.aliases] if contents else []
+        return any(re.fullmatch(f"(.*/)?({LOG_Q.spellings})", name, re.IGNORECASE) for name in names)
 
-    def batches(self) -> Iterator[np.ndarray]:
-        """All the fields, as arrays (n, 2, L0, L1)."""
+    def batches(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The fields of these ascending numbers, as pairs of some numbers and their fields (n, 2, L0, L1)."""
         count = fields_at_once(self.size[0] * self.size[1])
-        for path in self._paths:
-            with fields_in(path, self._hints) as stack:
-                for first in range(0, stack.fields, count):
-                    batch = stack.read(first, min(first + count, stack.fields))
-                    if batch.shape[2:] != self.size:
-                        raise InputError(
-                            f"the fields have mixed sizes: {path} is {batch.shape[2]}x{batch.shape[3]}, and "
-                            f"{self._paths[0]} is {self.size[0]}x{self.size[1]}"
-                        )
-                    yield batch
-
-
-def _numbers_in_text(path: Path) -> np.ndarray:
-    """Lines of words before the first number are a heading."""
-    lines = [line.partition("#")[0].replace("−", "-") for line in read_text(path, LARGEST_TEXT).split("\n")]
-    rows = [(number, words) for number, line in enumerate(lines, 1) if (words := re.findall(r'[^\s,;"]+', line))]
-    values: list[float] = []
-    for number, words in rows:
-        try:
-            values += [float(word.lower().replace("d", "e")) for word in words]
-        except ValueError:
-            if values or not words[0][0].isalpha():
-                raise InputError(f"line {number} of {path} is no ln q: {lines[number - 1].strip()[:40]!r}") from None
-        if len(words) > 1 and len(rows) > 1 and values:
-            raise InputError(f"line {number} of {path} has {len(words)} numbers. Give one ln q a line, as in -12.5")
-    return np.array(values)
-
-
-def read_log_q(path: Path, count: int) -> np.ndarray:
-    with arrays_in(path) as arrays:
-        array = _numbers_in_text(path) if arrays is None else named_array(path, arrays, "log_q")
-        shape = tuple(array.shape or ())
-        if array.dtype.kind not in "fiu" or sum(extent > 1 for extent in shape) > 1:
-            raise InputError(f"{path} holds {array.dtype} of shape {shape}, not a list of real numbers ln q")
-        values = np.array(array[:] if shape else array[()], float).ravel()
-    if len(values) != count:
-        raise InputError(f"{path} has the wrong length: it holds {len(values)} values of ln q, for {count} fields")
-    if not np.isfinite(values).all():
-        raise InputError(f"{path} holds a ln q that is not finite, for field {np.isfinite(values).argmin()}")
-    return values
+        of_files = np.split(numbers, np.searchsorted(numbers, self.file_starts[1:-1]))
+        for path, start, wanted in zip(self._paths, self.file_starts, of_files, strict=False):
+            with self._open(path) as stack:
+                for stretch in np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1):
+                    for part in (stretch[first : first + count] for first in range(0, len(stretch), count)):
+                        batch = stack.read(int(part[0]) - start, int(part[-1]) + 1 - start)
+                        if batch.shape[2:] != self.size:
+                            raise InputError(
+                                f"the fields have mixed sizes: {path} is {batch.shape[2]}x{batch.shape[3]}, and "
+                                f"{self.name(self._model)} is {self.size[0]}x{self.size[1]}"
+                            )
+                        yield part, batch

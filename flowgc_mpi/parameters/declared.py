@@ -82,6 +82,9 @@ class TheoryOptions:
 class ImportOptions(TheoryOptions):
     out: str = option(o.text, None, "FOLDER", "the new run's folder")
     log_q: str | None = option(o.text, None, "FILE", "ln q of each field, if they are independent samples of q")
+    chains: int | None = option(
+        o.integer(1, 10**4), None, "N", "how many chains ran side by side; they become replicas"
+    )
     core_seconds: float | None = option(o.real(0), None, "S", "what one field cost to make, for comparing costs")
     force: bool = option(o.switch, False, "true|false", "only warn of duplicates, and of fields that do not suit β")
     device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")

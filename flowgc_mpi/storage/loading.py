@@ -13,7 +13,8 @@ from flowgc_mpi.parameters.declared import SIZE
 from flowgc_mpi.parameters.options import converted, integer
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.storage.export import Selection
-from flowgc_mpi.storage.foreign import Hints, links_from_array, read_links
+from flowgc_mpi.storage.foreign import links_from_array, read_links
+from flowgc_mpi.storage.stacks import Hints
 
 
 def make_hints(size: Any = None, index: Any = None, time_axis: Any = None) -> Hints:

@@ -10,7 +10,8 @@ from helpers import assert_refused, run_short
 
 import flowgc_mpi as fg
 from flowgc_mpi.importing.sources import Sources
-from flowgc_mpi.storage.foreign import Hints
+from flowgc_mpi.storage.arrays.unpacking import Unpacker
+from flowgc_mpi.storage.stacks import Hints
 
 QUENCHED = ("--beta", 2, "--flavours", 0)
 
@@ -70,9 +71,9 @@ def test_an_array_is_read_piece_by_piece(name):
             file["links"] = fields
     else:
         (np.save if name == "a.npy" else np.savez)(name, fields)
-    sources = Sources([name], Hints())
+    sources = Sources([name], Hints(), Unpacker())
     tracemalloc.start()
-    sums = [links.sum() for batch in sources.batches() for links in batch]
+    sums = [links.sum() for _, batch in sources.batches(np.arange(64)) for links in batch]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sums == pytest.approx(fields.sum(axis=(1, 2, 3))) and peak < fields.nbytes / 3

@@ -7,11 +7,18 @@ import reference
 from helpers import SHORT, assert_refused, flags, run_short
 
 import flowgc_mpi
-from flowgc_mpi.storage import text_fields
+from flowgc_mpi.storage import text_numbers
 
 
 def field(size):
     return reference.gauge_transformed(reference.random_links(size, 1, 0.4))
+
+
+def four_fields():
+    generator = np.random.default_rng(0)
+    for links in reference.quenched_draws((8, 32), 3.0, 4, generator):
+        gauge = generator.uniform(-np.pi, np.pi, (8, 32))
+        yield links + np.stack([gauge - np.roll(gauge, -1, mu) for mu in (0, 1)])
 
 
 def one_angle_a_line(path, links):
@@ -133,7 +140,7 @@ def test_hot_fields_and_unwrapped_ones_still_load(tmp_path, size):
 @pytest.mark.parametrize("write", [one_angle_a_line, compressed])
 def test_text_beyond_the_limit_is_refused(flowgc, tmp_path, monkeypatch, write):
     write(tmp_path / "field", np.zeros((2, 64, 64)))
-    monkeypatch.setattr(text_fields, "LARGEST_TEXT", 1 << 16)
+    monkeypatch.setattr(text_numbers, "LARGEST_TEXT", 1 << 16)
     assert_refused(flowgc("measure", tmp_path / "field", "--m0", 0), "too large", "limit")
 
 
@@ -142,6 +149,9 @@ def test_text_beyond_the_limit_is_refused(flowgc, tmp_path, monkeypatch, write):
     [
         (lambda path: one_angle_a_line(path, field((32, 8))), "8x32 fits best"),  # as many sites as 16×16
         (lambda path: one_angle_a_line(path, field((12, 6))), "--size"),
+        (lambda path: one_angle_a_line(path, np.hstack(list(four_fields()))), "4 fields, one after another"),
+        (lambda path: np.savetxt(path, np.exp(1j * field((8, 4))).reshape(-1, 1).view(float)), "imaginary parts"),
+        (lambda path: path.write_text("1,234\n2,345\n"), "decimal sign or mark thousands"),
         (lambda path: save(path, np.zeros((3, 2, 4, 4))), "--index"),
         (lambda path: save(path, np.zeros((4, 4, 3))), "shape (4, 4, 3)"),
         (lambda path: save(path, np.rad2deg(field((8, 8)))), "degrees"),
@@ -150,7 +160,7 @@ def test_text_beyond_the_limit_is_refused(flowgc, tmp_path, monkeypatch, write):
         (lambda path: save(path, np.full((2, 4, 4), np.nan)), "not finite"),
         (lambda path: save(path, np.full((2, 4, 4), 2j)), "modulus"),
         (lambda path: save(path, np.array([{}], object)), "Pickles"),
-        (lambda path: path.write_text("0,5\n0,25\n"), "line 1"),
+        (lambda path: path.write_text("0.5\n0.2x\n"), "line 2"),
         (lambda path: path.write_text(""), "no known format"),
         (lambda path: None, "No such file"),
     ],
