@@ -140,9 +140,12 @@ class CudaBackend(Backend):
         import torch
 
         matrices, pivots = map(self.to_torch, factors)
-        unit = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)[rows.start : rows.stop]
-        unit = unit.expand(*matrices.shape[:-2], -1, -1)
-        return self.from_torch(torch.linalg.lu_solve(matrices, pivots.int(), unit, left=False))
+        *batch, n = pivots.shape
+        unit = torch.eye(n, dtype=matrices.dtype, device=matrices.device)[rows.start : rows.stop]
+        # One batch axis: Torch 2.6 exports any stride for an axis of length 1, and then steps through the batch by it.
+        matrices, pivots = matrices.reshape(math.prod(batch), n, n), pivots.int().reshape(math.prod(batch), n)
+        inverse = torch.linalg.lu_solve(matrices, pivots, unit.expand(len(pivots), -1, -1), left=False)
+        return self.from_torch(inverse.reshape(*batch, *unit.shape))
 
     def hop(self, out: Array, base: Array, psi: Array, links: Sequence[Array], parity: int, scales: Scales) -> None:
         rows, columns, block = out.shape[1] - 2, out.shape[2] - 2, (32, _THREADS // 32)

@@ -69,16 +69,24 @@ def require_known_format(path: Path, version: int) -> None:
         )
 
 
+def _access() -> h5py.h5p.PropFAID:
+    """The settings for `LAYOUT`, for the properties that `h5py.File` does not offer."""
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_libver_bounds(h5py.h5f.LIBVER_V110, h5py.h5f.LIBVER_V110)
+    return access
+
+
 def empty_file() -> bytes:
-    image = io.BytesIO()
-    h5py.File(image, "w", libver=LAYOUT).close()
+    image, access, creation = io.BytesIO(), _access(), h5py.h5p.create(h5py.h5p.FILE_CREATE)
+    access.set_fileobj_driver(h5py.h5fd.fileobj_driver, image)
+    creation.set_obj_track_times(False)  # older h5py would stamp the root, and equal fields would make unequal files
+    h5py.File(h5py.h5f.create(repr(image).encode(), fcpl=creation, fapl=access)).close()
     return image.getvalue()
 
 
 def open_partial(path: Path) -> h5py.File:
     """Open a file that no other process reads. Cluster file systems often lack the locks that HDF5 would take."""
-    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
-    access.set_libver_bounds(h5py.h5f.LIBVER_V110, h5py.h5f.LIBVER_V110)
+    access = _access()
     access.set_file_locking(False, False)
     access.set_sieve_buf_size(0)  # or HDF5 would read and rewrite the 64 KB around each row of a narrow patch
     return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))

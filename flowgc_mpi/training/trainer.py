@@ -109,7 +109,7 @@ class Trainer:
         parameters = list(self.flow.parameters())
         gradients = torch.autograd.grad(surrogate, parameters, allow_unused=True, materialize_grads=True)
         local = torch.cat([gradient.flatten() for gradient in gradients])
-        total = self.comm.sum(local.cpu().numpy())
+        total = self.comm.sum(local.detach().cpu().numpy())
         if not np.isfinite(total).all():
             raise NumericalError(
                 f"the loss or its gradient is not finite in epoch {self.epoch + 1}; lower the learning rate"

@@ -114,7 +114,7 @@ class FakeCupy(ModuleType):
         if TorchDevices.of_tensors != TorchDevices.current:
             raise BufferError("Torch exports only the tensors on its current device")
         with self.on(TorchDevices.of_tensors):
-            return self.ndarray(np.from_dlpack(tensor))
+            return self.ndarray(torch.from_dlpack(tensor).numpy())  # NumPy 2.0's own is read-only
 
     def _download(self, array):
         self.downloads.append(array.memory.nbytes)
