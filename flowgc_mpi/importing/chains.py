@@ -53,11 +53,11 @@ def _of_list(sources: Sources, count: int) -> list[Arrangement]:
     numbers, starts = np.arange(sources.count), sources.file_starts
     if 2 * count > sources.count:
         raise InputError(f"{sources.count} fields are too few for --chains {count}")
-    options = [Arrangement([numbers[chain::count] for chain in range(count)], "which take turns")]
+    options = [Arrangement([numbers[chain::count] for chain in range(count)], "stored by turns")]
     if len(starts) == count + 1:
         options.insert(0, Arrangement([numbers[first:last] for first, last in pairwise(starts)], "one in each file"))
     elif sources.count % count == 0:
-        options.append(Arrangement(np.split(numbers, count), "one after another"))
+        options.append(Arrangement(np.split(numbers, count), "stored one after another"))
     else:
         _log.warning("%d fields are no multiple of %d chains, so the last step is not whole", sources.count, count)
     return options

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,24 +23,13 @@ def _is_list(array: Array) -> bool:
 LOG_Q = Wanted("log_q", r"(log|ln)[_ ]?\(?q\)?", _is_list, lambda array: set(array.shape) <= {1}, needs_name=True)
 
 
-def _named_column(heading: str, width: int) -> int | None:
-    """The column that the heading calls ln q. A first column of row numbers may have no title."""
-    titles = re.split(r"[,;|\t]" if re.search(r"[,;|\t]", heading) else r"(?<!\bln)(?<!\blog) +", heading.strip())
-    titles = [title.strip(" \"'") for title in titles]
-    titles = ["", *titles] if len(titles) == width - 1 else titles
-    found = [k for k, title in enumerate(titles) if re.fullmatch(LOG_Q.spellings, title, re.IGNORECASE)]
-    return found[0] if len(found) == 1 and len(titles) == width else None
-
-
 def _in_text(file: PlainFile, count: int) -> np.ndarray:
-    values, widths, lines, heading = read_numbers(file, "should be one ln q, as in -12.5")
+    values, widths, lines = read_numbers(file, "should be one ln q, as in -12.5", LOG_Q.spellings)
     if len(widths) <= 1:
         return values
     if (widths == widths[0]).all():
-        table = values.reshape(len(widths), -1)
-        if (column := _named_column(heading, table.shape[1])) is not None:
-            return table[:, column]
-        if (table := without_row_numbers(table)).shape[1] == 1 or table.size == count:
+        table = without_row_numbers(values.reshape(len(widths), -1))
+        if table.shape[1] == 1 or table.size == count:
             return table
     line = int((widths > 1).argmax())
     raise InputError(

@@ -202,7 +202,7 @@ class _Import:
         elif len(self._chains) == 1:
             arrangement = f"{fields} as one chain"
         else:
-            arrangement = f"as replicas of {fields} the {len(self._chains)} chains, {self._how_stored}"
+            arrangement = f"{len(self._chains)} chains as replicas with {fields} each, {self._how_stored}"
         return Imported(len(self._kept), self._sources.account(), arrangement)
 
 

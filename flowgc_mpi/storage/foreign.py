@@ -87,21 +87,20 @@ def _chosen(name: object, count: int, index: int | None) -> int:
     return index or 0
 
 
-def _refuse_unwritten(name: object, stack: Stack, number: int) -> None:
-    """A constant field is a cold start only if no other kind of field comes before it."""
-    if stack.count == 1 or (filling := stack.fillings(number, number + 1)[0]) == Filling.FIELD:
-        return
-    if filling == Filling.UNWRITTEN or (stack.fillings(0, number + 1) != Filling.CONSTANT).any():
-        raise InputError(f"field {number} of {name} was never written: it holds zeros or another fill value")
-    if number:
-        _log.warning("the first %d fields of %s are zeros or constant: cold, or never written", number + 1, name)
+def _check_filling(name: object, stack: Stack, number: int) -> None:
+    """A first field that is constant is a cold start. A later one may be meant, but seldom is."""
+    filling = stack.fillings(number, number + 1)[0] if stack.count > 1 else Filling.FIELD
+    if filling == Filling.UNWRITTEN:
+        raise InputError(f"field {number} of {name} was never written, or only in part: it holds a fill value")
+    if filling == Filling.CONSTANT and number:
+        _log.warning("field %d of %s is all zeros or another constant, as if it was never written", number, name)
 
 
 def _one_of(name: object, stack: Stack, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
     for note in stack.notes:
         _log.warning("%s", note)
     number = _chosen(name, stack.count, hints.index)
-    _refuse_unwritten(name, stack, number)
+    _check_filling(name, stack, number)
     links = stack.read(number, number + 1)[0]
     if stack.had_choice:
         which = f"field {number} of {stack.count}" if stack.count > 1 else "the field"

@@ -27,7 +27,9 @@ class _Angles(NamedTuple):
 
 
 def _angles(file: PlainFile) -> _Angles:
-    numbers, widths, lines, _ = read_numbers(file, "a text field holds only numbers")
+    numbers, widths, lines = read_numbers(file, "a text field holds only numbers")
+    if not len(numbers):
+        raise InputError(f"{file.name} is in no known format: it is empty, or holds no numbers")
     if not np.isfinite(numbers).all():
         raise InputError(f"{file.name} holds angles that are not finite")
     if len(widths) > 1 and (widths[1:] == widths[1]).all():
@@ -35,7 +37,11 @@ def _angles(file: PlainFile) -> _Angles:
         if len(head) == 2 and (head >= 2).all() and (head % 1 == 0).all() and widths[1] <= 2:
             if 2 * head.prod() == len(rest):
                 return _Angles(rest, _X_Y_MU, (int(head[0]), int(head[1])))
-        elif (widths[0], widths[1]) == (1, 2):  # the action comes first
+            raise InputError(
+                f"{file.name} starts with the extents {head[0]:g} and {head[1]:g}, which need {2 * head.prod():g} "
+                f"angles, but {len(rest)} follow. Is it whole?"
+            )
+        if (widths[0], widths[1]) == (1, 2):  # the action comes first
             return _Angles(rest, _Y_X_MU, None)
         if widths[0] == widths[1] and (table := without_row_numbers(numbers.reshape(len(widths), -1))).shape[1] <= 2:
             if table.shape[1] == 2 and np.allclose(np.hypot(*table.T), 1, atol=1e-3):
@@ -44,7 +50,7 @@ def _angles(file: PlainFile) -> _Angles:
                     "angles. Write arctan2(imaginary, real) instead."
                 )
             return _Angles(table.ravel(), _X_Y_MU, None)
-    odd = np.flatnonzero(widths[1:] != np.bincount(widths, minlength=1).argmax()) + 1
+    odd = np.flatnonzero(widths[1:] != np.bincount(widths).argmax()) + 1
     where = f": line {lines[odd[0]]} has {widths[odd[0]]} numbers" if len(odd) else ""
     raise InputError(
         f"{file.name} is in no known format{where}. A text field has one or two angles a line, and may start with a "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import re
 from array import array
 from typing import NamedTuple
@@ -18,6 +19,7 @@ _LONGEST_HEADING = 20  # lines
 _PLAIN = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "'": '"', "\u200b": None, "\ufeff": None})
 _NUMERIC_LINE = re.compile(r'^[^\S\n]*[",;|\s]*[-+]?[.,]?\d[-+.,;|"\deEdD\t \xa0]*$', re.MULTILINE)
 _COMMA_BETWEEN_NUMBERS = re.compile(r",(?!\d)|(?<!\d),|,\d+([eEdD][-+]?\d+)?,")
+_COMMENT = re.compile(r"[#%].*")
 _GROUPED = re.compile(r'"([-+]?[1-9]\d{0,2}(?:,\d{3})+\.\d*)"')  # a cell such as "-1,234.5"
 
 
@@ -25,7 +27,6 @@ class TextNumbers(NamedTuple):
     values: np.ndarray  # all of them, line by line
     widths: np.ndarray  # how many each line has, for the lines that have any
     lines: np.ndarray  # the numbers of those lines, from 1
-    heading: str  # the last line of words before them
 
 
 def _with_decimal_points(name: object, text: str) -> str:
@@ -54,12 +55,57 @@ def _no_numbers(name: object, number: int, line: str, expected: str) -> InputErr
     return InputError(f"{name} is in no known format: line {number} is {shown!r}, and {expected}")
 
 
-def read_numbers(file: PlainFile, expected: str) -> TextNumbers:
-    """Lines of words before the first number are a heading. `expected` tells the user what the other lines hold."""
+def _cells(line: str, delimiter: str) -> list[str]:
+    if len(line) > csv.field_size_limit() or "\0" in line:  # no row of a table
+        return [line]
+    if delimiter == " ":
+        return re.split(r"(?<!\bln)(?<!\blog) +", line.strip())
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+
+
+class _Column(NamedTuple):
+    heading: int  # the line of the titles, from 0
+    delimiter: str
+    titles: list[str]
+    place: int
+
+
+def _find_column(lines: list[str], title: str) -> _Column | None:
+    for number, line in enumerate(lines[:_LONGEST_HEADING]):
+        delimiter = next((sign for sign in ";\t|," if sign in line), " ")
+        titles = [cell.strip('"') for cell in _cells(line.lstrip("#% "), delimiter)]
+        places = [place for place, found in enumerate(titles) if re.fullmatch(title, found, re.IGNORECASE)]
+        if len(places) == 1 and len(titles) > 1:
+            return _Column(number, delimiter, titles, places[0])
+    return None
+
+
+def _only_column(name: object, text: str, title: str) -> str:
+    """The column whose title matches, with each cell in its own line. The whole text, if it has no such column."""
+    lines = text.split("\n")
+    if (column := _find_column(lines, title)) is None:
+        return text
+    heading, delimiter, titles, place = column
+    rows = [[] if _COMMENT.match(line.lstrip()) else _cells(line, delimiter) for line in lines[heading + 1 :]]
+    if all(len(row) <= 1 for row in rows):  # the heading was a sentence
+        return text
+    for number, row in enumerate(rows, heading + 2):
+        if any(row) and (len(row) != len(titles) or row[place][:1] in ("", "#")):
+            raise InputError(
+                f"line {number} of {name} has no {titles[place]}, or other columns than {lines[heading][:60]!r}"
+            )
+    return "\n" * (heading + 1) + "\n".join(f'"{row[place]}"' if any(row) else "" for row in rows)
+
+
+def read_numbers(file: PlainFile, expected: str, title: str | None = None) -> TextNumbers:
+    """Lines of words before the first number are a heading. `expected` tells the user what the other lines hold.
+
+    If the regular expression `title` matches that of a column, only this column is read.
+    """
     original = read_text(file.path, LARGEST_TEXT, file.name)
-    text = _with_decimal_points(file.name, re.sub(r"[#%].*", "", original.translate(_PLAIN)))
+    text = _only_column(file.name, original.translate(_PLAIN), title) if title else original.translate(_PLAIN)
+    text = _with_decimal_points(file.name, _COMMENT.sub("", text))
     values, widths, lines = array("d"), array("l"), array("l")
-    heading = ""
     # Fortran writes exponents with a D.
     plain = re.sub(r'[,;|"]', " ", text).lower().replace("d", "e")
     for number, match in enumerate(re.finditer(r"^.*$", plain, re.MULTILINE), 1):
@@ -72,13 +118,10 @@ def read_numbers(file: PlainFile, expected: str) -> TextNumbers:
             is_words = re.match(r"\W*[^\W\d]", line) and "".join(line.split()).isprintable()
             if values or not is_words or number > _LONGEST_HEADING:
                 raise _no_numbers(file.name, number, line, expected) from None
-            heading = line
         else:
             widths.append(len(words))
             lines.append(number)
-    if lines and not heading and lines[0] > 1:  # numpy.savetxt writes its heading as a comment
-        heading = original.split("\n", lines[0])[lines[0] - 2].lstrip("#% ")
-    return TextNumbers(np.array(values), np.array(widths, int), np.array(lines, int), heading)
+    return TextNumbers(np.array(values), np.array(widths, int), np.array(lines, int))
 
 
 def without_row_numbers(table: np.ndarray) -> np.ndarray:

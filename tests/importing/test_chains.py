@@ -101,6 +101,8 @@ def test_batches_of_samples_keep_their_log_q(flowgc, stored):
         lambda q: "# step ln q\n" + "".join(f"{10 * k} {value}\n" for k, value in enumerate(q)),
         lambda q: "".join(f'"{value:,}"\n' for value in q),
         lambda q: ", ".join(map(str, q)),
+        lambda q: "note;ln q;\n" + "".join(f"a, b;{value};\n".replace(".", ",") for value in q),
+        lambda q: "# the log_q of each sample\n" + "".join(f"{value}\n" for value in q),
     ],
 )
 def test_log_q_as_people_save_it(flowgc, text):

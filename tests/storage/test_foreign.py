@@ -161,6 +161,7 @@ def test_text_beyond_the_limit_is_refused(flowgc, tmp_path, monkeypatch, write):
         (lambda path: save(path, np.full((2, 4, 4), 2j)), "modulus"),
         (lambda path: save(path, np.array([{}], object)), "Pickles"),
         (lambda path: path.write_text("0.5\n0.2x\n"), "line 2"),
+        (lambda path: path.write_text("4 4\n" + "0.1 0.2\n" * 15), "need 32 angles, but 30 follow"),
         (lambda path: path.write_text(""), "no known format"),
         (lambda path: None, "No such file"),
     ],
