@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.fermions.critical import critical_mass
 from flowgc_mpi.fermions.select import has_wilson_mass
-from flowgc_mpi.planning.masses import critical_mass
 from flowgc_mpi.theory import Quarks, Theory
 
 

@@ -5,14 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
+from flowgc_mpi.fermions.critical import CRITICAL_MASSES, critical_mass
 from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.fermions.staggered import STAGGERED
 from flowgc_mpi.theory import Theory
 
-# −m_c by β. Up to 6 from hep-lat/0510047; the others are read off the pion and PCAC masses of our own runs.
-_CRITICAL = {1: 0.3204, 2: 0.1968, 3: 0.1351, 4: 0.1033, 5: 0.0840, 6: 0.0719, 8.45: 0.052, 16: 0.0302, 33.8: 0.0157}
 USUAL_PION = 0.5  # M/g, to plan with where it cannot be estimated
 # Effects of the spacing, fitted to tests/data/pion_masses.csv.
 _TWIST_FACTOR = 0.3  # μ counts as μ·(1 + this/β)
@@ -22,12 +19,6 @@ _GOLDSTONE_SLOPE, _GOLDSTONE_DAMPING = 1.2, 6.0  # staggered quarks add slope·E
 def smilga(mass: Any) -> Any:
     """M_π/g of two light flavours, at the quark mass m/g (hep-th/9607154)."""
     return 2.008 * mass ** (2 / 3)
-
-
-def critical_mass(beta: float) -> float:
-    """β·m_c varies slowly, and is interpolated in ln β."""
-    betas = np.array(list(_CRITICAL))
-    return -float(np.interp(math.log(beta), np.log(betas), betas * list(_CRITICAL.values()))) / max(beta, 1.0)
 
 
 def _pion_of_energy(beta: float, energy: float, is_staggered: bool) -> float:
@@ -89,7 +80,9 @@ def lightest_pion(theory: Theory) -> float | None:
 def roughness(beta: float, m_ps: float, extent: int, is_below_critical: bool) -> str:
     """How far to trust the conversion."""
     troubles = {
-        "β is outside the range in which the formula was tested": not min(_CRITICAL) <= beta <= max(_CRITICAL),
+        "β is outside the range in which the formula was tested": not min(CRITICAL_MASSES)
+        <= beta
+        <= max(CRITICAL_MASSES),
         "the quarks are too heavy for the formula": m_ps > 1.2,
         "the pion is lighter than any for which the formula was tested": m_ps * math.sqrt(beta) < 0.25,
         f"m_PS·L is {m_ps * extent:.1f}, so the pion will be heavier": m_ps * extent < 6,
