@@ -110,3 +110,13 @@ def quenched_exact(size, beta):
     shares = (value / value.max()) ** volume
     second = volume * curvature / value + volume * (volume - 1) * (slope / value) ** 2
     return shares @ (by_beta / value) / shares.sum(), -(shares @ second) / shares.sum() / (2 * np.pi) ** 2
+
+
+def quenched_at_theta(volume, beta, theta):
+    """⟨cos θQ⟩ and the electric field 2π·∂f/∂θ of the pure gauge theory, from the same expansion."""
+    x, weights = np.polynomial.legendre.leggauss(400)
+    x, n = np.pi * x, np.arange(-5, 6)[:, None]
+    weights = weights * np.exp(beta * np.cos(x)) / (weights * np.exp(beta * np.cos(x))).sum()
+    at_zero, value = ((weights * np.cos((n + angle / (2 * np.pi)) * x)).sum(1) for angle in (0, theta))
+    slope = -(weights * x * np.sin((n + theta / (2 * np.pi)) * x)).sum(1)
+    return (value**volume).sum() / (at_zero**volume).sum(), -(value ** (volume - 1) @ slope) / (value**volume).sum()

@@ -32,12 +32,16 @@ def instanton_field(lattice: Lattice) -> Array:
     return lattice.backend.xp.stack([along0, along1])
 
 
+def quenched_variance(beta: float, volume: int) -> float:
+    """Roughly ⟨Q²⟩ of the pure gauge theory, whose plaquettes are independent."""
+    return volume * min((1 + 0.5 / beta) / beta, math.pi**2 / 3) / (2 * math.pi) ** 2
+
+
 class ChargeWidth(Tuner):
     """s², from a fit of the hits' Δ ln weight to −Δ(Q²)/2s². That is far more precise than the mean of Q²."""
 
     def __init__(self, theory: Theory, volume: int) -> None:
-        flux_variance = min((1 + 0.5 / theory.beta) / theory.beta, math.pi**2 / 3)  # of a pure-gauge plaquette
-        quenched = volume * flux_variance / (2 * math.pi) ** 2
+        quenched = quenched_variance(theory.beta, volume)
         self._largest = max(2 * quenched, _LEAST_VARIANCE)
         self._sums = np.zeros(3)
         self.variance = self._bounded(quenched / (1 + theory.flavours / 2))

@@ -6,6 +6,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,6 +75,7 @@ def _results(
     if quarks.fermions != WILSON:
         results |= {"fermions": quarks.fermions.name}
         results |= {} if quarks.fermions.twist is None else {"mu": quarks.fermions.twist}
+    request = request._replace(options=replace(request.options, equations=False))  # they hold only in the mean
     usual = [] if full else [one.name for one in built_in(request._replace(options=ObservableOptions()))]
     chosen = [one for one in built_in(request) if one.name not in usual]
     row = {name: column[0] for one in chosen for name, column in one.measure(fields).items()}

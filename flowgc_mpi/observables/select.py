@@ -10,8 +10,10 @@ from flowgc_mpi.observables.condensate import Condensate
 from flowgc_mpi.observables.correlators import Correlators
 from flowgc_mpi.observables.currents import Currents
 from flowgc_mpi.observables.eigenvalues import Eigenvalues
+from flowgc_mpi.observables.equations import Equations
 from flowgc_mpi.observables.loops import Loops
 from flowgc_mpi.observables.momenta import Momenta
+from flowgc_mpi.observables.orbits import Orbits
 from flowgc_mpi.observables.overlap_index import OverlapIndex
 from flowgc_mpi.observables.own import OwnObservable, name_of
 from flowgc_mpi.observables.plaquette_correlator import PlaquetteCorrelator
@@ -32,6 +34,8 @@ OBSERVABLES: tuple[Callable[[Request], Observable], ...] = (
     Momenta,
     Eigenvalues,
     OverlapIndex,
+    Equations,
+    Orbits,
 )
 
 

@@ -14,9 +14,10 @@ import numpy as np
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.joins.squares import Squares, places_in
 from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.lattice.gauge import wrap
+from flowgc_mpi.lattice.gauge import gauge_force, plaquette_angles, wrap
 from flowgc_mpi.lattice.geometry import NOWHERE, Box
 from flowgc_mpi.observables.base import Fields, Observable, Request
+from flowgc_mpi.observables.equations import quark_force
 from flowgc_mpi.observables.walls import DEFAULT_WALLS, Walls, overlap
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Purpose
@@ -80,6 +81,11 @@ class Windows(Observable):
             "plaquettes": np.cos(angles[core.slices()]).mean(),
             "susceptibility": np.array(_susceptibility(wrap(angles) / (2 * math.pi), core, self.side // 4)),
         }
+        if (sea := self.request.sea) and self.options.equations:
+            # The equation of motion for sin θ_P, summed over the momenta with the weight p̂², which makes it local.
+            force = quark_force(window, sea)[0] + gauge_force(window.lattice, window.links[0], sea.beta)
+            curl = backend.to_host(plaquette_angles(window.lattice, force))[0]
+            values["equation"] = (np.sin(angles) * curl / 4 + np.cos(angles))[core.slices()].mean()
         if self.walls:
             traces = (backend.to_host(one.condensate())[0] for one in window.operators)
             values["condensate"] = np.array([trace[core.slices()].mean() for trace in traces])

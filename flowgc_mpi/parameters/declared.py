@@ -96,6 +96,7 @@ class ExtraObservables:
 
     eigenvalues: int = option(o.integer(0, 4096), 0, "N", "eigenvalues of ΓD nearest to zero to measure")
     overlap_index: bool = option(o.switch, False, "true|false", "whether to measure the overlap operator's index")
+    orbits: bool = option(o.switch, False, "true|false", "whether to sum each field's instanton orbit, for χ and θ")
     observe: Functions = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
 
 
@@ -105,6 +106,9 @@ class ObservableOptions(ExtraObservables):
 
     sources: int | None = option(SOURCES, 4, "N", "wall sources in each measurement; 0 measures no quarks")
     momenta: int = option(o.integer(0, 4096), 0, "N", "non-zero momenta at which to measure the pion")
+    orbit_stride: int = option(o.integer(0), 0, "N", "the instantons between an orbit's members; 0 suits the volume")
+    orbit_digits: int = option(o.integer(3, 14), 8, "N", "an orbit ends where its weights are below 10^-N")
+    equations: bool = option(o.switch, True, "true|false", "whether to measure the equations of motion")
 
 
 @dataclass(frozen=True, kw_only=True)
