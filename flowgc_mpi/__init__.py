@@ -10,7 +10,6 @@ from flowgc_mpi.version import VERSION
 
 if TYPE_CHECKING:
     from flowgc_mpi.analysis.stored_run import load_run
-    from flowgc_mpi.analysis.summary import analyze
     from flowgc_mpi.fermions.base import Fermions
     from flowgc_mpi.fermions.dirac import Dirac, log_det, overlap_index
     from flowgc_mpi.flows.base import Flow
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
     from flowgc_mpi.simulation.run import run
     from flowgc_mpi.storage.loading import load_links
     from flowgc_mpi.training.train import train
+    from flowgc_mpi.views.json import analyze
 
 __version__ = VERSION
 __all__ = [
@@ -49,7 +49,7 @@ __all__ = [
 # Torch and pyerrors take seconds to load, so each name is imported when it is first used.
 _HOMES = {
     "analysis.stored_run": ("load_run",),
-    "analysis.summary": ("analyze",),
+    "views.json": ("analyze",),
     "fermions.base": ("Fermions",),
     "fermions.dirac": ("Dirac", "log_det", "overlap_index"),
     "flows.base": ("Flow",),

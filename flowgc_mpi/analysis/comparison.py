@@ -1,4 +1,7 @@
-"""Whether two ensembles of one theory agree, and what an independent field costs in each."""
+"""Whether two ensembles of one theory agree, and what an independent field costs in each.
+
+The plain estimates are compared, since orbits and control variates would mend a part of a sampler's faults.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +15,7 @@ import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.analysis.estimates import Estimate, Key, Mass, Origin, Quantity
 from flowgc_mpi.analysis.estimators.charges import PROBABILITY
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE
 from flowgc_mpi.analysis.estimators.cost import cost_of
 from flowgc_mpi.analysis.estimators.steps import CHARGE, CHARGE_SQUARED, PLAQUETTE, SIGN
 from flowgc_mpi.analysis.estimators.weights import effective_count
@@ -51,7 +55,7 @@ class Comparison(NamedTuple):
 
 
 def _needs_quarks(quantity: Quantity) -> bool:
-    return quantity.origin != Origin.FIELD or isinstance(quantity, Mass)
+    return quantity.origin not in (Origin.FIELD, Origin.ORBITS) or isinstance(quantity, Mass) or quantity == CONDENSATE
 
 
 def _common(first: Analysis, second: Analysis) -> Iterator[Estimate]:
@@ -82,12 +86,12 @@ def _difference(values: list[float], errors: list[float], freedoms: list[float],
 
 
 def _is_sound(pair: Pair, key: Key) -> bool:
-    return not any(analysis.doubts_about(key) for analysis in pair)
+    return not any(analysis.doubts_about(one.key) for analysis in pair if (one := analysis.plain(key)))
 
 
 def _observables(pair: Pair) -> Iterator[tuple[Estimate, Difference]]:
     for one in sorted(_common(*pair), key=lambda one: _needs_quarks(one.quantity)):
-        means = [analysis.estimates[one.key].mean for analysis in pair]
+        means = [(analysis.plain(one.key) or one).mean for analysis in pair]
         if len(errors := [mean.error for mean in means if mean.error]) == 2:
             values, freedoms = [float(mean.value) for mean in means], list(map(_freedom, means))
             yield one, _difference(values, errors, freedoms, _is_sound(pair, one.key))
@@ -97,11 +101,11 @@ def _charges(pair: Pair) -> Iterator[tuple[str, Difference]]:
     """A charge that one ensemble hardly visits has no error of its own there, so the pooled P(Q) gives the least."""
     counts = []
     for analysis in pair:
-        time = max(analysis.mean(quantity).tau_int.value or math.inf for quantity in (CHARGE, CHARGE_SQUARED))
+        time = max(analysis.plain_mean(quantity).tau_int.value or math.inf for quantity in (CHARGE, CHARGE_SQUARED))
         counts.append(max(effective_count(analysis.ensemble.data(signed=False).weights) / (2 * time), 1.0))
-    freedoms = [_freedom(analysis.mean(CHARGE)) for analysis in pair]
+    freedoms = [_freedom(analysis.plain_mean(CHARGE)) for analysis in pair]
     for q in map(str, np.unique(np.concatenate([analysis.ensemble.table()["charge"] for analysis in pair]))):
-        found = [analysis.mean(PROBABILITY, q).uncertain for analysis in pair]
+        found = [analysis.plain_mean(PROBABILITY, q).uncertain for analysis in pair]
         values = [one.value or 0.0 for one in found]
         pooled = float(np.average(values, weights=counts))
         if pooled < 1 and pooled * min(counts) >= _ENOUGH_VISITS:

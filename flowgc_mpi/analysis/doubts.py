@@ -12,6 +12,7 @@ from flowgc_mpi.analysis.estimates import Estimate, Key
 class DoubtKind(Enum):
     """Its name in small letters goes into the JSON, and its value explains it."""
 
+    EQUATIONS_OF_MOTION = "the fields are not those of the stated theory in equilibrium"
     INEXACT_DETERMINANT = "the squares are too small for the mass"
     SMALL_WINDOWS = "the windows are too small for the mass"
     FROZEN_CHARGE = "the charge hardly ever changes"
@@ -23,6 +24,7 @@ class DoubtKind(Enum):
     EDITED_UPDATE = "the update was edited during the run"
     HEAVY_WEIGHTS = "a few importance weights dominate"
     SMALL_WEIGHT = "it is divided by a mean weight that is poorly known"
+    SHORT_ORBITS = "what the orbits leave out at their ends may matter"
     HEAVY_TAILS = "a few fields carry its variance"
     POOR_FIT = "its fit does not describe the data"
     EXCITED_STATES = "its fit starts so early that excited states may matter"
@@ -45,6 +47,11 @@ class Doubt(NamedTuple):
     kind: DoubtKind
     text: str
     keys: Collection[Key] | None = None
+
+    @property
+    def is_warning(self) -> bool:
+        is_minor = self.keys and all(key.is_minor for key in self.keys) and self.kind != DoubtKind.SMALL_WEIGHT
+        return bool(self.text) and not is_minor
 
     def concerns(self, estimate: Estimate) -> bool:
         if self.keys is None:  # errors from translations do not need a long chain

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from flowgc_mpi.tables import Series, Table, length, select, stacked
 from flowgc_mpi.theory import Quarks, run_name
 
 _LONG_ROWS, _LONG_TIMES = 50, 100
+
+Result = TypeVar("Result")
 
 
 class Replica(NamedTuple):
@@ -133,6 +136,14 @@ class Ensemble:
 
     @property
     def measurements(self) -> int:
-        """The number of fields on which anything was measured."""
-        measured = ([series.table["step"] for series in replica.series] for replica in self.replicas)
+        """The number of fields on which anything was measured. An import's own check does not count."""
+        measured = (
+            [one.table["step"] for one in replica.series if one.kind.name != "equations"] for replica in self.replicas
+        )
         return sum(len(np.unique(np.concatenate(steps))) for steps in measured if steps)
+
+
+def remembered(function: Callable[[Ensemble], Result]) -> Callable[[Ensemble], Result]:
+    """A decorator for what the estimators, the checks and the views all ask of an ensemble."""
+    known: WeakKeyDictionary[Ensemble, Result] = WeakKeyDictionary()
+    return wraps(function)(lambda one: known[one] if one in known else known.setdefault(one, function(one)))

@@ -21,6 +21,7 @@ class Origin(Enum):
 
     FIELD = auto()  # the gauge field, or the chain's history
     COUNT = auto()  # how often the charge had some value
+    ORBITS = auto()  # sums over the fields' instanton orbits
     OPERATOR = auto()  # the Dirac operator of the measured quarks, without any source
     PROPAGATORS = auto()  # the quarks' correlators, which share their heavy tails
     USER = auto()  # a user's function
@@ -79,6 +80,7 @@ class Scope(NamedTuple):
     valence: Quarks | None = None
     sector: int | None = None  # only the fields with this |Q| count
     theta: float | None = None
+    scan: int | None = None  # the place of that θ in a scan
 
     @property
     def prefix(self) -> str:
@@ -86,10 +88,13 @@ class Scope(NamedTuple):
         if quarks := self.valence:
             words = [*map(repr, quarks.masses), *(["periodic"] if quarks.boundary == "periodic" else [])]
             return f"valence_{'_'.join(words + ([] if quarks.fermions == WILSON else [label(quarks.fermions)]))}."
+        if self.scan is not None:
+            return f"theta_scan_{self.scan}."
         return f"sector_{self.sector}." if self.sector is not None else "theta." * (self.theta is not None)
 
 
 SEA = Scope()
+PLAIN = ("plain",)  # the part that keeps an estimate as it is without orbits and control variates
 
 
 class Key(NamedTuple):
@@ -97,6 +102,11 @@ class Key(NamedTuple):
     scope: Scope = SEA
     indices: Index = ()  # such as the time of a correlator
     parts: tuple[str, ...] = ()  # "odd" for the part that is odd in Q, and "imag" for the imaginary part
+
+    @property
+    def is_minor(self) -> bool:
+        """Whether it repeats another estimate, so that a doubt about it needs no warning of its own."""
+        return self.scope.scan is not None or self.parts == PLAIN
 
 
 @dataclass(frozen=True, eq=False)

@@ -112,6 +112,9 @@ class Mean:
         (name,), growth = self.obs.e_names, (self.error / self.obs.dvalue) ** 2
         return Uncertain(float(growth * self.obs.e_tauint[name]), float(growth * self.obs.e_dtauint[name]))
 
+    def times(self, factor: float) -> Mean:
+        return derived(factor * self.value, [factor], [self])
+
     @property
     def uncertain(self) -> Uncertain:
         return Uncertain(float(self.value) if math.isfinite(self.value) else None, self.error)

@@ -13,7 +13,7 @@ from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin, Quantity, Scope
+from flowgc_mpi.analysis.estimates import PLAIN, SEA, Estimate, Key, Origin, Quantity, Scope
 from flowgc_mpi.analysis.fits import Fit, FitRange
 from flowgc_mpi.analysis.means import UNKNOWN, Mean
 from flowgc_mpi.analysis.spectrum import pion_range
@@ -51,6 +51,13 @@ class Analysis:
         found = self.estimates.get(Key(quantity, scope, index))
         return found.mean if found else UNKNOWN
 
+    def plain(self, key: Key) -> Estimate | None:
+        """An estimate as it is without orbits and control variates."""
+        return self.estimates.get(key._replace(parts=key.parts + PLAIN)) or self.estimates.get(key)
+
+    def plain_mean(self, quantity: Quantity, *index: int | str) -> Mean:
+        return found.mean if (found := self.plain(Key(quantity, SEA, index))) else UNKNOWN
+
     def keys_of(self, *quantities: Quantity) -> set[Key]:
         """All the elements and parts of these quantities with the sea's quarks, also in the sectors and at θ."""
         return {key for key in self.estimates if key.quantity in quantities and not key.scope.valence}
@@ -60,7 +67,7 @@ class Analysis:
 
     @property
     def warnings(self) -> list[str]:
-        return [doubt.text for doubt in self.doubts if doubt.text]
+        return [doubt.text for doubt in self.doubts if doubt.is_warning]
 
 
 @dataclass(frozen=True)
@@ -117,6 +124,12 @@ class Section:
         self.analysis.estimates.pop(key, None)
         self.analysis.estimates[key] = Estimate(key, name, mean, fit, self.from_translations)
         return key
+
+    def improve(self, quantity: Quantity, mean: Mean, *index: int | str) -> Key:
+        """Report a more precise estimate. The one that was reported before stays, as its `plain` part."""
+        if earlier := self.get(quantity, *index):
+            self.report(earlier.quantity, earlier.mean, *index, parts=PLAIN)
+        return self.report(quantity, mean, *index)
 
     def report_each(
         self, quantity: Quantity, values: np.ndarray, mean: Callable[[np.ndarray], Mean], parts: tuple[str, ...] = ()

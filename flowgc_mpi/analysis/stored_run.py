@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,23 +13,40 @@ import numpy as np
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES, pyerrors
 from flowgc_mpi.analysis.checks.chain import frozen_charge, replicas_left_out, small_squares
+from flowgc_mpi.analysis.checks.reweighting import small_phase
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import SEA, Scope
+from flowgc_mpi.analysis.estimates import PLAIN, SEA, Key, Scope
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
 from flowgc_mpi.analysis.estimators.dirac_spectrum import moduli
+from flowgc_mpi.analysis.estimators.equations import broken_equations
+from flowgc_mpi.analysis.estimators.flux import controlled_flux
+from flowgc_mpi.analysis.estimators.gauge_loops import WILSON_LOOP
+from flowgc_mpi.analysis.estimators.steps import PLAQUETTE
+from flowgc_mpi.analysis.estimators.theta import ELECTRIC_FIELD, FREE_ENERGY, PHASE
 from flowgc_mpi.analysis.estimators.weights import heavy_weights
 from flowgc_mpi.analysis.means import UNLIKELY, Mean
 from flowgc_mpi.analysis.reading import read_ensembles
-from flowgc_mpi.analysis.section import Analysis
+from flowgc_mpi.analysis.section import Analysis, FitRanges, Section
+from flowgc_mpi.analysis.summary import analysed
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parameters.options import converted, integer, suggestion
+from flowgc_mpi.parameters.options import converted, integer, real, suggestion
 from flowgc_mpi.tables import Series, length
 
 _log = logging.getLogger("flowgc")
 _PHYSICAL = ("plaquette", "charge", "log_det", "log_dets", "flux_modes")  # the history's other columns are the chain's
-_UNSIGNED = ("sign", "signs", "index_less_charge")
+_UNSIGNED = (
+    "sign",
+    "signs",
+    "index_less_charge",
+    "orbit_weights",
+    "orbit_plaquette",
+    "orbit_condensate",
+    "orbit_left_out",
+)
 _BOOKKEEPING = ("step", "plaquette", "sources")
-_NO_TIME_AXIS = ("condensate", "wilson_loops", "eigenvalues", "windows")
+_NO_TIME_AXIS = ("condensate", "wilson_loops", "eigenvalues", "windows", "orbits", "equations")
+_IMPROVED = {"plaquette": PLAQUETTE, "wilson_loops": WILSON_LOOP, "condensate": CONDENSATE}
 _handed_out: dict[tuple[Path, str], set[tuple[int, bool]]] = {}  # for each run: a load's hash, and `Chains.by_step`
 
 
@@ -82,6 +100,15 @@ def _numbers(label: str, data: Data, values: np.ndarray) -> np.ndarray:
     return numbers
 
 
+def _as_obs(analysis: Analysis, key: Key) -> Any:
+    estimate = analysis.estimates[key]
+    if estimate.mean.error is None:
+        raise InputError(f"{estimate.name} is unknown, or has no error; see the warnings of analyze")
+    if kinds := analysis.doubts_about(key):
+        _log.warning("%s is in doubt: %s", estimate.name, "; ".join(kind.value for kind in kinds))
+    return estimate.mean.obs
+
+
 class StoredRun:
     """A run as `analyze` reads it, at the time at which it was loaded. Its arrays hold the replicas in turn."""
 
@@ -119,11 +146,12 @@ class StoredRun:
             "weight": self._ensemble.weights(table),
         }
 
-    def obs(self, name: str, *others: str, of: Callable[..., Any] | None = None) -> Any:
+    def obs(self, name: str, *others: str, of: Callable[..., Any] | None = None, plain: bool = False) -> Any:
         """The reweighted mean, with its error: an `Obs`, a `CObs`, a `Corr`, or an array of those.
 
         Several names give a tuple, from the fields that have them all. With `of`, the result is the mean of
-        of(values, …), which must have one row for each of those fields.
+        of(values, …), which must have one row for each of those fields. A single name has the control variates
+        and the orbits that `analyze` uses, unless it is asked for `plain`.
         """
         columns = [self._column(one) for one in (name, *others)]
         kinds, label = _kinds(columns), " and ".join((name, *others))
@@ -131,6 +159,11 @@ class StoredRun:
             raise InputError(f"{label}: {count} fields are too few for an error, which needs {FEWEST_SAMPLES}")
         # Users' observables all call their column `value`, and the series that is named last gives it.
         values = [self._ensemble.table(*kinds, *_kinds([column]))[column.name] for column in columns]
+        if (
+            not (others or of or plain)
+            and (better := self._improved(name, columns[0], values[0].shape[1:])) is not None
+        ):
+            return better
         self._look_at_spacing(label, self._ensemble.data(*kinds))
         self._look_at_other_loads(self._ensemble.data(*kinds))
         if of is not None:
@@ -148,6 +181,61 @@ class StoredRun:
             for one, column, array in zip((name, *others), columns, values, strict=True)
         ]
         return tuple(results) if others else results[0]
+
+    def estimate(self, name: str, *, theta: float | None = None) -> Any:
+        """An estimate of `analyze` as an `Obs`, by its name in the CSV, and at the angle `theta` if one is given."""
+        analysis = (
+            self._analysis
+            if theta is None
+            else analysed(self._ensemble, FitRanges(), converted("theta", real(), theta))
+        )
+        if not (key := analysis.names.get(wanted := name if theta is None else f"theta.{name}")):
+            raise InputError(
+                f"analyze has no {wanted!r} for this run. Did you mean {suggestion(wanted, analysis.names)!r}?"
+            )
+        return _as_obs(analysis, key)
+
+    def theta_scan(self, count: int) -> dict[str, list[Any]]:
+        """`theta` = π/count … π, with the `phase`, `free_energy`, `electric_field` and `condensate` at each.
+
+        Each value is an `Obs`, or None where it is unknown or has no error.
+        """
+        analysis = analysed(self._ensemble, FitRanges(), scan=converted("count", integer(1, 1000), count))
+        sections = [section for section in analysis.sections if section.scope.scan is not None]
+        for doubt in small_phase(analysis):
+            if doubt.is_warning:
+                _log.warning("%s", doubt.text)
+        result: dict[str, list[Any]] = {"theta": [section.scope.theta for section in sections]}
+        for quantity in filter(sections[0].get, (PHASE, FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE)):
+            means = (analysis.mean(quantity, scope=section.scope) for section in sections)
+            result[quantity.name] = [mean.obs if mean.error else None for mean in means]
+        return result
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return analysed(self._ensemble, FitRanges())
+
+    def _improved(self, name: str, column: _Column, shape: tuple[int, ...]) -> Any:
+        """The mean as `analyze` has it, if that is by control variates or orbits, and else None."""
+        if column.name == "plaquette_correlator" and (flux := controlled_flux(Section(Analysis(self._ensemble), SEA))):
+            self._look_at_spacing(name, flux[0])
+            return self._averaged(name, *flux, True)
+        has_means = any(series.kind.name in ("equations", "orbits") for series in self._ensemble.series)
+        if column.name not in _IMPROVED or not has_means or (column.series and column.series.kind.name == "windows"):
+            return None
+        quarks = column.series and column.series.kind.quarks
+        scope = Scope(quarks) if quarks in self._ensemble.valence_quarks else SEA
+        quantity = CONDENSATES if column.name == "condensate" and shape else _IMPROVED[column.name]
+        found = {one.key: one for one in self._analysis if one.key[:2] == (quantity, scope)}
+        if not any(key.parts == PLAIN for key in found):
+            return None
+        places = [(f"{at[0] + 1}x{at[1] + 1}",) if quantity == WILSON_LOOP else at for at in np.ndindex(shape)]
+        means = [found[Key(quantity, scope, place)].mean for place in places]
+        for chains in {mean.fluctuation.chains for mean in means if mean.fluctuation}:
+            data = Data(chains, self._ensemble.table_of(chains) or {}, np.ones(len(chains.replica)))
+            self._look_at_spacing(name, data)
+            self._look_at_other_loads(data)
+        return np.array([mean.obs for mean in means], object).reshape(shape)[()]
 
     def _weighted(self, columns: list[_Column], kinds: list[Series]) -> Data:
         """The data with every weight that one of the columns needs."""
@@ -209,7 +297,10 @@ def load_run(out: str | os.PathLike[str], *, discard: int = 0) -> StoredRun:
     ensemble, *others = read_ensembles([out], converted("discard", integer(0), discard))
     if others:
         raise InputError(f"the folders in {out} are not replicas of one ensemble, so load them one by one")
-    checks, analysis = (replicas_left_out, small_squares, heavy_weights, frozen_charge), Analysis(ensemble)
+    checks, analysis = (
+        (replicas_left_out, broken_equations, small_squares, heavy_weights, frozen_charge),
+        Analysis(ensemble),
+    )
     for doubt in (doubt for check in checks for doubt in check(analysis)):
         _log.warning("%s", doubt.text)
     return StoredRun(ensemble)

@@ -1,4 +1,4 @@
-"""`analyze`: run the estimators and the checks on each ensemble. docs/analysis.md lists what they find."""
+"""Run the estimators and the checks on each ensemble. docs/analysis.md lists what they find."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from flowgc_mpi.analysis.fits import FitRange
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.analysis.section import Analysis, FitRanges, Section
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.views.json import as_json
+from flowgc_mpi.parameters.options import converted, integer
 
 
 def _checked_range(name: str, times: Any, extent: int) -> FitRange | None:
@@ -30,11 +30,12 @@ def _checked_range(name: str, times: Any, extent: int) -> FitRange | None:
     return int(times[0]), int(times[1])
 
 
-def _analysed(ensemble: Ensemble, ranges: FitRanges, theta: float | None) -> Analysis:
+def analysed(ensemble: Ensemble, ranges: FitRanges, theta: float | None = None, scan: int = 0) -> Analysis:
     work: dict[Scope, Sequence[Callable[[Section], None]]] = {SEA: OF_THE_SEA}
     work |= {Scope(valence=quarks): OF_VALENCE_QUARKS for quarks in ensemble.valence_quarks}
     work |= {Scope(sector=q): IN_A_SECTOR for q in np.unique(np.abs(ensemble.table()["charge"])).tolist()}
     work |= {} if theta is None else {Scope(theta=theta): AT_THETA}
+    work |= {Scope(theta=math.pi * ((k + 1) / scan), scan=k): AT_THETA for k in range(scan)}
     analysis = Analysis(ensemble, ranges)
     for scope, estimators in work.items():
         analysis.sections.append(Section(analysis, scope))
@@ -50,37 +51,14 @@ def analyse_runs(
     fit_range: FitRange | None = None,
     eta_fit_range: FitRange | None = None,
     theta: float | None = None,
+    theta_scan: int | None = None,
 ) -> list[Analysis]:
     if theta is not None and not (isinstance(theta, numbers.Real) and math.isfinite(theta)):
         raise InputError(f"theta must be a finite number, not {theta!r}")
+    scan = 0 if theta_scan is None else converted("theta_scan", integer(1, 1000), theta_scan)
     analyses = []
     for ensemble in read_ensembles(runs, discard):
         pion = _checked_range("fit range", fit_range, ensemble.extent)
         eta = _checked_range("fit range of the η", eta_fit_range, ensemble.extent)
-        analyses.append(_analysed(ensemble, FitRanges(pion, eta), theta))
+        analyses.append(analysed(ensemble, FitRanges(pion, eta), theta, scan))
     return analyses
-
-
-def analyze(
-    *runs: str | os.PathLike[str],
-    discard: int = 0,
-    fit_range: tuple[int, int] | None = None,
-    eta_fit_range: tuple[int, int] | None = None,
-    theta: float | None = None,
-) -> dict[str, Any]:
-    """The estimates of some runs, with their errors and doubts, as `flowgc analyze --json` prints them.
-
-    Args:
-        runs: the runs' folders. Replicas of one ensemble are combined.
-        discard: the number of steps to leave out at the start of each replica
-        fit_range: the first and the last time of the plateaus of the pion and the PCAC mass
-        eta_fit_range: the same for the η
-        theta: a vacuum angle to reweight to, in radians
-
-    Returns:
-        The summary of one ensemble, or {"ensembles": [...]} for several.
-
-    Example:
-        >>> flowgc_mpi.analyze("runs/first", discard=100)["charge_squared"]["value"]
-    """
-    return as_json(analyse_runs(runs, discard, fit_range, eta_fit_range, theta))

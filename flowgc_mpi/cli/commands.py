@@ -90,7 +90,7 @@ def analyze(options: Namespace, comm: Communicator) -> None:
 
         plot, table, fluctuations = (name and path_of(name) for name in (options.plot, options.csv, options.pyerrors))
         analyses = summary.analyse_runs(
-            options.runs, options.discard, options.fit_range, options.eta_fit_range, options.theta
+            options.runs, options.discard, options.fit_range, options.eta_fit_range, options.theta, options.theta_scan
         )
         if plot:
             plots.plot_overview(analyses, plot)

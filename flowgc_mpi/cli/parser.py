@@ -73,6 +73,7 @@ def _describe_analyze(analyze: _Parser) -> None:
     analyze.add_argument("--fit-range", **times, help="the times of the plateaus of the pion and the PCAC mass")
     analyze.add_argument("--eta-fit-range", **times, help="those of the η; by default as far as it has a signal")
     analyze.add_argument("--theta", type=float, metavar="ANGLE", help="also reweight to this vacuum angle, in radians")
+    analyze.add_argument("--theta-scan", metavar="N", help="also reweight to each of θ = π/N, 2π/N, …, π")
     analyze.add_argument("--sectors", action="store_true", help="also print P(Q) and the observables in each sector")
     analyze.add_argument("--plot", metavar="FILE", help="draw an overview as .png, .pdf or .svg")
     analyze.add_argument("--csv", metavar="FILE", help="write the estimates as a table")

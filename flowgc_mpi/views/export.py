@@ -45,7 +45,12 @@ def write_csv(analyses: list[Analysis], path: Path) -> None:
     for analysis, estimate in _exported(analyses):
         ensemble, doubts = analysis.ensemble, "; ".join(map(str, analysis.doubts_about(estimate.key)))
         row = {"ensemble": ensemble.name, "observable": estimate.name, **mean_as_json(estimate.mean)}
-        about = {"doubts": doubts, "fermions": ensemble.theory.fermions.name, "mu": ensemble.theory.fermions.twist}
+        about = {
+            "doubts": doubts,
+            "fermions": ensemble.theory.fermions.name,
+            "mu": ensemble.theory.fermions.twist,
+            "theta": estimate.key.scope.theta,
+        }
         rows.append({**row, **_parameter_columns(ensemble), **about})
     writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")
     writer.writeheader()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from typing import Any
 
 from flowgc_mpi.analysis.comparison import Comparison, comparisons
@@ -10,6 +11,7 @@ from flowgc_mpi.analysis.estimates import Index, Key, Scope
 from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.means import Mean
 from flowgc_mpi.analysis.section import Analysis
+from flowgc_mpi.analysis.summary import analyse_runs
 
 
 def mean_as_json(mean: Mean) -> dict[str, float | None]:
@@ -27,6 +29,8 @@ def _fit_as_json(fit: Fit) -> dict[str, object]:
 def _place_of(analysis: Analysis, scope: Scope) -> Index:
     if scope.valence:
         return "valence", analysis.ensemble.valence_quarks.index(scope.valence)
+    if scope.scan is not None:
+        return "theta_scan", scope.scan
     return ("sectors", str(scope.sector)) if scope.sector is not None else ("theta",) * (scope.theta is not None)
 
 
@@ -60,7 +64,7 @@ def summary(analysis: Analysis) -> dict[str, Any]:
     for (scope, name), value in analysis.facts.items():
         _put(result, (*places[scope], name), copy.deepcopy(value))
     doubts = {}
-    for estimate in analysis:
+    for estimate in sorted(analysis, key=lambda one: len(one.key.parts)):  # a part goes into its whole
         place, path = places[estimate.key.scope], _path(estimate.key)
         _put(result, place + path, mean_as_json(estimate.mean))
         if estimate.fit:
@@ -92,3 +96,30 @@ def as_json(analyses: list[Analysis]) -> dict[str, Any]:
         return summary(analyses[0])
     compared = list(map(_comparison, comparisons(analyses)))
     return {"ensembles": list(map(summary, analyses))} | ({"comparisons": compared} if compared else {})
+
+
+def analyze(
+    *runs: str | os.PathLike[str],
+    discard: int = 0,
+    fit_range: tuple[int, int] | None = None,
+    eta_fit_range: tuple[int, int] | None = None,
+    theta: float | None = None,
+    theta_scan: int | None = None,
+) -> dict[str, Any]:
+    """The estimates of some runs, with their errors and doubts, as `flowgc analyze --json` prints them.
+
+    Args:
+        runs: the runs' folders. Replicas of one ensemble are combined.
+        discard: the number of steps to leave out at the start of each replica
+        fit_range: the first and the last time of the plateaus of the pion and the PCAC mass
+        eta_fit_range: the same for the η
+        theta: a vacuum angle to reweight to, in radians
+        theta_scan: a number N, to reweight to each of θ = π/N, 2π/N, …, π
+
+    Returns:
+        The summary of one ensemble, or {"ensembles": [...]} for several.
+
+    Example:
+        >>> flowgc_mpi.analyze("runs/first", discard=100)["charge_squared"]["value"]
+    """
+    return as_json(analyse_runs(runs, discard, fit_range, eta_fit_range, theta, theta_scan))

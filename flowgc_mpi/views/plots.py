@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import Mass
+from flowgc_mpi.analysis.estimates import Mass, Quantity
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE
 from flowgc_mpi.analysis.estimators.steps import CHARGE
+from flowgc_mpi.analysis.estimators.theta import ELECTRIC_FIELD, FREE_ENERGY
 from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.libraries import load_matplotlib
@@ -66,7 +69,7 @@ def _autocorrelation(axes: Any, analysis: Analysis, colour: str) -> None:
 def _effective_masses(axes: Any, analysis: Analysis, panel: str, colour: str) -> None:
     """Points that are mostly noise are left out, since they would set the scale."""
     sea = analysis.sections[0]
-    masses = [(one, one.quantity) for one in sea if isinstance(one.quantity, Mass)]
+    masses = [(one, one.quantity) for one in sea if isinstance(one.quantity, Mass) and not one.key.parts]
     drawn = [(one, mass, mass.plotted) for one, mass in masses if mass.plotted and mass.plotted.panel == panel]
     for number, (fitted, mass, (_, marker, symbol)) in enumerate(drawn):
         every = enumerate(one.mean for one in sea if one.quantity == mass.effective)
@@ -82,9 +85,24 @@ def _effective_masses(axes: Any, analysis: Analysis, panel: str, colour: str) ->
                 )
 
 
+def _against_theta(axes: Any, analyses: list[Analysis], quantity: Quantity) -> None:
+    """Points that are in doubt are open, and those whose phase is lost are left out."""
+    for number, analysis in enumerate(analyses):
+        for section in (section for section in analysis.sections if section.scope.scan is not None):
+            if (one := section.get(quantity)) and DoubtKind.SMALL_WEIGHT not in (
+                doubts := analysis.doubts_about(one.key)
+            ):
+                style = {"fmt": "o", "ms": 4, "lw": 1, "color": f"C{number}", "mfc": "white" if doubts else None}
+                axes.errorbar((section.scope.theta or 0) / np.pi, one.mean.value, one.mean.error, **style)
+    axes.set(xlabel=r"$\theta/\pi$", ylabel=quantity.label, xlim=(0, 1.02))
+
+
 def plot_overview(analyses: list[Analysis], path: Path) -> None:
-    figure = Figure(figsize=(13, 8), layout="constrained")
-    panels = figure.subplot_mosaic("HHPPAA;MMMEEE", height_ratios=(2, 3))
+    has_scan = any(section.scope.scan is not None for section in analyses[0].sections)
+    figure = Figure(figsize=(13, 11.5 if has_scan else 8), layout="constrained")
+    panels = figure.subplot_mosaic("HHPPAA;MMMEEE" + ";FFGGCC" * has_scan, height_ratios=(2, 3, 2.5)[: 2 + has_scan])
+    for name, quantity in zip("FGC" * has_scan, (FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE), strict=False):
+        _against_theta(panels[name], analyses, quantity)
     history, histogram, autocorrelation, pions, etas = (panels[name] for name in "HPAME")
     for number, analysis in enumerate(analyses):
         _charges(history, histogram, analysis.ensemble, f"C{number}")

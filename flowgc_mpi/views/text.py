@@ -6,10 +6,13 @@ import math
 from itertools import groupby, islice
 
 from flowgc_mpi.analysis.comparison import Comparison, Difference
-from flowgc_mpi.analysis.estimates import Estimate, Key, Origin
+from flowgc_mpi.analysis.estimates import PLAIN, Estimate, Key, Origin
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE
 from flowgc_mpi.analysis.estimators.cost import Cost, cost_of
+from flowgc_mpi.analysis.estimators.equations import verdict_of
 from flowgc_mpi.analysis.estimators.pion import M_PS
 from flowgc_mpi.analysis.estimators.steps import ACCEPTANCE, LOG_DET, VARIANCE, predicted_acceptance
+from flowgc_mpi.analysis.estimators.theta import ELECTRIC_FIELD, FREE_ENERGY, PHASE
 from flowgc_mpi.analysis.estimators.weights import effective_count
 from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.means import Uncertain
@@ -41,10 +44,12 @@ def _fit_note(fit: Fit) -> str:
 def _row(analysis: Analysis, estimate: Estimate) -> list[str]:
     key, tau = estimate.key, estimate.mean.tau_int
     label = key.quantity.label + "".join(f"[{i}]" if isinstance(i, int) else f" {i}" for i in key.indices)
-    imaginary = _part(analysis, key, "imag")
+    imaginary, plain = _part(analysis, key, "imag"), _part(analysis, key, *PLAIN)
+    how = "by orbits" if key.quantity.origin == Origin.ORBITS else "controlled"
     notes = [
         estimate.fit and _fit_note(estimate.fit),
         f"imaginary part {imaginary.mean.uncertain}" if imaginary else "",
+        f"{how}; plain {_marked(analysis, plain.key)}" if plain else "",
     ]
     return [label, _marked(analysis, key), str(tau) if tau.value else "-", "; ".join(filter(None, notes))]
 
@@ -78,6 +83,36 @@ def _sectors(analysis: Analysis) -> str:
         steps = analysis.facts[section.scope, "steps"]
         rows.append([str(section.scope.sector), str(steps), *(_in_sector(analysis, key) for key in keys)])
     return table([["|Q|", "steps", *((key.quantity.path or [key.quantity.name])[-1] for key in keys)], *rows])
+
+
+def _scan(analysis: Analysis) -> str:
+    sections = [section for section in analysis.sections if section.scope.scan is not None]
+    if not sections:
+        return ""
+    shown = [
+        one.quantity
+        for quantity in (PHASE, FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE)
+        if (one := sections[0].get(quantity))
+    ]
+    rows = [
+        [
+            f"{(one.scope.theta or 0) / math.pi:.4g}",
+            *(_marked(analysis, Key(quantity, one.scope)) for quantity in shown),
+        ]
+        for one in sections
+    ]
+    return table([["θ/π", *(quantity.label for quantity in shown)], *rows])
+
+
+def _equations(analysis: Analysis) -> str:
+    verdict = verdict_of(analysis.ensemble)
+    if verdict.passed is None:
+        return f"  equations of motion: not judged, since {verdict.reason}" if verdict.fields else ""
+    return (
+        f"  equations of motion: they hold on {verdict.fields} fields, with p = {verdict.p_value:.2g}"
+        if verdict.passed
+        else ""
+    )
 
 
 def _tests(analysis: Analysis) -> str:
@@ -137,13 +172,20 @@ def _legend(analysis: Analysis) -> str:
 
 
 def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
-    parts = [f"{_heading(one)}\n{_estimates(one)}" for one in analysis.sections if one.scope.sector is None]
-    parts += filter(None, [_sectors(analysis) if sectors else "", _tests(analysis)])
+    parts = [
+        f"{_heading(one)}\n{_estimates(one)}"
+        for one in analysis.sections
+        if one.scope.sector is None and one.scope.scan is None
+    ]
+    parts += filter(None, [_scan(analysis), _sectors(analysis) if sectors else "", _tests(analysis)])
     settings = ", ".join(f"{name} = {value:g}" for name, value in analysis.ensemble.replicas[0].settings.items())
     warnings = [f"warning: {warning}" for warning in analysis.warnings]
     if any(" !" in part for part in parts):
         warnings.insert(0, _legend(analysis))
-    last = filter(None, [settings and f"  settings: {settings}", _cost(cost_of(analysis.ensemble)), *warnings])
+    last = filter(
+        None,
+        [settings and f"  settings: {settings}", _cost(cost_of(analysis.ensemble)), _equations(analysis), *warnings],
+    )
     return "\n\n".join([*parts, "\n".join(last)]).rstrip()
 
 

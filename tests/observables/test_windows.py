@@ -51,7 +51,8 @@ def test_one_field_gives_errors_and_the_same_values_by_every_route(tmp_path, mon
     out = fg.run(fg.Parameters(**values, save_every=1, out=tmp_path / "b")).out
     fg.measure_run(out, sources=1)
     after, one = fg.analyze(out), fg.measure(out / "configs/cfg_00000001.h5", full=True, sources=1)
-    assert during["errors_from"] == "translations" and "plaquette" not in during["doubts"]
+    assert during["errors_from"] == "translations" and "short run" in during["doubts"]["charge"]
+    assert during["doubts"]["plaquette"] == ["equations of motion"]  # one step has not thermalised the field
     for key in ("plaquette", "susceptibility", "condensate", "m_ps"):
         assert during[key] == after[key] and during[key]["error"] > 0
     for key in ("plaquette", "susceptibility", "condensate"):

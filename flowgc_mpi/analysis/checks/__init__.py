@@ -1,10 +1,11 @@
 """The checks, each of which is given the finished `Analysis` and yields its doubts. The warnings keep this order."""
 
 from flowgc_mpi.analysis.checks import chain, masses, rare, reweighting, tails
-from flowgc_mpi.analysis.estimators import charges, users, weights
+from flowgc_mpi.analysis.estimators import charges, equations, users, weights
 
 CHECKS = (
     chain.replicas_left_out,
+    equations.broken_equations,
     chain.small_squares,
     chain.edited_update,
     weights.heavy_weights,

@@ -68,7 +68,7 @@ def main_estimates(analysis: Analysis) -> Iterator[Estimate]:
 def short_run(analysis: Analysis) -> Iterator[Doubt]:
     """An estimate may be slower still than the chain's slowest τ_int, or have few measurements."""
     ensemble = analysis.ensemble
-    times = (*cost_of(ensemble).times.values(), analysis.mean(CHARGE_SQUARED).tau_int)
+    times = (*cost_of(ensemble).times.values(), analysis.plain_mean(CHARGE_SQUARED).tau_int)
     longest = max(len(replica.steps["step"]) for replica in ensemble.replicas)
     if longest < (wanted := max(math.ceil(ENOUGH_TIMES * max(time.value or 0.5 for time in times)), _ENOUGH_STEPS)):
         has = f"it has {longest} steps" if len(ensemble.replicas) == 1 else f"its longest replica has {longest} steps"
@@ -87,7 +87,7 @@ def short_run(analysis: Analysis) -> Iterator[Doubt]:
 
 def disagreeing_replicas(analysis: Analysis) -> Iterator[Doubt]:
     paths = {replica.label: replica.path for replica in analysis.ensemble.replicas}
-    for estimate in main_estimates(analysis):
+    for estimate in filter(None, (analysis.plain(one.key) for one in main_estimates(analysis))):
         if (mean := estimate.mean).fluctuation and mean.scatter.chance < UNLIKELY:
             chains, terms = mean.fluctuation
             values = mean.value + chains.sums(terms) * len(terms) / chains.lengths

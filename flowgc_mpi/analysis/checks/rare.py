@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowgc_mpi.analysis.checks.chain import ENOUGH_TIMES, main_estimates
-from flowgc_mpi.analysis.checks.tails import LARGEST_SKEWNESS
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Estimate, Key, Mass, Origin
 from flowgc_mpi.analysis.estimators.steps import SIGN
+from flowgc_mpi.analysis.estimators.weights import LARGEST_SKEWNESS
 from flowgc_mpi.analysis.section import Analysis
 
 _ENOUGH_EVENTS = 10  # independent ones
@@ -19,12 +19,12 @@ _FEWEST_OUTSIDE = 5  # measured fields outside the commonest sector, from which 
 
 
 def _judged(analysis: Analysis) -> Iterator[tuple[Estimate, np.ndarray]]:
-    """The estimates, each with the terms of its fluctuation. Counts of charges and sectors have their own check."""
+    """The estimates, each with the terms of its fluctuation. Counts, sectors and orbits have their own checks."""
     for one in analysis:
         if (
             one.mean.fluctuation
             and one.mean.error
-            and one.quantity.origin != Origin.COUNT
+            and one.quantity.origin not in (Origin.COUNT, Origin.ORBITS)
             and one.key.scope.sector is None
         ):
             yield one, one.mean.fluctuation.terms

@@ -14,12 +14,12 @@ from flowgc_mpi.analysis.estimates import SEA, Estimate, Origin, Quantity
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
 from flowgc_mpi.analysis.estimators.eta import M_ETA
 from flowgc_mpi.analysis.estimators.pion import M_PCAC, M_PS, of_pion_quarks
+from flowgc_mpi.analysis.estimators.weights import lognormal_needs
 from flowgc_mpi.analysis.section import Analysis, Section
 
 _LARGEST_KURTOSIS, _FEW_CARRIERS, _SINGLE_FIELDS = 20, 20, 2.5
 _POWER_TAIL = 0.72  # Hill's index. The log-normal tails of sound correlators mostly stay below it.
 _LIGHT_QUARK = 0.1  # m_PCAC/g, below which modes near zero are to be expected
-LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
 _KIND = DoubtKind.HEAVY_TAILS
 
 
@@ -44,17 +44,12 @@ def _tail(terms: np.ndarray) -> Tail | None:
 
 
 def _measurements_lacking(section: Section) -> int:
-    """How many measurements the pion's mean needs to be nearly Gaussian, or 0 if it has them.
-
-    Its correlator is about log-normal. The spread of the logarithm gives the skewness even before a large value has
-    been seen, and a skewed mean has too small an error just where it is too low.
-    """
+    """How many measurements the pion's correlator needs, which is about log-normal, or 0 if it has them."""
     tau = section.analysis.mean(M_PS, scope=section.scope).tau_int.value
     if not tau or not (data := section.measured("correlators")):
         return 0
     late = spectrum.folded(of_pion_quarks(section, data, "pseudoscalar"))[:, section.pion_range[1] + 1]
-    variance = math.expm1(min(np.log(late[late > 0]).var(), 20)) if np.count_nonzero(late > 0) > 1 else 0
-    needed = math.ceil(2 * tau * (variance + 3) ** 2 * variance / LARGEST_SKEWNESS**2)
+    needed = lognormal_needs(late, tau)
     return needed if needed > len(late) else 0
 
 
@@ -101,5 +96,9 @@ def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:
     for section in (section for section in analysis.sections if section.scope.sector is None):
         yield from _of_quarks(section, tails)
         for one in (one for one in section if one in tails and not one.key.indices and not one.key.parts):
-            if tails[one].wild and (one.quantity == CONDENSATE or one.quantity.origin == Origin.USER):
+            if (
+                tails[one].wild
+                and one.quantity.is_main
+                and one.quantity.origin in (Origin.OPERATOR, Origin.ORBITS, Origin.USER)
+            ):
                 yield Doubt(_KIND, f"{_carried(one, tails[one])}. Its error cannot be trusted", [one.key])

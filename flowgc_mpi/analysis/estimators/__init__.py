@@ -3,11 +3,14 @@
 from flowgc_mpi.analysis.estimators import (
     charges,
     condensate,
+    controls,
     cost,
     dirac_spectrum,
+    equations,
     eta,
     flux,
     gauge_loops,
+    orbits,
     pion,
     steps,
     theta,
@@ -38,7 +41,11 @@ OF_THE_SEA = (
     gauge_loops.loops,
     dirac_spectrum.overlap_index,
     windows.from_windows,
+    equations.state_verdict,
+    controls.plaquette_and_loops,
+    orbits.charge,
+    orbits.condensate,
 )
-OF_VALENCE_QUARKS = (*OF_ANY_QUARKS, windows.from_windows)
+OF_VALENCE_QUARKS = (*OF_ANY_QUARKS, windows.from_windows, orbits.condensate)
 IN_A_SECTOR = (charges.sector, condensate.condensate, users.in_sector)
-AT_THETA = (theta.vacuum, condensate.condensate, pion.at_rest, users.at_theta)
+AT_THETA = (theta.vacuum, condensate.condensate, pion.at_rest, users.at_theta, orbits.vacuum, orbits.condensate)

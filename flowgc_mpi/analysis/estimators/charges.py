@@ -12,7 +12,7 @@ from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Key, Origin, Quantity, Scope
 from flowgc_mpi.analysis.estimators.steps import CHARGE, LOG_DET, PLAQUETTE
 from flowgc_mpi.analysis.estimators.weights import effective_count
-from flowgc_mpi.analysis.means import derived
+from flowgc_mpi.analysis.means import Mean, derived
 from flowgc_mpi.analysis.section import Analysis, Section
 
 FOURTH_CUMULANT = Quantity("fourth_cumulant", "⟨Q⁴⟩ − 3⟨Q²⟩²", 25, origin=Origin.COUNT)
@@ -21,15 +21,16 @@ SECTOR_PROBABILITY = replace(PROBABILITY, path=())
 _ENOUGH_VISITS, _ENOUGH_IN_SECTOR, _ENOUGH_FOR_CUMULANT = 10, 25, 1000  # independent fields
 
 
+def cumulant(second: Mean, fourth: Mean) -> Mean:
+    return derived(fourth.value - 3 * second.value**2, [1, -6 * second.value], [fourth, second])
+
+
 def distribution(section: Section) -> None:
     data = section.data()
     charges = data.table["charge"]
     for charge in np.unique(charges).tolist():
         section.report(PROBABILITY, data.mean(charges == charge), str(charge))
-    second, fourth = data.mean(charges**2.0), data.mean(charges**4.0)
-    section.report(
-        FOURTH_CUMULANT, derived(fourth.value - 3 * second.value**2, [1, -6 * second.value], [fourth, second])
-    )
+    section.report(FOURTH_CUMULANT, cumulant(data.mean(charges**2.0), data.mean(charges**4.0)))
 
 
 def sector(section: Section) -> None:
@@ -52,12 +53,17 @@ def rare_charges(analysis: Analysis) -> Iterator[Doubt]:
     def visits(values: np.ndarray) -> dict[int, float]:
         return {q: effective_count(data.weights[values == q]) for q in np.unique(values).tolist()}
 
+    def counted(key: Key) -> Key:
+        return found.key if (found := analysis.plain(key)) else key
+
     def independent(key: Key, count: float) -> float:
         """A few visits hide their own autocorrelation, so it is taken to be at least the charge's."""
         return count / (2 * max(analysis.estimates[one].mean.tau_int.value or math.inf for one in (key, Key(CHARGE))))
 
     seen, sectors = visits(data.table["charge"]), visits(np.abs(data.table["charge"]))
-    expected = {Key(PROBABILITY, indices=(str(q),)): min(seen.get(-q, 0), 3 * count) for q, count in seen.items()}
+    expected = {
+        counted(Key(PROBABILITY, indices=(str(q),))): min(seen.get(-q, 0), 3 * count) for q, count in seen.items()
+    }
     for q, count in sectors.items():
         expected[Key(SECTOR_PROBABILITY, Scope(sector=q))] = min(
             3 * count, sectors.get(q - 1, 0) / 8 if q > 1 else count
@@ -66,6 +72,6 @@ def rare_charges(analysis: Analysis) -> Iterator[Doubt]:
     for key in analysis.estimates.keys() - expected.keys():
         if key.scope.sector is not None and independent(key, sectors[key.scope.sector]) < _ENOUGH_IN_SECTOR:
             rare.add(key)
-    if independent(Key(FOURTH_CUMULANT), effective_count(data.weights)) < _ENOUGH_FOR_CUMULANT:
-        rare.add(Key(FOURTH_CUMULANT))
+    if independent(counted(Key(FOURTH_CUMULANT)), effective_count(data.weights)) < _ENOUGH_FOR_CUMULANT:
+        rare.add(counted(Key(FOURTH_CUMULANT)))
     yield Doubt(DoubtKind.RARE_CHARGES, "", rare)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.ensemble import Ensemble, remembered
 from flowgc_mpi.analysis.estimators.weights import effective_count
 from flowgc_mpi.analysis.means import Mean, Uncertain, plain_mean
 from flowgc_mpi.analysis.section import Section
@@ -24,9 +23,6 @@ class Cost(NamedTuple):
     times: dict[str, Uncertain]  # τ_int of the chain itself, without any sign
 
 
-_known: WeakKeyDictionary[Ensemble, Cost] = WeakKeyDictionary()  # the checks and the views ask again
-
-
 def _flux_mode(data: Data, mu: int) -> Mean:
     """The cosine and the sine of a wave are two independent chains with one autocorrelation."""
     modes = data.table.get("flux_modes", np.full((data.rows, 2, 2), np.nan))
@@ -34,11 +30,8 @@ def _flux_mode(data: Data, mu: int) -> Mean:
     return plain_mean(waves, 2 * data.by_replica(data.table["step"]))
 
 
+@remembered
 def cost_of(ensemble: Ensemble) -> Cost:
-    return _known.get(ensemble) or _known.setdefault(ensemble, _cost(ensemble))
-
-
-def _cost(ensemble: Ensemble) -> Cost:
     data = ensemble.unweighted()
     times = {name: data.mean(name).tau_int for name in ("charge", "plaquette", "log_det")}
     times |= {f"flux_mode_{mu}": _flux_mode(data, mu).tau_int for mu in (0, 1)}

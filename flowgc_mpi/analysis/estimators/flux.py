@@ -7,9 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from flowgc_mpi.analysis import spectrum
-from flowgc_mpi.analysis.estimates import Origin, Plotted
+from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.estimates import PLAIN, Origin, Plotted
+from flowgc_mpi.analysis.estimators.controls import WORTHWHILE, controlled, with_equations
 from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_times
 from flowgc_mpi.analysis.estimators.eta import M_ETA
+from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.section import Section
 
 _ETA = replace(M_ETA, origin=Origin.FIELD, correlator="flux", has_excited_states=False, plotted=None)
@@ -19,13 +22,34 @@ M_ETA_GAUGE = replace(
 M_ETA_POLE = replace(_ETA, name="m_eta_pole", label="a·m_η, from the flux's pole", row=52)
 
 
+def controlled_flux(section: Section) -> tuple[Data, np.ndarray] | None:
+    """The plaquette correlator with each momentum controlled by its own equations, if that clearly gains."""
+    plain, data = section.measured("plaquette_correlator"), with_equations(section, "plaquette_correlator")
+    if not (plain and data):
+        return None
+    modes = np.fft.rfft(data.table["plaquette_correlator"]).real
+    better = controlled(data, modes, data.table["flux_equations"].swapaxes(1, 2))
+    gain = np.median(modes[:, 1:].var(axis=0) / better[:, 1:].var(axis=0)) * data.rows / plain.rows
+    return (data, np.fft.irfft(better, section.ensemble.extent)) if gain > WORTHWHILE**-2 else None
+
+
+def _pole(section: Section, data: Data, values: np.ndarray) -> Fit:
+    extent = section.ensemble.extent
+    modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(extent, section.ensemble.theory.beta)]
+    return spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent)
+
+
 def eta_from_flux(section: Section) -> None:
-    if not (data := section.measured("plaquette_correlator")):
+    if not (plain := section.measured("plaquette_correlator")):
         return
-    values, ensemble = data.table["plaquette_correlator"], section.ensemble
-    if not ensemble.theory.flavours:  # the flux then has no correlation, and no mass
+    plain_values, better = plain.table["plaquette_correlator"], controlled_flux(section)
+    data, values = better or (plain, plain_values)
+    if not section.ensemble.theory.flavours:  # the flux then has no correlation, and no mass
         return report_times(section, M_ETA_GAUGE, folded_means(data, -values))
     span = section.analysis.ranges.eta or early_range(section, 0.5, 2.0)
     report_cosh(section, M_ETA_GAUGE, folded_means(data, -values), span)
-    modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(ensemble.extent, ensemble.theory.beta)]
-    section.report(M_ETA_POLE, spectrum.pole_fit([data.mean(mode) for mode in modes.T], ensemble.extent))
+    section.report(M_ETA_POLE, _pole(section, data, values))
+    if better:
+        in_time = spectrum.cosh_fit(folded_means(plain, -plain_values), span, section.ensemble.extent)
+        section.report(M_ETA_GAUGE, in_time, parts=PLAIN)
+        section.report(M_ETA_POLE, _pole(section, plain, plain_values), parts=PLAIN)

@@ -14,6 +14,7 @@ from flowgc_mpi.analysis.section import Section
 
 PHASE = Quantity("phase", "⟨cos θQ⟩", 1)
 FREE_ENERGY = Quantity("free_energy", "free energy f(θ) − f(0)", 2)
+ELECTRIC_FIELD = Quantity("electric_field", "electric field 2π·∂f/∂θ", 3)
 IMAGINARY_CHARGE = Quantity("imaginary_charge", "Im ⟨Q⟩", 21)
 
 
@@ -23,15 +24,30 @@ def over_phase(data: Data, theta: float, values: np.ndarray) -> Mean:
         return ratio_of(data.chains, values * data.weights, np.cos(theta * data.table["charge"]) * data.weights)
 
 
-def vacuum(section: Section) -> None:
-    plain, theta = section.ensemble.data(), section.scope.theta or 0
-    charges, volume = plain.table["charge"], section.ensemble.extent * section.ensemble.width
-    phase, energy = plain.mean(np.cos(theta * charges)), UNKNOWN
+def sines(theta: float, charges: np.ndarray) -> np.ndarray:
+    """Q·sin θQ, which is exactly 0 at θ = π."""
+    return charges * np.sin(theta * charges).round(13)
+
+
+def energy_and_field(section: Section, phase: Mean, imaginary_charge: Mean) -> dict[Quantity, Mean]:
+    volume, energy = math.prod(section.ensemble.definition.size), UNKNOWN
     if phase.value > 0:
         energy = derived(-math.log(phase.value) / volume, [-1 / (phase.value * volume)], [phase])
+    return {
+        PHASE: phase,
+        FREE_ENERGY: energy,
+        ELECTRIC_FIELD: imaginary_charge.times(2 * math.pi / volume),
+        IMAGINARY_CHARGE: imaginary_charge,
+    }
+
+
+def vacuum(section: Section) -> None:
+    plain, theta = section.ensemble.data(), section.scope.theta or 0
+    charges = plain.table["charge"]
+    means = energy_and_field(
+        section, plain.mean(np.cos(theta * charges)), over_phase(plain, theta, sines(theta, charges))
+    )
+    means |= {PLAQUETTE: section.data().mean("plaquette"), CHARGE_SQUARED: section.data().mean(charges**2)}
     section.state(theta=theta)
-    section.report(PHASE, phase)
-    section.report(FREE_ENERGY, energy)
-    section.report(PLAQUETTE, section.data().mean("plaquette"))
-    section.report(CHARGE_SQUARED, section.data().mean(charges**2))
-    section.report(IMAGINARY_CHARGE, over_phase(plain, theta, charges * np.sin(theta * charges)))
+    for quantity, mean in means.items():
+        section.report(quantity, mean)

@@ -1,4 +1,4 @@
-"""How far the weights r = w/q of a flow's samples can be trusted."""
+"""How far weights can be trusted, above all the weights r = w/q of a flow's samples."""
 
 from __future__ import annotations
 
@@ -8,19 +8,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.means import Mean
 from flowgc_mpi.analysis.section import Analysis, Section
 
 _ENOUGH_SAMPLES = 100  # effective ones
 _HARMLESS = 5  # times the mean: weights that all stay below this have no tail to speak of
 _NO_VARIANCE, _HOPELESS = 0.5, 0.7  # Pareto's k
+_WORST_WEIGHT_ERROR = 0.1
+LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
 _LOW_SHARE = 0.25
-_LARGEST_SKEWNESS = 0.2  # of a mean. Beyond it, the sets in which no tail shows are those that came out low.
+_LARGEST_WEIGHTED_SKEWNESS = 0.2  # of a mean. Beyond it, the sets in which no tail shows are those that came out low.
 
 
 def effective_count(weights: np.ndarray) -> float:
     """(Σr)²/Σr²."""
     largest = weights.max(initial=0)
     return float((weights / largest).sum() ** 2 / ((weights / largest) ** 2).sum()) if largest else 0.0
+
+
+def is_small_weight(weight: Mean) -> bool:
+    """Whether a mean weight is too poorly known to divide by."""
+    return not weight.value > 0 or (weight.error or 0) > _WORST_WEIGHT_ERROR * weight.value
+
+
+def lognormal_needs(values: np.ndarray, tau: float) -> int:
+    """How many samples the mean of these values needs to be nearly Gaussian, if the positive ones are log-normal.
+
+    The spread of the logarithm gives the skewness even before a large value has been seen, and a skewed mean has too
+    small an error just where it is too low.
+    """
+    variance = math.expm1(min(np.log(values[values > 0]).var(), 20)) if np.count_nonzero(values > 0) > 1 else 0
+    return math.ceil(2 * tau * (variance + 3) ** 2 * variance / LARGEST_SKEWNESS**2)
 
 
 def tail_index(weights: np.ndarray) -> float | None:
@@ -86,5 +104,5 @@ def skewed_estimates(analysis: Analysis) -> Iterator[Doubt]:
         weights = analysis.ensemble.data().weights
         terms = {one.key: one.mean.fluctuation.terms for one in analysis if one.mean.fluctuation and one.mean.varies}
         of_all = {key: own for key, own in terms.items() if len(own) == len(weights)}
-        skewed = {key for key, own in of_all.items() if _skewness(own, weights) > _LARGEST_SKEWNESS}
+        skewed = {key for key, own in of_all.items() if _skewness(own, weights) > _LARGEST_WEIGHTED_SKEWNESS}
         yield Doubt(DoubtKind.HEAVY_WEIGHTS, "", skewed)

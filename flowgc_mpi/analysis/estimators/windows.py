@@ -14,6 +14,7 @@ import numpy as np
 from flowgc_mpi.analysis.chains import Chains, digest
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import DoubtKind
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Origin, Quantity
 from flowgc_mpi.analysis.estimators.condensate import report_condensates
 from flowgc_mpi.analysis.estimators.correlators import report_plateau
@@ -35,11 +36,12 @@ def _over_fields(data: Data) -> Averager:
     return lambda values: data.mean((values * shares).sum(axis=(1, 2)))
 
 
-def _over_translations(data: Data, name: str) -> Averager:
+def over_translations(data: Data, ensemble: Ensemble) -> Averager:
     """The lattice is cut into strips along time, as wide as leaves enough bins. The Γ method runs along them."""
     _, rows, columns = data.table["sites"].shape
     strips = min(math.ceil(_FEWEST_BINS / rows), columns)
     starts = np.arange(strips) * columns // strips
+    name = f"{ensemble.pyerrors_name}_translations"
     chains = Chains(name, {f"cores_{digest(' '.join(data.chains.labels))}": np.arange(1, rows * strips + 1)})
 
     def binned(values: np.ndarray) -> np.ndarray:
@@ -71,8 +73,7 @@ def from_windows(section: Section) -> None:
         return
     section = replace(section, from_translations=data.rows < _ENOUGH_FIELDS)
     section.state(errors_from="translations" if section.from_translations else "fields")
-    name = f"{section.ensemble.pyerrors_name}_translations"
-    mean = _over_translations(data, name) if section.from_translations else _over_fields(data)
+    mean = over_translations(data, section.ensemble) if section.from_translations else _over_fields(data)
     if "condensate" in data.table:
         report_condensates(section, [mean(values) for values in np.moveaxis(data.table["condensate"], -1, 0)])
         _pion(section, mean, data.table["pseudoscalar"][..., section.flavours.up, :])

@@ -1,0 +1,136 @@
+"""Estimates from the sums over instanton orbits, which replace the plain ones. docs/theta.md has the method."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
+from flowgc_mpi.analysis.doubts import DoubtKind
+from flowgc_mpi.analysis.estimates import Key, Origin, Quantity
+from flowgc_mpi.analysis.estimators.charges import FOURTH_CUMULANT, PROBABILITY, cumulant
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
+from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED, PLAQUETTE, SUSCEPTIBILITY
+from flowgc_mpi.analysis.estimators.theta import (
+    ELECTRIC_FIELD,
+    FREE_ENERGY,
+    IMAGINARY_CHARGE,
+    PHASE,
+    energy_and_field,
+    sines,
+)
+from flowgc_mpi.analysis.estimators.weights import is_small_weight, lognormal_needs
+from flowgc_mpi.analysis.means import UNKNOWN, Mean, ratio_of
+from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.observables.orbits import Orbits
+from flowgc_mpi.tables import Series
+from flowgc_mpi.theory import Quarks
+
+_SHOWN = 100  # a P(Q) is given if it is so many times what the orbits leave out
+
+
+class Sums:
+    """The orbits of an ensemble at one θ. A column has a sum for each |Q|, and the signs are in those sums."""
+
+    def __init__(self, section: Section, series: Series) -> None:
+        self.section, self.data, self.theta = (
+            section,
+            section.ensemble.data(series, signed=False),
+            section.scope.theta or 0,
+        )
+        self.weights = self.data.table["orbit_weights"]
+        self.charges = np.arange(self.weights.shape[1])
+        self.cosines = np.cos(self.theta * self.charges)
+        self.left_out = self.data.mean("orbit_left_out").value
+        self.phase = self.ratio(self.weights @ self.cosines, self.weights.sum(axis=1))
+
+    def ratio(self, tops: np.ndarray, bottoms: np.ndarray) -> Mean:
+        return ratio_of(self.data.chains, tops * self.data.weights, bottoms * self.data.weights)
+
+    def mean(self, sums: np.ndarray) -> Mean:
+        """⟨O⟩ at θ, from each field's sums of the weight times O times its phase, (rows, |Q|)."""
+        return self.ratio(sums.sum(axis=1), self.weights @ self.cosines)
+
+    def bias(self, sums: np.ndarray) -> float:
+        """About how far the members that were left out could move that mean, with the largest O that was seen."""
+        seen = np.abs(self.weights).sum(axis=0)
+        largest = (np.abs(sums).sum(axis=0)[seen > 0] / seen[seen > 0]).max(initial=0)
+        return self.left_out * largest / max(abs(self.data.mean(self.weights @ self.cosines).value), 1e-300)
+
+    def report(self, quantity: Quantity, mean: Mean, bias: float, *index: int | str) -> Key:
+        """What is divided by a phase that is lost in its noise is unknown."""
+        is_lost = self.theta != 0 and quantity != PHASE and is_small_weight(self.phase)
+        key = self.section.improve(replace(quantity, origin=Origin.ORBITS), UNKNOWN if is_lost else mean, *index)
+        if not is_lost and bias > (mean.error or math.inf) / 2:
+            name = self.section.analysis.estimates[key].name
+            text = f"the orbits' ends may move {name} by {bias:.1g}: measure them with more --orbit-digits"
+            self.section.doubt(DoubtKind.SHORT_ORBITS, text if quantity in (CHARGE_SQUARED, PHASE) else "", [key])
+        return key
+
+    def report_sums(self, quantity: Quantity, sums: np.ndarray, *index: int) -> None:
+        self.report(quantity, self.mean(sums * self.cosines), self.bias(sums), *index)
+
+
+def _sums(section: Section, quarks: Quarks | None = None) -> Sums | None:
+    """The orbits that most fields have, with the condensate of these quarks if any are named."""
+    ensemble = section.ensemble
+    fitting = [one for one in ensemble.series if one.kind.name == Orbits.name and quarks in (None, one.kind.quarks)]
+    best = max(
+        fitting,
+        key=lambda one: (ensemble.data(one).rows, one.kind.setting("digits"), -one.kind.setting("stride")),
+        default=None,
+    )
+    return Sums(section, best) if best and ensemble.data(best).rows >= FEWEST_SAMPLES else None
+
+
+def _distribution(sums: Sums) -> None:
+    """The theory is symmetric, so Q and −Q share their sum. In the tails a field's share is about log-normal."""
+    section = sums.section
+    for q in range(-sums.charges[-1], sums.charges[-1] + 1):
+        shares = sums.weights[:, abs(q)] / (2 if q else 1)
+        mean = sums.mean(shares[:, None])
+        if abs(mean.value) > _SHOWN * sums.left_out:
+            key = sums.report(PROBABILITY, mean, sums.left_out / 2, str(q))
+            if np.count_nonzero(shares) < lognormal_needs(np.abs(shares), mean.tau_int.value or 0.5):
+                section.doubt(DoubtKind.HEAVY_TAILS, "", [key])
+
+
+def charge(section: Section) -> None:
+    if not (sums := _sums(section)):
+        return
+    squares, fourths = (sums.weights * sums.charges**power for power in (2.0, 4.0))
+    section.state(orbits=sums.data.rows)
+    sums.report_sums(CHARGE_SQUARED, squares)
+    sums.report_sums(SUSCEPTIBILITY, squares / math.prod(section.ensemble.definition.size))
+    sums.report(FOURTH_CUMULANT, cumulant(sums.mean(squares), sums.mean(fourths)), sums.bias(fourths))
+    _distribution(sums)
+
+
+def vacuum(section: Section) -> None:
+    if not (sums := _sums(section)):
+        return
+    odd = sums.weights * sines(sums.theta, sums.charges)
+    volume, on_charge = math.prod(section.ensemble.definition.size), sums.bias(sums.weights * sums.charges)
+    biases = {
+        PHASE: sums.bias(sums.weights) * abs(sums.phase.value),
+        FREE_ENERGY: sums.bias(sums.weights) / volume,
+        ELECTRIC_FIELD: 2 * math.pi * on_charge / volume,
+        IMAGINARY_CHARGE: on_charge,
+    }
+    for quantity, mean in energy_and_field(section, sums.phase, sums.mean(odd)).items():
+        sums.report(quantity, mean, biases[quantity])
+    sums.report_sums(PLAQUETTE, sums.data.table["orbit_plaquette"])
+    sums.report_sums(CHARGE_SQUARED, sums.weights * sums.charges**2.0)
+
+
+def condensate(section: Section) -> None:
+    """At θ = 0, a plain condensate that has many more fields than the orbits is kept."""
+    sums, plain = _sums(section, section.quarks), section.measured("condensate")
+    if not sums or (not sums.theta and plain and plain.rows > 4 * sums.data.rows):
+        return
+    each = sums.data.table["orbit_condensate"].reshape(sums.data.rows, len(section.quarks.masses), -1).swapaxes(0, 1)
+    sums.report_sums(CONDENSATE, each[section.flavours.up])
+    for place, values in enumerate(each if len(each) > 1 else ()):
+        sums.report_sums(CONDENSATES, values, place)
