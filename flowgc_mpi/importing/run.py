@@ -19,6 +19,7 @@ from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.select import record_of
 from flowgc_mpi.importing.chains import arrange, interleaving
 from flowgc_mpi.importing.checks import Duplicates, Place, made_otherwise, unsuited
+from flowgc_mpi.importing.equations import SampledEquations, warn_of_broken_equations
 from flowgc_mpi.importing.log_q import read_log_q
 from flowgc_mpi.importing.sources import Sources, each_warning_once
 from flowgc_mpi.lattice.distributed import Lattice
@@ -39,7 +40,7 @@ from flowgc_mpi.storage.losses import with_saved
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.storage.replicas import Replicas, replica_folder, write_replicas
 from flowgc_mpi.storage.stacks import Hints
-from flowgc_mpi.tables import Table, select, stacked
+from flowgc_mpi.tables import Series, Table, select, stacked
 from flowgc_mpi.theory import Theory
 
 _log = logging.getLogger("flowgc")
@@ -96,14 +97,14 @@ class _ChainWriter:
         self._pack.put(self.done % per_pack, links)
         self.done += 1
 
-    def finish(self, lattice: Lattice, rows: Table) -> None:
+    def finish(self, lattice: Lattice, rows: Table, series: list[Series]) -> None:
         """The last field stands in the place of a checkpoint."""
         for path in self._folder.packs():
             with atomic.writing(path):
                 atomic.sync(path)
         steps = {"step": np.arange(self._length) + 1} | rows
         saved = with_saved(History({}), steps["step"].tolist())
-        write_history(self._folder.history, History(self._attributes | saved, steps))
+        write_history(self._folder.history, History(self._attributes | saved, steps, series))
         last = {name: steps[name][-1].item() for name in ("step", "plaquette", "charge")} | {"state": "{}"}
         links = self._pack.read(self._pack.filled()[-1:])[0]
         write_field(lattice.comm, self._folder.checkpoint, links, lattice.patches, self._attributes | last)
@@ -153,7 +154,13 @@ class _Import:
         seconds = np.full(len(batch), self._options.core_seconds or math.nan)
         return rows | {"seconds": seconds, "cores": np.ones(len(batch), int)}
 
-    def _store(self, writers: list[_ChainWriter], lattice: Lattice, on_field: Callable[[int, int], None]) -> Table:
+    def _store(
+        self,
+        writers: list[_ChainWriter],
+        lattice: Lattice,
+        equations: SampledEquations,
+        on_field: Callable[[int, int], None],
+    ) -> Table:
         """The rows of all the fields, in the order of the files."""
         duplicates = Duplicates(self._sources.name, self._log_q is not None)
         owners = np.zeros(self._sources.count, int)
@@ -161,12 +168,15 @@ class _Import:
             owners[numbers] = chain
         tables, done = [], 0
         for numbers, batch in self._sources.batches(self._kept):
+            steps = []
             for number, chain, links in zip(numbers.tolist(), owners[numbers].tolist(), batch, strict=True):
                 duplicates.add(links, Place(number, chain, writers[chain].done))
                 writers[chain].add(links)
+                steps.append(writers[chain].done)
             if not self._options.force:
                 self._object(duplicates.problem)
             tables.append(self._rows(lattice, numbers, batch))
+            equations.add(batch, owners[numbers].tolist(), steps)
             on_field(done := done + len(batch), len(self._kept))
         self._object(duplicates.problem)
         self._object(duplicates.note(), is_fatal=False)
@@ -185,11 +195,12 @@ class _Import:
         for replica, chain in enumerate(self._chains):
             folder = replica_folder(out, replica) if has_replicas else RunFolder(out)
             writers.append(_ChainWriter(folder, json.dumps(self._replicas.definition(replica)), len(chain)))
-        rows = self._store(writers, lattice, on_field)
+        equations = SampledEquations(lattice, self._theory, list(map(len, self._chains)))
+        rows = self._store(writers, lattice, equations, on_field)
         tables = [select(rows, np.searchsorted(self._kept, chain)) for chain in self._chains]
         self._check_chains(tables, lattice.volume)
-        for writer, table in zip(writers, tables, strict=True):
-            writer.finish(lattice, table)
+        for replica, (writer, table) in enumerate(zip(writers, tables, strict=True)):
+            writer.finish(lattice, table, equations.series(replica))
         if has_replicas:
             write_replicas(out, self._replicas)
 
@@ -219,4 +230,5 @@ def import_fields(
             _new_folder(Path(options.out)) as out,
         ):
             job.write(out, lattice, on_field)
+        warn_of_broken_equations(Path(options.out))
         return job.summary()

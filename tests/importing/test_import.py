@@ -59,7 +59,7 @@ def test_a_run_that_is_imported_again_has_the_same_history(flowgc, tmp_path, the
     flags = [f"--{name}={value}" for name, value in theory.items()]
     assert flowgc("import", *tmp_path.glob("first/configs/*"), "--beta", 2, *flags, "--out", "second").status == 0
     first, second = fg.load_run("first"), fg.load_run("second")
-    for name in set(second.names) - {"seconds"}:
+    for name in set(second.names) - {"seconds", "equations", "equation_pulls", "flux_equations"}:
         np.testing.assert_allclose(second.values(name), first.values(name), atol=1e-8, err_msg=name)
 
 
