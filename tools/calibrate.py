@@ -7,7 +7,7 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
-from calibration.page import outcome_of, overview, write_page
+from calibration.page import equations, outcome_of, overview, write_page
 from calibration.samples import import_samples
 from calibration.settings import RUNS, SAMPLES, SETTINGS
 from campaign import finish_all, parse_options
@@ -28,11 +28,12 @@ def main() -> int:
         import_samples(samples._replace(count=32) if options.quick else samples, options.out / name, count)
     outcomes = {name: outcome_of(setting, options.out, count) for name, setting in SETTINGS.items()}
     write_page(outcomes, options.out / "calibration.md")
-    print(overview(outcomes), f"Every estimate is in {options.out / 'calibration.md'}.", sep="\n")
+    chances, hold = equations(outcomes)
+    print(overview(outcomes), chances, f"Every estimate is in {options.out / 'calibration.md'}.", sep="\n")
     faults = {name: outcome.faults for name, outcome in outcomes.items() if outcome.faults and not options.quick}
     for name, found in faults.items():
         print(f"{name}: {', '.join(found)}")
-    return int(bool(faults))
+    return int(bool(faults) or not (hold or options.quick))
 
 
 if __name__ == "__main__":

@@ -55,8 +55,8 @@ def pulls_of(
     """Of those estimates that have no warning. None if there are too few.
 
     One ensemble's pulls are correlated, so the standard errors come from a jackknife over the ensembles. They are
-    at least those of so many independent Gaussian pulls. A truth that is
-    `independent` of them shifts all pulls of an estimate together, which adds to the error of their mean.
+    at least those of so many independent Gaussian pulls. A truth that is exact, or `independent` of the ensembles,
+    shifts all pulls of an estimate together, which adds to the error of their mean.
     """
     sums, shifts = [], []
     for estimates in ensembles:
@@ -64,7 +64,7 @@ def pulls_of(
         if given:
             pulls = np.array([(ours["value"] - true["value"]) / ours["error"] for ours, true in given])
             sums.append([len(pulls), pulls.sum(), (pulls**2).sum()])
-            shifts += [true["error"] / ours["error"] for ours, true in given]
+            shifts += [true["error"] / ours["error"] * (independent or "is_exact" in true) for ours, true in given]
     if len(sums) < FEWEST_ENSEMBLES:
         return None
 
@@ -74,7 +74,7 @@ def pulls_of(
     totals = np.sum(sums, axis=0)
     mean, width = moments(*totals)
     mean_error, width_error = moments(*(totals - sums).T).std(axis=1) * np.sqrt(len(sums) - 1)
-    mean_error = np.hypot(max(mean_error, totals[0] ** -0.5), independent * np.mean(shifts))
+    mean_error = np.hypot(max(mean_error, totals[0] ** -0.5), np.mean(shifts))
     width_error = max(width_error, (2 * totals[0]) ** -0.5)
     return Pulls(int(totals[0]), len(sums), *map(float, (mean, mean_error, width, width_error)))
 

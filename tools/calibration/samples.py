@@ -35,4 +35,4 @@ def import_samples(samples: Samples, out: Path, ensembles: int) -> None:
                 )
                 import_fields([links], options, Hints(), lambda *_: None)
         if samples.measured:
-            flowgc_mpi.measure_run(folder, sources=theory["sources"], device="cpu")
+            flowgc_mpi.measure_run(folder, sources=theory["sources"], orbits=True, device="cpu")
