@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from analysis.synthetic import correlated, cosh, gaussian_slices, write_run
-from calibration.pulls import by_family, estimates_of
+from studies.calibration.pulls import by_family, estimates_of
 
 import flowgc_mpi
 

@@ -3,8 +3,8 @@
 from itertools import product
 
 import pytest
-from limits.fits import ETA_FORMS, Point, limit_of
-from limits.runs import Run
+from studies.limits.fits import ETA_FORMS, Point, limit_of
+from studies.limits.runs import Run
 
 
 def test_the_spread_over_the_forms_covers_the_one_that_is_right():

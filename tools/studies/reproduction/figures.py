@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from flowgc_mpi.planning.forecast import PAPER_A, PAPER_B
 from flowgc_mpi.views.plots import plot_overview, save_figure
-from reproduction.results import Results, fit
-from reproduction.runs import MASSES
+from studies.reproduction.results import Results, fit
+from studies.reproduction.runs import MASSES
 
 
 def charge_history(results: Results, figure: Figure) -> None:

@@ -12,8 +12,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from slurm.checks import CHECKS, install_launchers, reference_run
-from slurm.cluster import running_cluster
+from development.slurm.checks import CHECKS, install_launchers, reference_run
+from development.slurm.cluster import running_cluster
 
 _UNSHARE, _INSIDE = ["unshare", "--net", "--uts", "--mount"], "SLURM_CHECK_OUTER_NETWORK"
 
@@ -48,7 +48,3 @@ def main() -> None:
             for log in sorted(Path(name).glob("*.log"), key=lambda path: path.stat().st_mtime)[-7:]:
                 print(f"--- {log.name}", *log.read_text(errors="replace").splitlines()[-20:], sep="\n")
             raise
-
-
-if __name__ == "__main__":
-    main()

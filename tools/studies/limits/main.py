@@ -6,18 +6,14 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
-from campaign import finish_all, parse_options
-from limits.runs import all_runs, parameters_of
+from studies.campaign import finish_all, parse_options
+from studies.limits.runs import all_runs, parameters_of
 
 
 def main() -> None:
     options = parse_options(__doc__, "runs/limits")
     runs = all_runs(options.quick)
     if finish_all({run.name: parameters_of(run, options.quick) for run in runs}, options.out, options.workers):
-        from limits.page import write_page
+        from studies.limits.page import write_page
 
         print(f"The page is {write_page(runs, options.out)}.")
-
-
-if __name__ == "__main__":
-    main()

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 
 import flowgc_mpi
-from calibration.settings import RUNS, Samples
 from flowgc_mpi.importing.run import import_fields
 from flowgc_mpi.lattice.gauge import mean_plaquette
 from flowgc_mpi.parameters.declared import SIZE, ImportOptions
 from flowgc_mpi.storage.foreign import Hints
+from studies.calibration.settings import RUNS, Samples
 
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
+sys.path.append(str(Path(__file__).parents[3] / "tests"))
 from reference import quenched_draws
 
 

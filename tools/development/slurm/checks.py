@@ -14,7 +14,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from slurm.cluster import Cluster, output, wait_until
+from development.slurm.cluster import Cluster, output, wait_until
 
 RUN_FILE = "size = 24\nbeta = 2\nm0 = 0.1\ndomain = 4\nblock = 4\nthermalize = 20\nsteps = 100\nsave_every = 50\n"
 RUN = ("my run.toml", "--seed", 1, "--out")

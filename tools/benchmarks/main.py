@@ -8,7 +8,6 @@ import os
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
 
 from benchmarks import independence, large, prediction, ranks, reading, starting, timing
-
 from flowgc_mpi.backend.allocator import keep_freed_memory
 
 PARTS = (
@@ -33,7 +32,3 @@ def main() -> None:
     for name in ["batches"] if options.quick else options.parts:
         print(f"\n## {name}\n", flush=True)
         parts[name](options.device)
-
-
-if __name__ == "__main__":
-    main()

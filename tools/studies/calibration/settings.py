@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import flowgc_mpi
-from calibration.truths import DENSE, Exact, quenched
+from studies.calibration.truths import DENSE, Exact, quenched
 
 _COMMON = {"size": "24x8", "beta": 2.0, "m0": 0.1, "algorithm": "sweep", "thermalize": 30, "save_every": 0}
 _COMMON |= {"measure_every": 2, "sources": 2, "replicas": 1}

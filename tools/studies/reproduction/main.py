@@ -6,8 +6,8 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
-from campaign import finish_all, parse_options
-from reproduction.runs import Campaign
+from studies.campaign import finish_all, parse_options
+from studies.reproduction.runs import Campaign
 
 
 def main() -> None:
@@ -16,14 +16,10 @@ def main() -> None:
     if not finish_all(campaign.runs(), out, options.workers):
         return
 
-    from reproduction import figures, tables
-    from reproduction.results import Results
+    from studies.reproduction import figures, tables
+    from studies.reproduction.results import Results
 
     results = Results(campaign, out)
     figures.draw_all(results)
     (out / "tables.md").write_text(tables.all_tables(results), "utf-8")
     print(f"The tables and figures are in {out}.")
-
-
-if __name__ == "__main__":
-    main()

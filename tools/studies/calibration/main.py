@@ -7,10 +7,10 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
-from calibration.page import equations, outcome_of, overview, write_page
-from calibration.samples import import_samples
-from calibration.settings import RUNS, SAMPLES, SETTINGS
-from campaign import finish_all, parse_options
+from studies.calibration.page import equations, outcome_of, overview, write_page
+from studies.calibration.samples import import_samples
+from studies.calibration.settings import RUNS, SAMPLES, SETTINGS
+from studies.campaign import finish_all, parse_options
 
 ENSEMBLES = 64
 
@@ -34,7 +34,3 @@ def main() -> int:
     for name, found in faults.items():
         print(f"{name}: {', '.join(found)}")
     return int(bool(faults) or not (hold or options.quick))
-
-
-if __name__ == "__main__":
-    raise SystemExit(main())

@@ -11,14 +11,12 @@ from __future__ import annotations
 
 import math
 import os
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
 os.environ["OMP_NUM_THREADS"] = "1"  # before BLAS loads
 
 import numpy as np
-from campaign import finish_all, parse_options
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 from tabulation import table, with_uncertainty
@@ -26,6 +24,7 @@ from tabulation import table, with_uncertainty
 import flowgc_mpi
 from flowgc_mpi.planning.masses import critical_mass
 from flowgc_mpi.views.plots import save_figure
+from studies.campaign import finish_all, parse_options
 
 EXTENT = 32
 FINER = {9: (48, 32), 16: (64, 40)}  # the lattices beyond the published ones, by β
@@ -189,7 +188,3 @@ def main() -> int:
         return 1
     print(page(options.out, options.quick))
     return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -6,8 +6,8 @@ import math
 from typing import Any, NamedTuple
 
 from flowgc_mpi.planning.masses import smilga
-from limits.fits import ETA_FORMS, PION_FORMS, SUSCEPTIBILITY_FORMS, Form, Limit, Point, limit_of
-from limits.runs import EXACT_SUSCEPTIBILITY, Run, exact_eta
+from studies.limits.fits import ETA_FORMS, PION_FORMS, SUSCEPTIBILITY_FORMS, Form, Limit, Point, limit_of
+from studies.limits.runs import EXACT_SUSCEPTIBILITY, Run, exact_eta
 
 Summaries = dict[Run, dict[str, Any]]
 

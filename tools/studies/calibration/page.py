@@ -12,14 +12,14 @@ from scipy.stats import binom
 from tabulation import table
 
 import flowgc_mpi
-from calibration.pulls import Estimates, Pulls, by_family, estimates_of, pulls_of
-from calibration.settings import RUNS, SAMPLES, Setting
-from calibration.truths import Exact
 from flowgc_mpi.analysis.comparison import comparisons
 from flowgc_mpi.analysis.estimators.equations import verdict_of
 from flowgc_mpi.analysis.means import UNLIKELY
 from flowgc_mpi.analysis.summary import analyse_runs
 from flowgc_mpi.views.json import summary
+from studies.calibration.pulls import Estimates, Pulls, by_family, estimates_of, pulls_of
+from studies.calibration.settings import RUNS, SAMPLES, Setting
+from studies.calibration.truths import Exact
 
 QUIET_SHARE = 0.8  # of a sound setting's ensembles, that must get no warning
 _OF_THE_ALGORITHM = ("tunneling_rate", "levels/")  # another algorithm cannot give their truth

@@ -9,8 +9,8 @@ import numpy as np
 from tabulation import table
 from tabulation import with_uncertainty as show
 
-from reproduction.results import Results, fit
-from reproduction.runs import LEVELS, MASSES, NEAR_CRITICAL, SHIFTS, TABLE_I, THESIS
+from studies.reproduction.results import Results, fit
+from studies.reproduction.runs import LEVELS, MASSES, NEAR_CRITICAL, SHIFTS, TABLE_I, THESIS
 
 NAMES = {
     "plaquette": "Plaquette",

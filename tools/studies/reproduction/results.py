@@ -12,7 +12,7 @@ import numpy as np
 from flowgc_mpi.analysis.summary import analyse_runs
 from flowgc_mpi.planning.forecast import global_variance
 from flowgc_mpi.views.json import summary
-from reproduction.runs import Campaign
+from studies.reproduction.runs import Campaign
 
 
 class Point(NamedTuple):

@@ -12,9 +12,9 @@ from tabulation import table, with_uncertainty
 
 import flowgc_mpi
 from flowgc_mpi.views.plots import save_figure
-from limits import studies
-from limits.runs import Run
-from limits.studies import Study
+from studies.limits import studies
+from studies.limits.runs import Run
+from studies.limits.studies import Study
 
 _MARKERS = "os^v"
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowgc_mpi.planning.masses import smilga
-from limits.runs import PION_WIDTH, Run
+from studies.limits.runs import PION_WIDTH, Run
 
 _LARGE_VOLUME = 6  # M_π·L
 

@@ -1,0 +1,1 @@
+"""Checks of the manual, the notebooks, the CUDA kernels and the SLURM templates."""

@@ -1,0 +1,1 @@
+"""The studies whose results the manual shows, and the scripts that draw its figures."""
