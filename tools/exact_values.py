@@ -1,0 +1,1 @@
+studies/exact_values.py

@@ -1,0 +1,1 @@
+studies/flow_studies.py

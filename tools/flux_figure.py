@@ -1,0 +1,1 @@
+studies/flux_figure.py

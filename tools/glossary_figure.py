@@ -1,0 +1,1 @@
+studies/glossary_figure.py

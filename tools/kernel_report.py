@@ -1,0 +1,1 @@
+development/kernel_report.py

@@ -1,0 +1,1 @@
+studies/pion_masses.py
