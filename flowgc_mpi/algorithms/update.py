@@ -12,7 +12,7 @@ import numpy as np
 
 from flowgc_mpi.algorithms.base import Algorithm, State, Step
 from flowgc_mpi.algorithms.tally import NEVER
-from flowgc_mpi.backend.guests import on_host
+from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.errors import InputError, UpdateError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_sum, wrap

@@ -11,7 +11,7 @@ import numpy as np
 from flowgc_mpi.analysis.ensemble import Ensemble, Replica
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.storage.losses import saving_interval
+from flowgc_mpi.storage.missing_fields import saving_interval
 from flowgc_mpi.storage.replicas import chain_folders, stored_chains
 from flowgc_mpi.tables import length, select
 

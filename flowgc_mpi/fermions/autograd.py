@@ -11,7 +11,7 @@ from torch import Tensor
 from torch._C import _functorch
 from torch.autograd import forward_ad
 
-from flowgc_mpi.backend.guests import on_host
+from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.fermions.hopping import site_signs
 from flowgc_mpi.fermions.plain import check_links, checked_mass
 from flowgc_mpi.fermions.select import NAMES, fermions_named

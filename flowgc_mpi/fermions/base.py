@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.backend.guests import is_tensor
+from flowgc_mpi.backend.adapters import is_tensor
 from flowgc_mpi.errors import InputError
 
 _ARRAYS = ("forward", "backward", "gamma", "on_site", "mass", "signs", "quark", "antiquark")

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
+from flowgc_mpi.backend.adapters import ArrayAdapter, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions import spectrum
 from flowgc_mpi.fermions.hopping import sparse_dirac
@@ -152,9 +152,9 @@ class Dirac:
         rows = math.prod(self._plain.spinor)
         if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= int(k) <= rows:
             raise InputError(f"k must be a whole number from 1 to {rows}, the rows of D, not {k!r}")
-        values, guest = spectrum.eigenvalues(self._plain, int(k)), self._plain.guest
+        values, adapter = spectrum.eigenvalues(self._plain, int(k)), self._plain.adapter
         twist = self._fermions.twist
-        result = guest.give(guest.take("the eigenvalues", values if twist is None else values + 1j * twist))
+        result = adapter.give(adapter.take("the eigenvalues", values if twist is None else values + 1j * twist))
         if self._tracked:
             from flowgc_mpi.fermions import autograd
 
@@ -164,7 +164,7 @@ class Dirac:
     @uncompiled
     def sparse(self) -> Any:
         """D as a SciPy matrix that acts on `psi.ravel()`."""
-        links = self._plain.guest.backend.to_host(self._plain.factorisation.signed_links)
+        links = self._plain.adapter.backend.to_host(self._plain.factorisation.signed_links)
         return sparse_dirac(self._fermions, self.m0, links[0])
 
 
@@ -196,4 +196,4 @@ def log_det(
 def overlap_index(links: Any) -> int:
     """The index of the overlap operator on the field `links` (2, L0, L1). On a smooth field it is the charge Q."""
     array = on_host("links", links)
-    return int(spectrum.overlap_indices(*angles_of(Guest(array), array, batched=False)))
+    return int(spectrum.overlap_indices(*angles_of(ArrayAdapter(array), array, batched=False)))

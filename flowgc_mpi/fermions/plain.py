@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.backend.adapters import ArrayAdapter, is_tensor, on_host
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.backend.guests import Guest, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.factorisation import Factorisation
@@ -45,20 +45,20 @@ def check_sources(shape: tuple[int, ...], spinor: tuple[int, ...]) -> None:
         raise InputError(f"b must have the shape (..., {', '.join(map(str, spinor))}), not {tuple(shape)}")
 
 
-def angles_of(guest: Guest, links: Any, batched: bool) -> tuple[Lattice, Array]:
-    angles = guest.take("links", links)
+def angles_of(adapter: ArrayAdapter, links: Any, batched: bool) -> tuple[Lattice, Array]:
+    angles = adapter.take("links", links)
     check_links(angles.shape, angles.dtype.kind == "c", batched)
     size = angles.shape[-2:]
-    return Lattice(size, size, Communicator(), guest.backend), angles.astype(float)
+    return Lattice(size, size, Communicator(), adapter.backend), angles.astype(float)
 
 
 class PlainDirac:
     """D of one field, factorised. Its results are arrays of the kind that `links` is."""
 
     def __init__(self, links: Any, m0: Any, boundary: str, fermions: Fermions = WILSON) -> None:
-        self.guest = Guest(links)
-        with self.guest.backend.active():
-            lattice, angles = angles_of(self.guest, links, batched=False)
+        self.adapter = ArrayAdapter(links)
+        with self.adapter.backend.active():
+            lattice, angles = angles_of(self.adapter, links, batched=False)
             self.factorisation = Factorisation(lattice, angles[None], checked_mass(m0), boundary, fermions)
         self.links = angles
         self.spinor = (fermions.components, *lattice.size)
@@ -66,27 +66,27 @@ class PlainDirac:
     def solve(self, b: Any, adjoint: bool = False) -> Any:
         """D⁻¹b, or D⁻†b. A tensor gets a tensor."""
         solve = self.factorisation.solve_adjoint if adjoint else self.factorisation.solve
-        with self.guest.backend.active():
-            spinors = self.guest.take("b", b).astype(complex)
+        with self.adapter.backend.active():
+            spinors = self.adapter.take("b", b).astype(complex)
             check_sources(spinors.shape, self.spinor)
             if math.prod(spinors.shape):
                 columns = spinors.reshape(1, -1, *self.spinor).transpose(0, 2, 3, 4, 1)
                 spinors = solve(columns).transpose(0, 4, 1, 2, 3).reshape(spinors.shape)
-        guest = Guest(b) if is_tensor(b) else self.guest
-        return guest.give(spinors if guest is self.guest else guest.take("b", spinors))
+        adapter = ArrayAdapter(b) if is_tensor(b) else self.adapter
+        return adapter.give(spinors if adapter is self.adapter else adapter.take("b", spinors))
 
     def local(self, name: str) -> Any:
         """The diagonal or the force."""
-        with self.guest.backend.active():
-            return self.guest.give(getattr(self.factorisation.locals, name)[0].copy())
+        with self.adapter.backend.active():
+            return self.adapter.give(getattr(self.factorisation.locals, name)[0].copy())
 
 
 def log_det_and_slopes(links: Any, m0: Any, boundary: str, fermions: Fermions, slopes: bool) -> list[Any]:
     """ln|det D| of a batch, and with `slopes` its derivatives by the links and by the mass."""
-    guest, mass = Guest(links), checked_mass(m0)
-    xp = guest.backend.xp
-    with guest.backend.active():
-        lattice, angles = angles_of(guest, links, batched=True)
+    adapter, mass = ArrayAdapter(links), checked_mass(m0)
+    xp = adapter.backend.xp
+    with adapter.backend.active():
+        lattice, angles = angles_of(adapter, links, batched=True)
         fields = angles.reshape(-1, 2, *lattice.size)
         step = max(_SITES_AT_ONCE // lattice.volume, 1)
         values, traces, forces = xp.empty(len(fields)), xp.empty(len(fields)), xp.empty(fields.shape if slopes else 0)
@@ -100,4 +100,4 @@ def log_det_and_slopes(links: Any, m0: Any, boundary: str, fermions: Fermions, s
         results = [values.reshape(angles.shape[:-3])]
         if slopes:
             results += [forces.reshape(angles.shape), traces.reshape(angles.shape[:-3])]
-        return [guest.give(result) for result in results]
+        return [adapter.give(result) for result in results]

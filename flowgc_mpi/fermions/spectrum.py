@@ -69,7 +69,7 @@ def eigenvalues(dirac: PlainDirac, count: int) -> np.ndarray:
     """The real parts of the eigenvalues of H nearest to zero. Only a twist gives them an imaginary part, μ."""
     from scipy import sparse
 
-    own, backend = dirac.factorisation, dirac.guest.backend
+    own, backend = dirac.factorisation, dirac.adapter.backend
     with backend.active():
         signs = sparse.diags(site_signs(own.fermions, own.lattice.patch)[2].ravel())
         gamma = sparse.kron(own.fermions.gamma, signs).tocsr()

@@ -36,7 +36,7 @@ from flowgc_mpi.storage.arrays.unpacking import Unpacker
 from flowgc_mpi.storage.fields import write_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, write_history
-from flowgc_mpi.storage.losses import with_saved
+from flowgc_mpi.storage.missing_fields import with_saved
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.storage.replicas import Replicas, replica_folder, write_replicas
 from flowgc_mpi.storage.stacks import Hints

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.backend.guests import on_host
 from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.backend.guests import on_host
+from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
 from flowgc_mpi.observables.base import Fields, Observable, Request

@@ -43,7 +43,7 @@ def _start(value: Any) -> str | StartField:
         return value
     if not hasattr(value, "shape") and not isinstance(value, list):
         return o.text(value)
-    from flowgc_mpi.backend.guests import on_host
+    from flowgc_mpi.backend.adapters import on_host
 
     array = on_host("start", value).copy()
     return StartField(f"array:{hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]}", array)

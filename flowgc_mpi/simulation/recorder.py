@@ -15,7 +15,7 @@ from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.fields import write_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history, write_history
-from flowgc_mpi.storage.losses import with_saved
+from flowgc_mpi.storage.missing_fields import with_saved
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.tables import Series, as_table
 

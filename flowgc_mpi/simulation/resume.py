@@ -19,10 +19,10 @@ from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.simulation.chain import Snapshot
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.belonging import differences, require_own
 from flowgc_mpi.storage.fields import read_field, scan_field
 from flowgc_mpi.storage.folder import RunFolder, set_aside
 from flowgc_mpi.storage.history import History, read_history
+from flowgc_mpi.storage.provenance import differences, require_own
 from flowgc_mpi.storage.saved import SavedField, StoredChain
 
 _log = logging.getLogger("flowgc")

@@ -15,9 +15,9 @@ from flowgc_mpi.simulation.chain import Blueprint
 from flowgc_mpi.simulation.resume import clear_the_way, find_restart
 from flowgc_mpi.simulation.worker import ReplicaEntry
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.belonging import differences
 from flowgc_mpi.storage.fields import read_header
 from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.provenance import differences
 from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, warn_of_lost_replicas, write_replicas
 
 

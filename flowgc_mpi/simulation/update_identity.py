@@ -18,8 +18,8 @@ from flowgc_mpi.observables.fingerprint import fingerprints
 from flowgc_mpi.parallel.streams import Purpose, Streams
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.belonging import differences
 from flowgc_mpi.storage.fields import read_header
+from flowgc_mpi.storage.provenance import differences
 from flowgc_mpi.storage.replicas import LIST, chain_folders
 
 _log = logging.getLogger("flowgc")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.backend.guests import on_host
+from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parameters.declared import SIZE
 from flowgc_mpi.parameters.options import converted, integer

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.parallel.streams import replica_seed
 from flowgc_mpi.storage import atomic, hdf5
-from flowgc_mpi.storage.belonging import differences, refuse_foreign
 from flowgc_mpi.storage.folder import RunFolder
+from flowgc_mpi.storage.provenance import differences, refuse_foreign
 from flowgc_mpi.storage.saved import StoredChain
 from flowgc_mpi.text import read_text
 

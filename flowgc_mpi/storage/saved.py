@@ -15,12 +15,12 @@ from flowgc_mpi.errors import DamagedFileError, ForeignFileError
 from flowgc_mpi.lattice.gauge import mean_plaquette
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.belonging import require_own
 from flowgc_mpi.storage.fields import read_field, read_header
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
-from flowgc_mpi.storage.losses import lost_fields
+from flowgc_mpi.storage.missing_fields import lost_fields
 from flowgc_mpi.storage.packs import Pack
+from flowgc_mpi.storage.provenance import require_own
 from flowgc_mpi.tables import Series, merged
 
 _BYTES_AT_ONCE = 1 << 24

@@ -13,12 +13,12 @@ import numpy as np
 
 from flowgc_mpi.errors import DamagedFileError, ForeignFileError, InputError
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.belonging import require_own
 from flowgc_mpi.storage.fields import scan_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
-from flowgc_mpi.storage.losses import lost_fields
+from flowgc_mpi.storage.missing_fields import lost_fields
 from flowgc_mpi.storage.packs import Pack
+from flowgc_mpi.storage.provenance import require_own
 from flowgc_mpi.storage.replicas import chain_folders, lost_replicas, require_listed
 from flowgc_mpi.storage.saved import StoredChain, read_measurements
 
@@ -81,7 +81,7 @@ class _Inspection:
             for place in pack.filled():
                 pack.read(np.array([place]))
 
-    def losses(self) -> list[str]:
+    def missing_fields(self) -> list[str]:
         """After the checks."""
         loss = self._history and lost_fields(self._history, sorted(self._steps))
         return [f"{self._folder.config(0).parent} {loss}"] if loss else []
@@ -106,7 +106,7 @@ def verify(out: Path) -> tuple[int, list[str]]:
                 check(path)
             except (DamagedFileError, ForeignFileError) as error:
                 problems.append(str(error).removesuffix(" Nothing was changed."))
-        problems += inspection.losses()
+        problems += inspection.missing_fields()
         count += len(checks)
     if not count and not problems:
         raise InputError(f"{out} holds no run")

@@ -18,9 +18,9 @@ from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.parameters.options import comparable
 from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.belonging import differences
 from flowgc_mpi.storage.folder import set_aside
 from flowgc_mpi.storage.lock import locked
+from flowgc_mpi.storage.provenance import differences
 
 if TYPE_CHECKING:
     from flowgc_mpi.training.trainer import Trainer

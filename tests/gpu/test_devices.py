@@ -11,8 +11,8 @@ from gpu.host_kernels import Library
 
 import flowgc_mpi
 from flowgc_mpi.backend import select
+from flowgc_mpi.backend.adapters import ArrayAdapter
 from flowgc_mpi.backend.cuda import CudaBackend
-from flowgc_mpi.backend.guests import Guest
 
 LINKS = reference.random_links((6, 4), 1)
 
@@ -46,8 +46,8 @@ def test_a_sign_that_torch_has_not_yet_applied_is_kept(cupy):
 
 
 def test_an_array_of_another_gpu_is_brought_to_that_of_the_links(cupy):
-    guest = Guest(on_gpu(cupy, 1, LINKS))
-    result = guest.give(guest.take("source", on_gpu(cupy, 0, LINKS)))
+    adapter = ArrayAdapter(on_gpu(cupy, 1, LINKS))
+    result = adapter.give(adapter.take("source", on_gpu(cupy, 0, LINKS)))
     assert result.device.id == 1 and cupy.device == 0
     np.testing.assert_array_equal(cupy.asnumpy(result), LINKS)
 

@@ -40,7 +40,7 @@ def _cuda_on(cupy: Any, device: int) -> Backend | None:
     return try_cuda(cupy, device)[0]
 
 
-class Guest:
+class ArrayAdapter:
     """The kind of array that `example` is. Arrays on a GPU stay there if the CUDA back end works on it."""
 
     def __init__(self, example: Any) -> None:
