@@ -22,8 +22,8 @@ from flowgc_mpi.algorithms.regression import products, products_of_ranks
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.fermions.determinant import beyond_doubt
-from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods, WindowNeighbourhoods
+from flowgc_mpi.fermions.determinant import recomputed_if_imprecise
+from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods, NoNeighbourhoods, PartNeighbourhoods
 from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.lattice.distributed import cut
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
@@ -87,19 +87,19 @@ class FlowGC(Algorithm):
         around = Neighbourhoods(self.colouring, links, operators.reflecting)
         levels = _Levels(self, self.colouring.active_links(links), self.lattice.cell_numbers, around, step, samples)
         differences, new = levels.propose()
-        return differences, beyond_doubt(self.lattice, links, operators, around.whole_log_det(new.piece))
+        return differences, recomputed_if_imprecise(self.lattice, links, operators, around.whole_log_det(new.piece))
 
     def _part_by_part(self, links: Array, step: Step, samples: Samples) -> tuple[Array, np.ndarray]:
         """The same in a bounded memory, where the global test has no use for the blocks' matrices."""
         lattice, colouring, operators = self.lattice, self.colouring, self.theory.operators
-        kind, rim = WindowNeighbourhoods if operators else NoNeighbourhoods, (colouring.block, colouring.block)
+        kind, rim = PartNeighbourhoods if operators else NoNeighbourhoods, (colouring.block, colouring.block)
         signed, active = colouring.with_rim(links), colouring.active_links(links)
         numbers = np.reshape(lattice.cell_numbers, lattice.cells.extents)
         differences = lattice.backend.xp.empty((3, len(links), *numbers.shape))
         for part in colouring.parts():
             rows, columns = part.slices()
-            window = part.scaled(lattice.cell).grown((0, 0), rim)
-            around = kind(colouring, signed[(..., *window.slices())], operators.reflecting)
+            with_rim = part.scaled(lattice.cell).grown((0, 0), rim)
+            around = kind(colouring, signed[(..., *with_rim.slices())], operators.reflecting)
             levels = _Levels(
                 self, active[:, rows, columns], numbers[rows, columns].ravel().tolist(), around, step, samples
             )

@@ -1,4 +1,4 @@
-"""The scan of one window of a sweep, for a batch of replicas. Nothing here is collective.
+"""The scan of one frame of a sweep, for a batch of replicas. Nothing here is collective.
 
 It builds the pieces of the candidates that `Decisions` asks about. The host reads one batch of determinants a domain.
 """
@@ -18,31 +18,31 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.joins.join import Piece, closed_log_det
 from flowgc_mpi.joins.sites import Scatterers
-from flowgc_mpi.joins.walk import Walk, Window
+from flowgc_mpi.joins.walk import Frame, Walk
 from flowgc_mpi.lattice.distributed import cut, paste_each
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch
 
-_FEW_DOMAINS = 8  # up to here, the calls that build a window cost more than their work
+_FEW_DOMAINS = 8  # up to here, the calls that build a frame cost more than their work
 
 
 class Scan:
-    """`links` (R, 2, W0, W1) are those of the window, and `sign` (2, W0, W1) is π where the fermions' boundary lies."""
+    """`links` (R, 2, W0, W1) are those of the frame, and `sign` (2, W0, W1) is π where the fermions' boundary lies."""
 
     def __init__(
-        self, setting: Setting, window: Window, repeats: Pair, c11: np.ndarray, links: Array, sign: Array
+        self, setting: Setting, frame: Frame, repeats: Pair, c11: np.ndarray, links: Array, sign: Array
     ) -> None:
         assert setting.proposer is not None
         self._proposer, self._theory, self._backend = setting.proposer, setting.theory, setting.lattice.backend
-        self._window, (self._n1, self._n2), self._c11, self._links, self._sign = window, repeats, c11, links, sign
-        self._inside, self._square = (..., *window.active.slices()), (window.side, window.side)
+        self._frame, (self._n1, self._n2), self._c11, self._links, self._sign = frame, repeats, c11, links, sign
+        self._inside, self._square = (..., *frame.active.slices()), (frame.side, frame.side)
         self._signs = cut(sign[self._inside], self._square)
         self._ends = np.zeros((2, len(links), len(self._theory.operators)), complex)  # ln det at the start, and now
-        self._origins = window.origins()
-        self._is_small = len(self._origins) <= _FEW_DOMAINS and window.active.extents == window.extents
+        self._origins = frame.origins()
+        self._is_small = len(self._origins) <= _FEW_DOMAINS and frame.active.extents == frame.extents
 
     def run(self, step: Step, tile: int) -> tuple[Array, np.ndarray]:
-        """The new links of the active part, and the window's ln det (2, R, masses) before and after."""
+        """The new links of the active part, and the frame's ln det (2, R, masses) before and after."""
         xp = self._backend.xp
         replicas = np.arange(len(self._links))
         self._draw(StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, [tile]))
@@ -50,10 +50,10 @@ class Scan:
             backwards = scan_directions(step, tile)
             for direction in sorted(set(backwards.tolist())):
                 team, operators = replicas[backwards == direction], self._theory.operators
-                in_doubt = self._walk(team, direction, operators.reflecting)
-                # The determinant of an open window is only a filter, and a global test follows.
-                if len(in_doubt) and self._window.extents == self._window.period:
-                    self._walk(in_doubt, direction, operators.absorbing)
+                imprecise = self._walk(team, direction, operators.reflecting)
+                # The determinant of an open frame is only a filter, and a global test follows.
+                if len(imprecise) and self._frame.extents == self._frame.period:
+                    self._walk(imprecise, direction, operators.absorbing)
         else:
             self._without_determinants()
         for name in ("level1", "level3"):
@@ -61,7 +61,7 @@ class Scan:
             step.tally.record(name, tests[..., 0], tests[..., 1])
         chosen = np.array([decisions.chosen for decisions in self._decisions])
         links = self._candidates[tuple(map(xp.asarray, (replicas[:, None], chosen, np.arange(chosen.shape[1]))))]
-        return paste_each(links.reshape(-1, 2, *self._square), self._window.active.extents), self._ends
+        return paste_each(links.reshape(-1, 2, *self._square), self._frame.active.extents), self._ends
 
     def products(self) -> np.ndarray:
         """Each replica's sums for tuning."""
@@ -91,12 +91,12 @@ class Scan:
         return block_pieces(self._backend, links, self._sites, origins=self._origins[domains])
 
     def _walk(self, replicas: np.ndarray, backwards: bool, sites: Scatterers) -> np.ndarray:
-        """Scan some replicas in one direction, and return those for which a determinant was in doubt.
+        """Scan some replicas in one direction, and return those for which a determinant was imprecise.
 
-        One batch builds all their likely candidates, (domains, n2, R), and in a small window the present ones too.
+        One batch builds all their likely candidates, (domains, n2, R), and in a small frame the present ones too.
         """
         self._sites = sites
-        self._seen: list[np.ndarray] = []  # every ln det of the window, (tests, R, masses)
+        self._seen: list[np.ndarray] = []  # every ln det of the frame, (tests, R, masses)
         team = [self._decisions[replica] for replica in replicas.tolist()]
         for decisions in team:
             decisions.forget()
@@ -108,10 +108,10 @@ class Scan:
         update = partial(self._update, replicas, wanted.tolist(), pieces.members(np.s_[:, : self._n2]))
         signed = self._links[self._backend.xp.asarray(replicas)] + self._sign
         with np.errstate(invalid="ignore"):
-            Walk(self._backend, self._window, signed, sites, update, present).run(backwards)
+            Walk(self._backend, self._frame, signed, sites, update, present).run(backwards)
         return replicas[~np.isfinite(np.concatenate(self._seen)).all(axis=(0, 2))]
 
-    def window_log_det(self, piece: Piece, surrounding: Piece) -> np.ndarray:
+    def frame_log_det(self, piece: Piece, surrounding: Piece) -> np.ndarray:
         """On the host. `piece` may have one more leading axis."""
         if piece.log_det.ndim > surrounding.log_det.ndim:
             ports, form, matrix, log_det = surrounding
@@ -124,21 +124,21 @@ class Scan:
         self, replicas: np.ndarray, likely: list, pieces: Piece, box: Box, piece: Piece, surrounding: Piece
     ) -> Piece:
         """The n2 turns of one domain. Returns its new piece."""
-        domain = self._window.number_of(box)
-        period = self._window.period
+        domain = self._frame.number_of(box)
+        period = self._frame.period
         if not self._seen:
-            self._ends[:, replicas] = self.window_log_det(piece, surrounding)
+            self._ends[:, replicas] = self.frame_log_det(piece, surrounding)
         team = [self._decisions[replica] for replica in replicas.tolist()]
         now = self._ends[1, replicas]
         guessed = pieces.members(domain).at(box.origin, period)
-        for turn, log_det in enumerate(self.window_log_det(guessed, surrounding)):
+        for turn, log_det in enumerate(self.frame_log_det(guessed, surrounding)):
             new = guessed.members(turn)
             wanted = [decisions.propose(domain, turn) for decisions in team]
             # A replica that stays where it is needs no piece. If any other wants one that was not guessed, build anew.
             present = [decisions.chosen[domain] for decisions in team]
             if any(to not in known for to, *known in zip(wanted, likely[domain][turn], present, strict=True)):
                 new = self._pieces(replicas, np.array([domain]), np.array(wanted)).at(box.origin, period)
-                log_det = self.window_log_det(new, surrounding)
+                log_det = self.frame_log_det(new, surrounding)
             changes = self._theory.per_flavour(log_det - now).tolist()
             moved = [
                 decisions.determinant_test(domain, turn, to, change)

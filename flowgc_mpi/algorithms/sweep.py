@@ -1,7 +1,7 @@
 """The exact sweep: every domain in turn gets flow proposals, tested against the determinant of all around it.
 
 On one tile that is the whole determinant, and there is no global test. Several tiles are kept apart by frozen
-margins. Each is swept against the Dirichlet determinant of its window, which is the tile with the margins on all
+margins. Each is swept against the Dirichlet determinant of its frame, which is the tile with the margins on all
 sides, and a global test then corrects to the whole determinant. That test needs a reversible proposal, so each scan
 runs forwards or backwards with probability ½.
 
@@ -24,7 +24,7 @@ from flowgc_mpi.algorithms.tally import GLOBAL
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.fermions.determinant import as_result
 from flowgc_mpi.fermions.hopping import antiperiodic
-from flowgc_mpi.joins.walk import window_of
+from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair
 from flowgc_mpi.lattice.transfer import Transfer
 from flowgc_mpi.parallel.streams import Purpose
@@ -40,7 +40,7 @@ class Sweep(Algorithm):
         self.setting, self.lattice, self.theory, self.repeats = setting, setting.lattice, setting.theory, repeats
         retarget, size = setting.proposer.retarget, self.lattice.size
         self.couplings = [CouplingTuner(self.theory, start, partial(retarget, r)) for r in range(setting.replicas)]
-        self.window = window_of(size, tiles, margin, setting.proposer.domain)
+        self.frame = frame_of(size, tiles, margin, setting.proposer.domain)
         self.pitch = (size[0] // tiles[0], size[1] // tiles[1])
         self.corners = [(i * self.pitch[0], j * self.pitch[1]) for i, j in product(*map(range, tiles))]
         ranks = self.lattice.comm.size
@@ -55,7 +55,7 @@ class Sweep(Algorithm):
         lattice = self.lattice
         shifts = random_shifts(step.streams, self.pitch)
         links, before, after = self._sweep_tiles(lattice.shifted(state.links, shifts), step)
-        if len(self.corners) == 1:  # its window is the whole lattice, so the global test is always passed
+        if len(self.corners) == 1:  # its frame is the whole lattice, so the global test is always passed
             step.tally.record(GLOBAL, np.zeros((len(links), 1)), np.ones((len(links), 1)))
             return State(lattice.shifted(links, -shifts), as_result(after, self.theory.fermions))
         proposal = State(lattice.shifted(links, -shifts), step.determinants(links))
@@ -64,7 +64,7 @@ class Sweep(Algorithm):
         return state.after_test(lattice, accept, proposal)
 
     def _sweep_tiles(self, old: Array, step: Step) -> tuple[Array, np.ndarray, np.ndarray]:
-        """The new links, and the sum of the windows' ln det before and after. The ranks take the tiles in turn."""
+        """The new links, and the sum of the frames' ln det before and after. The ranks take the tiles in turn."""
         comm, new = self.lattice.comm, old.copy()
         ends = np.zeros((len(self.corners), 2, len(old), len(self.theory.operators)), complex)
         grams = np.zeros((len(old), 3, 3))
@@ -72,7 +72,7 @@ class Sweep(Algorithm):
         for number, (fetch, sign, hand_back) in enumerate(self._rounds):
             links = fetch(old)
             if (tile := number * comm.size + comm.rank) < len(self.corners):
-                scan = Scan(self.setting, self.window, self.repeats, c11, links, sign)
+                scan = Scan(self.setting, self.frame, self.repeats, c11, links, sign)
                 links, ends[tile] = scan.run(step, tile)
                 if any(step.tuning):
                     grams += scan.products()
@@ -84,10 +84,10 @@ class Sweep(Algorithm):
         return new, before, after
 
     def _round(self, corners: list[Pair]) -> tuple[Transfer, Array, Transfer]:
-        """A tile for each rank, or none: what fetches its window, its boundary sign, and what hands back its part."""
-        lattice, (margin0, margin1) = self.lattice, self.window.active.origin
+        """A tile for each rank, or none: what fetches its frame, its boundary sign, and what hands back its part."""
+        lattice, (margin0, margin1) = self.lattice, self.frame.active.origin
         idle = [NOWHERE] * (lattice.comm.size - len(corners))
-        windows = [Box((x0 - margin0, x1 - margin1), self.window.extents) for x0, x1 in corners] + idle
-        actives = [Box(corner, self.window.active.extents) for corner in corners] + idle
-        sign = antiperiodic(lattice, lattice.backend.xp.zeros((2, *self.window.extents)), windows[lattice.comm.rank])
-        return lattice.transfer(lattice.patches, windows), sign, lattice.transfer(actives, lattice.patches)
+        frames = [Box((x0 - margin0, x1 - margin1), self.frame.extents) for x0, x1 in corners] + idle
+        actives = [Box(corner, self.frame.active.extents) for corner in corners] + idle
+        sign = antiperiodic(lattice, lattice.backend.xp.zeros((2, *self.frame.extents)), frames[lattice.comm.rank])
+        return lattice.transfer(lattice.patches, frames), sign, lattice.transfer(actives, lattice.patches)

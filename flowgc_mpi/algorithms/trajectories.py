@@ -15,7 +15,7 @@ from flowgc_mpi.lattice.gauge import gauge_force, plaquette_sum, wrap
 from flowgc_mpi.parallel.streams import Purpose
 from flowgc_mpi.parameters.method import Options
 
-_TUNING_WINDOW, _MOST_STEPS = 40, 200
+_ERRORS_KEPT, _MOST_STEPS = 40, 200
 
 
 class Action(Protocol):
@@ -79,7 +79,7 @@ class Trajectories(Tuner):
         """Take the fewest steps for which the rejection rate, ⟨tanh(|ΔH|/2)⟩, is predicted to meet the target."""
         order, target = self.scheme.order, 1 - self.dynamics.acceptance
         # Beyond ΔH ≈ 1 the integrator is unstable and the power law fails.
-        self.errors = [*self.errors, min(abs(change), 2.0) * self.steps**order][-_TUNING_WINDOW:]
+        self.errors = [*self.errors, min(abs(change), 2.0) * self.steps**order][-_ERRORS_KEPT:]
         steps = max(self.steps - 1, 1)
         while steps < _MOST_STEPS and np.tanh(np.array(self.errors) / (2 * steps**order)).mean() > target:
             steps += 1

@@ -10,7 +10,7 @@ only through `ops`. Three kinds of `ops` exist:
 Only the lower triangle of a *Hermitian* matrix is defined, so rounding cannot spoil its symmetry. That matters: at a
 negative mass any remainder would grow from one join to the next. `take` reads such a matrix.
 
-A nearly singular region has large entries, and they cost digits when they reach a K. Then ln det K is *in doubt*: its
+A nearly singular region has large entries, and they cost digits when they reach a K. Then ln det K is *imprecise*: its
 imaginary part is NaN, and so is that of every sum that it enters. The real part stays, for those who need no digits.
 """
 
@@ -68,7 +68,7 @@ class Algebra(ABC):
     def invert(self, product: Matrix, trusted: int) -> Matrix:
         """K⁻¹ for K = 1 − product, which may be overwritten. ln det K is added to the formula's ln det.
 
-        It is in doubt if the Frobenius norm of the product passes 10^trusted.
+        It is imprecise if the Frobenius norm of the product passes 10^trusted.
         """
 
     @abstractmethod
@@ -84,7 +84,7 @@ def squared(entries: Any) -> Any:
     return entries.real * entries.real + entries.imag * entries.imag
 
 
-def with_doubt(xp: Any, log_det: Any, squares: Any, trusted: int) -> Any:
+def marked_if_imprecise(xp: Any, log_det: Any, squares: Any, trusted: int) -> Any:
     """ln det K, given the sum of the squares of the entries of 1 − K."""
     return log_det + xp.where(squares <= 100.0**trusted, 0j, complex(0, math.nan))
 

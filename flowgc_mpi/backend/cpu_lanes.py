@@ -1,7 +1,7 @@
 """Run a program on tiny matrices, with one member of the batch in each vector lane.
 
 All matrices lie in one array `w`, and are given by (offset, row stride). K is eliminated without pivoting, since
-the lanes must all take the same path. A small pivot therefore raises the doubt too.
+the lanes must all take the same path. A small pivot therefore marks ln det K as imprecise too.
 """
 
 from __future__ import annotations

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula, Matrix, squared, with_doubt
+from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, Formula, Matrix, marked_if_imprecise, squared
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.backend.program import program_of
 from flowgc_mpi.backend.slabs import Mover, Slabs, Spread, by_triangle, evenly
@@ -138,10 +138,10 @@ class SlabAlgebra(Algebra):
             yield slice(group[0][1].start, group[-1][1].stop), self._mover.gathered(matrix, group, receivers)
 
     def _one_minus(self, product: Slabs, trusted: int) -> Slabs:
-        """K. Each rank raises the doubt for its own rows."""
+        """K. Each rank checks the precision of its own rows."""
         own = product.spread.rows_of(self._me)
         squares = squared(product.local).sum(axis=(0, 2)) * product.rows / max(len(own), 1)
-        self.log_det = with_doubt(self._xp, self.log_det, squares, trusted)
+        self.log_det = marked_if_imprecise(self._xp, self.log_det, squares, trusted)
         return Slabs(product.spread, self._xp.eye(len(own), product.columns, own.start)[:, None] - product.local)
 
     def _has_scalapack_for(self, product: Slabs) -> bool:

@@ -23,7 +23,7 @@ SINGULAR = "the Dirac operator is singular at this mass"
 
 
 def reduce_patches(lattice: Lattice, patch: Piece, unit: Pair = SITE) -> np.ndarray:
-    """ln det D from the piece of each rank's patch, whose tree was cut between units first. It may be in doubt."""
+    """ln det D from the piece of each rank's patch, whose tree was cut between units first. It may be imprecise."""
     reduction = Reduction(lattice, patch.form, unit)
     with np.errstate(all="ignore"):
         _, joins = reduction.up(join_matrices, patch.matrix, square=True)
@@ -43,7 +43,7 @@ def as_result(log_det: np.ndarray, fermions: Fermions) -> np.ndarray:
     return log_det if fermions.twist is None else log_det.real + 0j
 
 
-def beyond_doubt(lattice: Lattice, links: Array, operators: Operators, values: np.ndarray) -> np.ndarray:
+def recomputed_if_imprecise(lattice: Lattice, links: Array, operators: Operators, values: np.ndarray) -> np.ndarray:
     """`values` (..., masses) of ln det D, with those computed again for which a join has lost digits."""
     trusted = np.isfinite(values)
     if not trusted.all():
@@ -65,4 +65,4 @@ def log_dets(lattice: Lattice, links: Array, operators: Operators, square: int =
     if square:
         values = log_det_by_squares(Squares(lattice, square), antiperiodic(lattice, links), operators.reflecting)
         return as_result(values, operators.fermions)
-    return beyond_doubt(lattice, links, operators, _joined(lattice, links, operators.reflecting))
+    return recomputed_if_imprecise(lattice, links, operators, _joined(lattice, links, operators.reflecting))

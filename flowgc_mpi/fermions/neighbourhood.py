@@ -135,7 +135,7 @@ class Neighbourhoods:
         return closed_log_det(self._backend, active, self._rings)
 
     def whole_log_det(self, active: Piece) -> np.ndarray:
-        """ln det D (R, masses) with these active blocks, which are written over the old ones. It may be in doubt."""
+        """ln det D (R, masses) with these active blocks, which are written over the old ones. It may be imprecise."""
         lattice, blocks, unit = self._lattice, self._blocks, (self._block, self._block)
         blocks.matrix[0], blocks.log_det[0] = active.matrix, active.log_det
 
@@ -148,7 +148,7 @@ class Neighbourhoods:
         return reduce_patches(lattice, join_to_root(self._backend, levels_of(root, unit), leaves), unit)
 
 
-class WindowNeighbourhoods(Neighbourhoods):
+class PartNeighbourhoods(Neighbourhoods):
     """The same for a rectangle of cells, without the whole determinant. Not collective.
 
     `links` (R, 2, W0, W1) carry the boundary's sign, and begin one block before the cells in both directions.

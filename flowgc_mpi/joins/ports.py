@@ -22,7 +22,7 @@ class Form(NamedTuple):
 
     channels: int = 1
     hermitian: bool = True
-    trusted: int = 3  # a join is in doubt if the norm of 1 − K passes this power of ten
+    trusted: int = 3  # a join is imprecise if the norm of 1 − K passes this power of ten
 
     def rows(self, ports: np.ndarray) -> np.ndarray:
         """Those of the ports with these numbers."""

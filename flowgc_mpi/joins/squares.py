@@ -75,7 +75,7 @@ def _time_ports(extents: Pair, last: bool) -> Ports:
 
 
 @lru_cache(64)
-def _without_doubt(sites: Scatterers) -> Scatterers:
+def _without_precision_check(sites: Scatterers) -> Scatterers:
     """The tolerance here is far above what a large K costs, and other squares check the result."""
     return replace(sites, form=sites.form._replace(trusted=12))
 
@@ -84,7 +84,7 @@ class _Sum:
     """A rank's part, for the patches (..., 2, T0, T1) of signed links. It holds two rows of squares, and its rim."""
 
     def __init__(self, squares: Squares, links: Array, sites: Scatterers) -> None:
-        self._squares, self._sites, self._backend = squares, _without_doubt(sites), squares.lattice.backend
+        self._squares, self._sites, self._backend = squares, _without_precision_check(sites), squares.lattice.backend
         lattice, frames = squares.lattice, [squares.sites(share) for share in squares.shares]
         self._links, self._frame = lattice.transfer(lattice.patches, frames)(links), frames[lattice.comm.rank]
         self.batch = (*links.shape[:-3], sites.matrices.shape[2])

@@ -1,4 +1,4 @@
-"""Visit each domain of a window with the exact matrix of everything around it.
+"""Visit each domain of a frame with the exact matrix of everything around it.
 
 The surrounding of a half is its parent's surrounding joined with the other half. So a depth-first walk that joins the
 updated domains on its way back costs a few determinants in all.
@@ -21,7 +21,7 @@ from flowgc_mpi.joins.tree import bisect, fits, join_levels, region_of
 from flowgc_mpi.lattice.geometry import Box, Pair
 
 
-class Window(NamedTuple):
+class Frame(NamedTuple):
     """A rectangle whose directions close with the given period, or else have a Dirichlet boundary.
 
     Its `active` part is made of whole domains of the given side. The rest is frozen.
@@ -37,56 +37,56 @@ class Window(NamedTuple):
         (x0, x1), (start0, start1) = domain.origin, self.active.origin
         return (x0 - start0) // self.side * (self.active.extents[1] // self.side) + (x1 - start1) // self.side
 
-    @cache  # noqa: B019 (a window is a small value)
+    @cache  # noqa: B019 (a frame is a small value)
     def origins(self) -> np.ndarray:
         """Of the domains, (domains, 2)."""
         counts = [extent // self.side for extent in self.active.extents]
         return np.indices(counts).reshape(2, -1).T * self.side + self.active.origin
 
 
-def _window_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
-    """In one direction: the window's extent and period, and where its active part starts and how long it is."""
+def _frame_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
+    """In one direction: the frame's extent and period, and where its active part starts and how long it is."""
     if tiles == 1:  # it stays periodic, and what the domains leave over is frozen
         return extent, extent, 0, extent // side * side
     pitch = extent // tiles
     return pitch + margin, OPEN[0], margin, (pitch - margin) // side * side
 
 
-def window_of(size: Pair, tiles: Pair, margin: int, side: int) -> Window:
-    along0, along1 = (_window_along(size[mu], tiles[mu], margin, side) for mu in (0, 1))
+def frame_of(size: Pair, tiles: Pair, margin: int, side: int) -> Frame:
+    along0, along1 = (_frame_along(size[mu], tiles[mu], margin, side) for mu in (0, 1))
     extents, period, start, lengths = zip(along0, along1, strict=True)
-    return Window(extents, period, Box(start, lengths), side)
+    return Frame(extents, period, Box(start, lengths), side)
 
 
 class Walk:
     """`update(box, piece, surrounding)` is called for each active domain, and returns the domain's new piece.
 
-    `links` (..., 2, *extents) carry the fermions' boundary sign. If all of the window is active, a caller who has the
+    `links` (..., 2, *extents) carry the fermions' boundary sign. If all of the frame is active, a caller who has the
     pieces of its `domains` (domains, ...) may give them. They are then joined one by one, which suits a few.
     """
 
     def __init__(
         self,
         backend: Backend,
-        window: Window,
+        frame: Frame,
         links: Array,
         sites: Scatterers,
         update: Callable[[Box, Piece, Piece], Piece],
         domains: Piece | None = None,
     ) -> None:
-        self._backend, self._window, self._links, self._sites, self._update = backend, window, links, sites, update
-        self._unit, self._domains = (window.side, window.side), domains
+        self._backend, self._frame, self._links, self._sites, self._update = backend, frame, links, sites, update
+        self._unit, self._domains = (frame.side, frame.side), domains
         self._built: dict[Box, tuple[Piece, int]] = {}
 
     def run(self, backwards: bool) -> None:
         """Visit the domains in a fixed order, or in exactly its reverse."""
-        self._visit(Box((0, 0), self._window.extents), None, backwards, needed=False)
+        self._visit(Box((0, 0), self._frame.extents), None, backwards, needed=False)
         self._built.clear()
 
     def _build(self, box: Box) -> None:
         """The piece of a box, and those of all the boxes inside it."""
-        period = self._window.period
-        extent = min(self._window.side, leaf_extent(self._backend, self._sites))
+        period = self._frame.period
+        extent = min(self._frame.side, leaf_extent(self._backend, self._sites))
         levels = leaf_levels(region_of(box.extents, self._unit, period), extent, period)
         pieces = join_levels(
             self._backend, levels, leaves_of(self._backend, self._links[(..., *box.slices())], self._sites, box.origin)
@@ -99,16 +99,16 @@ class Walk:
         """The piece of a box before its update."""
         if self._domains is not None:
             if fits(box.extents, self._unit):
-                return self._domains.members(self._window.number_of(box)).at(box.origin, self._window.period)
+                return self._domains.members(self._frame.number_of(box)).at(box.origin, self._frame.period)
             first, second = map(self._unvisited, bisect(box, self._unit))
             return join(self._backend, first, second)
         if box not in self._built:
             self._build(box)
         pieces, member = self._built[box]
-        return pieces.members(member).at(box.origin, self._window.period)
+        return pieces.members(member).at(box.origin, self._frame.period)
 
     def _surround(self, box: Box, outside: Piece | None, sibling: Piece) -> Piece:
-        ports = boundary(box, self._window.period)
+        ports = boundary(box, self._frame.period)
         if outside is None:
             return restrict(self._backend, sibling, ports)
         return join(self._backend, sibling, outside, ports)
@@ -120,9 +120,9 @@ class Walk:
             return self._update(box, self._unvisited(box), outside)
         halves = bisect(box, self._unit)
         early, late = halves[::-1] if backwards else halves
-        if not early.meets(self._window.active):
+        if not early.meets(self._frame.active):
             early, late = late, early
-        go_on = late.meets(self._window.active)
+        go_on = late.meets(self._frame.active)
         second: Piece | None = self._unvisited(late)
         assert second is not None
         first = self._visit(early, self._surround(early, outside, second), backwards, needed or go_on)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from flowgc_mpi.joins.walk import window_of
+from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parameters.declared import LARGEST_DOMAIN
@@ -97,7 +97,7 @@ class SweepMethod(Method):
         return math.prod(p.tiles)
 
     def memory(self, p: Options, ranks: int, square: int) -> float:
-        sites = math.prod(window_of(p.size, p.tiles, p.margin, p.domain).extents)
+        sites = math.prod(frame_of(p.size, p.tiles, p.margin, p.domain).extents)
         tree = LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * matrix_size(p.theory)
         return super().memory(p, ranks, square) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, rounded_up
-from flowgc_mpi.joins.walk import window_of
+from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
@@ -24,7 +24,7 @@ PAPER_A, PAPER_B = 0.0030, 2.4062
 _FIXED = 0.003
 _STEP_SITE, _DETERMINANT_SITE, _DETERMINANT_JOINS = 3.0e-6, 0.6e-6, 1.4e-8
 _SQUARE_JOINS = 2.0e-8  # for each site and unit of the side
-_SWEEP_SITE, _SWEEP_JOINS, _OPEN_WINDOW = 6.0e-6, 6.8e-8, 0.6
+_SWEEP_SITE, _SWEEP_JOINS, _OPEN_FRAME = 6.0e-6, 6.8e-8, 0.6
 _WIDEST_MARGIN, _LONGEST_TILE = 256, 1024
 _LARGEST_MEASURED_WHOLE = 1024**2  # sites, unless squares were asked for
 _SMALLEST_SHARED = 90  # up to this extent, more ranks do not speed up the large joins
@@ -97,10 +97,10 @@ def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ra
 
 
 def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin: int, ranks: int) -> Forecast:
-    window = window_of(size, tiles, margin, domain)
+    frame = frame_of(size, tiles, margin, domain)
     count = math.prod(tiles)
-    joins = _SWEEP_JOINS * math.prod(window.extents) * min(window.extents) * (_OPEN_WINDOW if count > 1 else 1.0)
-    time = _FIXED + math.ceil(count / ranks) * (_SWEEP_SITE * window.active.volume + joins)
+    joins = _SWEEP_JOINS * math.prod(frame.extents) * min(frame.extents) * (_OPEN_FRAME if count > 1 else 1.0)
+    time = _FIXED + math.ceil(count / ranks) * (_SWEEP_SITE * frame.active.volume + joins)
     settings: dict[str, Any] = {"algorithm": "sweep", "domain": domain}
     acceptance = 1.0
     if count > 1:
@@ -109,7 +109,7 @@ def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin
         length = sum(size[1 - mu] * tiles[mu] for mu in (0, 1) if tiles[mu] > 1)
         acceptance = acceptance_of(global_variance(2 * margin * length, beta, m_ps, margin))
         settings |= {"tiles": tiles, "margin": margin}
-    return _forecast(settings, time, acceptance, _SWEEP_RENEWS * count * window.active.volume / math.prod(size))
+    return _forecast(settings, time, acceptance, _SWEEP_RENEWS * count * frame.active.volume / math.prod(size))
 
 
 def tiled_sweeps(size: Pair, beta: float, m_ps: float, domain: int, ranks: int) -> Iterator[Forecast]:

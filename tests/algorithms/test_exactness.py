@@ -217,8 +217,8 @@ def test_it_fails_without_the_density_of_the_flow(monkeypatch):
 
 
 def test_it_fails_for_a_sweep_with_one_flavour(monkeypatch):
-    whole = scan.Scan.window_log_det
-    monkeypatch.setattr(scan.Scan, "window_log_det", lambda *arguments: whole(*arguments) / 2)
+    whole = scan.Scan.frame_log_det
+    monkeypatch.setattr(scan.Scan, "frame_log_det", lambda *arguments: whole(*arguments) / 2)
     assert max(deviations(4000, algorithm="sweep")) > LIMIT
 
 

@@ -85,8 +85,8 @@ def test_the_global_test_of_flowgc_is_the_target_less_the_third_level(backend):
     def remainder(links):
         total = log_weight(links) - c31 * np.cos(reference.plaquettes(links)).sum()
         for x0 in (0, 8):
-            window = np.tile(np.roll(links, (4 - x0, 4), (1, 2)), (1, 1, 2))[:, :12, :12]
-            b, e = (reference.lu_log_det(part, M0, (False, False)) for part in (window[:, 4:8, 4:8], window))
+            frame = np.tile(np.roll(links, (4 - x0, 4), (1, 2)), (1, 1, 2))[:, :12, :12]
+            b, e = (reference.lu_log_det(part, M0, (False, False)) for part in (frame[:, 4:8, 4:8], frame))
             total -= c32 * b + c33 * e
         return total
 
@@ -96,10 +96,10 @@ def test_the_global_test_of_flowgc_is_the_target_less_the_third_level(backend):
         assert row["delta_level4"] == pytest.approx(remainder(new) - remainder(old), abs=1e-9)
 
 
-def test_the_global_test_of_a_tiled_sweep_is_the_determinant_less_the_windows(backend):
+def test_the_global_test_of_a_tiled_sweep_is_the_determinant_less_the_frames(backend):
     def remainder(links):
-        windows = (np.roll(links, 4 - x0, 1)[:, :16] for x0 in (0, 12))
-        return 2 * (reference.lu_log_det(links, M0) - sum(reference.lu_log_det(w, M0, (False, True)) for w in windows))
+        frames = (np.roll(links, 4 - x0, 1)[:, :16] for x0 in (0, 12))
+        return 2 * (reference.lu_log_det(links, M0) - sum(reference.lu_log_det(w, M0, (False, True)) for w in frames))
 
     steps = list(accepted_steps(chain_of(backend, size=(24, 8), algorithm="sweep", tiles=(2, 1), margin=4), (12, 8)))
     assert steps

@@ -13,7 +13,7 @@ from flowgc_mpi.fermions.neighbourhood import Colouring, Neighbourhoods
 from flowgc_mpi.joins.blocks import block_pieces
 from flowgc_mpi.joins.join import closed_log_det, sign_of
 from flowgc_mpi.joins.ports import OPEN
-from flowgc_mpi.joins.walk import Walk, Window
+from flowgc_mpi.joins.walk import Frame, Walk
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import Box
 from flowgc_mpi.parallel.communicator import Communicator
@@ -79,9 +79,9 @@ def test_blocks_and_their_rings_against_lu(backend, size, block, roughness, m0):
     )
     colours, b, e = Colouring(lattice), [], []
     for x0, x1 in product(*(range(0, extent, 2 * block) for extent in size)):
-        window = np.tile(np.roll(links, (block - x0, block - x1), (1, 2)), (1, 2, 2))[:, : 3 * block, : 3 * block]
-        b.append(reference.lu_log_det(window[:, block:-block, block:-block], m0, OPEN_BOX))
-        e.append(reference.lu_log_det(window, m0, OPEN_BOX))
+        frame = np.tile(np.roll(links, (block - x0, block - x1), (1, 2)), (1, 2, 2))[:, : 3 * block, : 3 * block]
+        b.append(reference.lu_log_det(frame[:, block:-block, block:-block], m0, OPEN_BOX))
+        e.append(reference.lu_log_det(frame, m0, OPEN_BOX))
     for field in (links, reference.gauge_transformed(links)):
         around = Neighbourhoods(colours, field[None], wilson(m0).reflecting)
         active_links = colours.active_links(field[None]).reshape(1, -1, 2, block, block)
@@ -92,7 +92,7 @@ def test_blocks_and_their_rings_against_lu(backend, size, block, roughness, m0):
 
 
 @pytest.mark.parametrize("periodic", [(False, True), (False, False), (True, True)])
-def test_a_walk_gives_each_leaf_the_determinant_of_the_updated_window(backend, periodic):
+def test_a_walk_gives_each_leaf_the_determinant_of_the_updated_frame(backend, periodic):
     size, active, m0 = (20, 12), Box((4, 0), (12, 8)), -0.1
     period = tuple(extent if closed else OPEN[0] for extent, closed in zip(size, periodic, strict=True))
 
@@ -111,7 +111,7 @@ def test_a_walk_gives_each_leaf_the_determinant_of_the_updated_window(backend, p
             )
             return new
 
-        Walk(backend, Window(size, period, active, 4), links + signs, wilson(m0).reflecting, update).run(backwards)
+        Walk(backend, Frame(size, period, active, 4), links + signs, wilson(m0).reflecting, update).run(backwards)
         return order
 
     forwards = visits(False)

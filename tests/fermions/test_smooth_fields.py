@@ -74,7 +74,7 @@ def test_light_staggered_quarks_on_nearly_real_links(m0, noise, flipped):
         np.testing.assert_allclose(dirac.diagonal().ravel(), np.linalg.inv(matrix).diagonal(), rtol=1e-8)
 
 
-def test_a_field_gets_the_same_bits_beside_one_that_is_in_doubt():
+def test_a_field_gets_the_same_bits_beside_one_that_is_imprecise():
     rough, lattice = reference.random_links((64, 8)), lattice_of((64, 8))
     both = log_dets(lattice, np.stack([0 * rough, rough]), wilson(-0.4))
     assert both[1] == log_dets(lattice, rough, wilson(-0.4)) and both[0, 0].real == close_to(

@@ -42,7 +42,7 @@ def main() -> None:
     outline(five_level, "block", BLUE, (16, 16, BLOCK, BLOCK), 21.5)
     outline(five_level, "domain", ORANGE, (20, 16, DOMAIN, DOMAIN), 17.5)
     outline(five_level, "site", "black", (28, 10, 1, 1), 10)
-    outline(sweep, "window", GREEN, (16 - MARGIN, 16 - MARGIN, 16 + MARGIN, 16 + MARGIN), 25.5)
+    outline(sweep, "frame", GREEN, (16 - MARGIN, 16 - MARGIN, 16 + MARGIN, 16 + MARGIN), 25.5)
     outline(sweep, "tile", PURPLE, (0, 0, 16, 16), 5.5)
     outline(sweep, "domain", ORANGE, (24, 16, DOMAIN, DOMAIN), 17.5)
     figure.supxlabel("Shaded domains are updated. The rest is frozen until a random shift moves it.", fontsize=10)

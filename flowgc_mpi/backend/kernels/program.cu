@@ -15,7 +15,7 @@ struct View {
     __device__ Complex& operator()(int i, int j) const { return data[i * stride + j]; }
 };
 
-// Gauss-Jordan with partial pivoting on K = 1 - k, which leaves the inverse in k. Returns ln det K, which may be in doubt.
+// Gauss-Jordan with partial pivoting on K = 1 - k, which leaves the inverse in k. Returns ln det K, which may be imprecise.
 __device__ Complex eliminate(View k, int n, int trusted, bool invert, bool active) {
     const int me = active ? threadIdx.x : n * n, team = blockDim.x;
     unsigned char swaps[LARGEST_FUSED];
