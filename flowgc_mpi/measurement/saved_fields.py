@@ -14,10 +14,10 @@ import numpy as np
 
 from flowgc_mpi.backend.allocator import keep_freed_memory
 from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.edits.observables import settle_versions
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.measurement.request import checked_options, fewest_groups, measured_quarks, measuring_lattice
-from flowgc_mpi.measurement.versions import settle_versions
 from flowgc_mpi.observables.base import Observable, Request
 from flowgc_mpi.observables.batches import fields_at_once, measure_fields
 from flowgc_mpi.observables.own import OwnObservable

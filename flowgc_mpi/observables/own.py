@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowgc_mpi.backend.adapters import on_host
+from flowgc_mpi.edits.fingerprint import fingerprints
 from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
 from flowgc_mpi.observables.base import Fields, Observable, Request
-from flowgc_mpi.observables.fingerprint import fingerprints
 from flowgc_mpi.plugins import describe_failure, keeping_folder
 from flowgc_mpi.tables import SeriesKind, Table
 from flowgc_mpi.theory import Quarks

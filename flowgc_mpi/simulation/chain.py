@@ -21,6 +21,7 @@ from flowgc_mpi.algorithms.start import cold_start, hot_start, quenched_start
 from flowgc_mpi.algorithms.tally import GLOBAL, Tally
 from flowgc_mpi.algorithms.update import Proposal
 from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.edits.updates import edit_mark, record_of_update, settled_updates
 from flowgc_mpi.errors import UpdateError
 from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.distributed import Lattice
@@ -29,7 +30,6 @@ from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import StartField
 from flowgc_mpi.parameters.parameters import Parameters
-from flowgc_mpi.simulation.update_identity import edit_mark, record_of_update, settled_updates
 from flowgc_mpi.storage.fields import read_field, scan_field
 from flowgc_mpi.storage.foreign import Hints, links_from_array, plain_field, read_links
 

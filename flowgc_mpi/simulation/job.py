@@ -13,9 +13,9 @@ import numpy as np
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.backend.select import prepare_kernels
 from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.edits.observables import settle_versions
 from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.flows.samplers import compile_tree
-from flowgc_mpi.measurement.versions import settle_versions
 from flowgc_mpi.observables.base import Request
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.edits.observables import mended_code
 from flowgc_mpi.errors import FlowgcError, NumericalError, ObservableError
 from flowgc_mpi.lattice.distributed import Lattice
-from flowgc_mpi.measurement.versions import mended_code
 from flowgc_mpi.observables.base import Observable
 from flowgc_mpi.observables.batches import measure_fields
 from flowgc_mpi.observables.own import OwnObservable

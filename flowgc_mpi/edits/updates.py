@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from flowgc_mpi.algorithms.update import Proposal
+from flowgc_mpi.edits.fingerprint import fingerprints
 from flowgc_mpi.errors import DamagedFileError, InputError, UpdateError
-from flowgc_mpi.observables.fingerprint import fingerprints
 from flowgc_mpi.parallel.streams import Purpose, Streams
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.storage import atomic
