@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.select import record_of, recorded
@@ -15,6 +15,14 @@ from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.theory import Quarks, Theory, as_tuple
 
 _PER_REPLICA = ("seed", "thermalize", "start", "index", "time_axis")
+
+
+class UpdateRecord(NamedTuple):
+    """What a user's update is known by: the fingerprint of its code, and its proposals for some test fields."""
+
+    name: str
+    code: str
+    values: list[list[float]] | None  # None if it fails on them, or gives them in no repeatable way
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +54,16 @@ class ChainDefinition:
         values |= {**self.options, **({} if self.flavours == 2 else {"flavours": self.flavours})}
         values |= record_of(self.fermions) | ({} if self.log_q is None else {"log_q": self.log_q})
         return json.loads(json.dumps(values))
+
+    def with_seed(self, seed: int | None) -> ChainDefinition:
+        return replace(self, seed=seed)
+
+    @property
+    def updates(self) -> list[UpdateRecord]:
+        return [UpdateRecord(**record) for record in self.options.get("update", ())]
+
+    def with_updates(self, updates: Sequence[UpdateRecord]) -> ChainDefinition:
+        return replace(self, options={**self.options, "update": [record._asdict() for record in updates]})
 
     @property
     def ensemble(self) -> str:

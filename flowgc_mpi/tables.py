@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from flowgc_mpi.theory import Quarks
 Table: TypeAlias = dict[str, np.ndarray]
 
 
-def as_table(rows: Sequence[dict[str, Any]]) -> Table:
+def as_table(rows: Sequence[Mapping[str, object]]) -> Table:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]} if rows else {}
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.operators import Operators
-from flowgc_mpi.fermions.select import describe, label, recorded
+from flowgc_mpi.fermions.select import describe, label
 from flowgc_mpi.fermions.wilson import WILSON
 from flowgc_mpi.joins.join import sign_of
 from flowgc_mpi.lattice.geometry import BOUNDARIES
@@ -59,11 +58,6 @@ class Theory:
             if count:
                 counts[mass] = counts.get(mass, 0) + count
         return cls(beta, tuple(counts), tuple(counts.values()), fermions)
-
-    @classmethod
-    def stored(cls, parameters: Mapping[str, Any]) -> Theory:
-        """From the parameters in a run's files."""
-        return cls.of(parameters["beta"], parameters.get("m0"), parameters.get("flavours", 2), recorded(parameters))
 
     def is_like(self, other: Theory) -> bool:
         """Whether both have one weight, in whatever order they list their masses."""

@@ -13,6 +13,7 @@ from flowgc_mpi.algorithms.tally import Tally
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parallel.streams import Purpose, Streams
+from flowgc_mpi.records import TunedSettings, TuningStatistics
 
 Batch = TypeVar("Batch", bound=tuple)
 
@@ -77,15 +78,15 @@ class Tuner(ABC):
         """Tune after `done` of `total` thermalisation steps."""
 
     @abstractmethod
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TunedSettings:
         """What was tuned, as JSON values."""
 
     @abstractmethod
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> TuningStatistics:
         """What was collected for further tuning, as JSON values."""
 
     @abstractmethod
-    def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
+    def restore(self, settings: TunedSettings, statistics: TuningStatistics) -> None:
         """Continue from what `settings` and `statistics` returned."""
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from flowgc_mpi.algorithms.base import Tuner
 from flowgc_mpi.algorithms.regression import FEWEST_SAMPLES, Regression
+from flowgc_mpi.records import TunedSettings, TuningStatistics
 from flowgc_mpi.theory import Theory
 
 _BLOCK_PER_FLAVOUR = 1.3  # a block's determinant also stands in for the loops that leave it
@@ -63,14 +64,14 @@ class CouplingTuner(Tuner):
         if enough and done in (total // 2, 3 * total // 4, total):
             self._use(self.fitted())
 
-    def settings(self) -> dict[str, Any]:
-        return {name: getattr(self.c, name) for name in self.tuned}
+    def settings(self) -> TunedSettings:
+        return cast(TunedSettings, {name: getattr(self.c, name) for name in self.tuned})
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> TuningStatistics:
         return {"regressions": [regression.gram.tolist() for regression in self.regressions]}
 
-    def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
-        self._use(self.c._replace(**{name: settings[name] for name in self.tuned}))
+    def restore(self, settings: TunedSettings, statistics: TuningStatistics) -> None:
+        self._use(self.c._replace(**{name: cast(dict[str, float], settings)[name] for name in self.tuned}))
         for regression, gram in zip(self.regressions, statistics["regressions"], strict=True):
             regression.gram = np.array(gram)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, TOLERANCE, Errors, first_guess, too_small
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.records import TunedSettings, TuningStatistics
 
 CHECK_EVERY = 50  # steps. A check costs about two determinants.
 
@@ -29,13 +29,13 @@ class Square:
         self.side = (p.square or first_guess(p.size, self._across)) if p.may_use_squares else 0
         self.error, self.advised = 0.0, 0
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TunedSettings:
         return {"square": self.side} if self._p.may_use_squares else {}
 
-    def statistics(self) -> dict[str, Any]:
-        return {"square_check": [self.error, self.advised]} if self._p.may_use_squares else {}
+    def statistics(self) -> TuningStatistics:
+        return {"square_check": (self.error, self.advised)} if self._p.may_use_squares else {}
 
-    def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
+    def restore(self, settings: TunedSettings, statistics: TuningStatistics) -> None:
         self.side = settings.get("square", 0)
         self.error, self.advised = statistics.get("square_check", (0.0, 0))
 

@@ -7,7 +7,6 @@ accepted. A hit moves the total charge and nothing else.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge, wrap
 from flowgc_mpi.parallel.streams import Purpose
+from flowgc_mpi.records import TunedSettings, TuningStatistics
 from flowgc_mpi.theory import Theory
 
 _LEAST_VARIANCE = 0.3  # so that other charges are still proposed
@@ -66,13 +66,13 @@ class ChargeWidth(Tuner):
         if done == total // 4:
             self._sums[:] = 0
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TunedSettings:
         return {"instanton_variance": self.variance}
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> TuningStatistics:
         return {"instanton_sums": self._sums.tolist()}
 
-    def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
+    def restore(self, settings: TunedSettings, statistics: TuningStatistics) -> None:
         self.variance = settings["instanton_variance"]
         self._sums = np.array(statistics["instanton_sums"])
 

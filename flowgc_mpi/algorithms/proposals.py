@@ -31,7 +31,7 @@ def _samplers(flow: Flow | TreePlan, backend: Backend, old_rounding: Sequence[bo
         return [CompiledTree(flow, len(old_rounding))]
     from flowgc_mpi.flows.torch_samplers import torch_samplers  # Torch takes seconds to load
 
-    return torch_samplers(flow, backend, len(old_rounding), old_rounding[0])
+    return torch_samplers(flow, backend, len(old_rounding), batch_networks=not old_rounding[0])
 
 
 class Proposer:

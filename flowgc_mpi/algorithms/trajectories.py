@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_force, plaquette_sum, wrap
 from flowgc_mpi.parallel.streams import Purpose
 from flowgc_mpi.parameters.method import Options
+from flowgc_mpi.records import TunedSettings, TuningStatistics
 
 _ERRORS_KEPT, _MOST_STEPS = 40, 200
 
@@ -85,11 +86,11 @@ class Trajectories(Tuner):
             steps += 1
         self.steps = steps
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TunedSettings:
         return {"md_steps": self.steps}
 
-    def statistics(self) -> dict[str, Any]:
+    def statistics(self) -> TuningStatistics:
         return {"energy_errors": self.errors}
 
-    def restore(self, settings: dict[str, Any], statistics: dict[str, Any]) -> None:
+    def restore(self, settings: TunedSettings, statistics: TuningStatistics) -> None:
         self.steps, self.errors = settings["md_steps"], statistics["energy_errors"]

@@ -17,6 +17,7 @@ from flowgc_mpi.analysis.means import plain_mean
 from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.fermions.select import label
 from flowgc_mpi.fermions.wilson import WILSON
+from flowgc_mpi.records import TunedSettings
 from flowgc_mpi.tables import Series, Table, length, select, stacked
 from flowgc_mpi.theory import Quarks, run_name
 
@@ -29,7 +30,7 @@ class Replica(NamedTuple):
     path: Path
     number: int  # within its run
     definition: ChainDefinition
-    settings: dict[str, float]  # what the run has tuned
+    settings: TunedSettings  # what the run has tuned
     steps: Table
     series: list[Series]
     intervals: tuple[int, ...] = ()  # the steps between the run's own measurements, and between its saved fields

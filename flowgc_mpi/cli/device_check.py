@@ -18,7 +18,7 @@ def _results(backend: Backend, size: int, block: int) -> dict[str, np.ndarray]:
     parameters = Parameters(size=(size, size), beta=2.0, m0=0.1, domain=4, block=block, thermalize=0, start="hot")
     chains = Chains.begin(parameters, Communicator(), backend, [1])
     log_det, links = chains.state.log_det.real, chains.state.links
-    factorisation = Factorisation(chains.lattice, links, parameters.m0)
+    factorisation = Factorisation(chains.lattice, links, parameters.theory.masses[0])
     chains.advance()
     return {
         "ln det D": log_det,

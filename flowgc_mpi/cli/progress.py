@@ -15,6 +15,7 @@ import psutil
 from tqdm import tqdm
 
 from flowgc_mpi.parameters.parameters import Parameters
+from flowgc_mpi.records import StepRow
 
 _OPEN_MPI_LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "mpiexec.openmpi", "mpirun.openmpi")
 
@@ -81,7 +82,7 @@ class RunProgress(Progress):
         self._sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
         self._replicas, self._producing, self._shown = parameters.replicas, False, -math.inf
 
-    def show_row(self, row: dict[str, Any]) -> None:
+    def show_row(self, row: StepRow) -> None:
         """Replicas share one line, with their mean step."""
         step = math.floor(row.get("mean_step", row["step"]))
         before = self._thermalize
@@ -89,7 +90,7 @@ class RunProgress(Progress):
             self._producing = True
             self._sums.clear()
         for name, value in row.items():
-            if name.startswith("acceptance_") and not math.isnan(value):
+            if name.startswith("acceptance_") and isinstance(value, float) and not math.isnan(value):
                 self._sums[name][0] += value
                 self._sums[name][1] += 1
         if step == self._shown:

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 from flowgc_mpi.views.table import table
 
+if TYPE_CHECKING:
+    from flowgc_mpi.planning.plan import Plan
+    from flowgc_mpi.training.train import Era
 
-def values(results: dict[str, Any]) -> str:
+
+def values(results: Mapping[str, object]) -> str:
     return table([[name, str(value)] for name, value in results.items()])
 
 
-def era(record: dict[str, Any]) -> str:
+def era(record: Era) -> str:
     return (
         f"{'periodic' if record['periodic'] else 'fixed'}  loss {record['loss']:.3f}  "
         f"ESS {record['effective_sample_size']:.2f}  acceptance {record['acceptance']:.2f}"
     )
 
 
-def plan(results: dict[str, Any]) -> str:
+def plan(results: Plan) -> str:
     ranks, best = results["ranks"], results["recommended"]
     twist = f", μ = {results['mu']:.4f}" if "mu" in results else ""
     critical = f", and m_c is about {results['critical_mass']:.4f}" if results["critical_mass"] else ""

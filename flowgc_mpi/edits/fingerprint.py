@@ -1,7 +1,7 @@
 """A name for the code of a user's function: its source, and the functions and numbers that it refers to.
 
 Whatever can change while it runs, such as a list or an array, is left out, and so are libraries and data files.
-`measurement/versions.py` finds edits to those by their effect.
+`replay.py` finds edits to those by their effect.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from functools import partial
 from numbers import Number
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from flowgc_mpi.plugins import without_bytecode
 
@@ -115,10 +115,17 @@ def _parts(value: Any, seen: dict[int, Any]) -> Iterator[str]:
         yield from _parts(inner, seen)
 
 
-def fingerprints(function: Callable[..., Any]) -> list[str]:
-    """The fingerprint, and then the coarser ones under which version 0.2 may have stored its values."""
+class Fingerprint(NamedTuple):
+    code: str
+    earlier: tuple[str, ...]  # the coarser ones under which release 0.2 may have stored the function's values
+
+    def matches(self, stored: str) -> bool:
+        return stored in (self.code, *self.earlier)
+
+
+def fingerprint(function: Callable[..., Any]) -> Fingerprint:
     source = _source(function)
     own = digest(source)
     others = [part for part in _parts(function, {}) if part != source]
-    earlier = [own] if inspect.isroutine(function) else [own, digest("")]
-    return [f"{own}-{digest(repr(others))}" if others else own, *earlier]
+    earlier = (own,) if inspect.isroutine(function) else (own, digest(""))
+    return Fingerprint(f"{own}-{digest(repr(others))}" if others else own, earlier)

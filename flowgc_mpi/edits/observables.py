@@ -1,7 +1,6 @@
 """Decide which stored values are those of a user's function as it is now.
 
-A function's code does not define its values: it may read a file, or call a library that was changed. So stored values
-count as its own only if it has their fingerprint, and gives them again on a sample of their fields.
+Stored values count as its own only if it has their fingerprint, and gives them again on a sample of their fields.
 """
 
 from __future__ import annotations
@@ -15,9 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowgc_mpi.errors import DamagedFileError, ObservableError
+from flowgc_mpi.edits.fingerprint import Fingerprint, fingerprint
+from flowgc_mpi.edits.replay import Tolerance, Verdict, is_continued, replay
+from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.observables.own import OwnObservable, Version
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.saved import SavedField, StoredChain
 from flowgc_mpi.tables import Series
 
@@ -27,20 +29,21 @@ _MOST_RECHECKED = 1000  # values of a function that was mended
 
 
 class _Probe(NamedTuple):
-    """A stored value whose field is still there. `scale` is the size of each component in its whole series."""
+    """A stored value whose field is still there."""
 
     chain: StoredChain
     field: SavedField
     value: np.ndarray
-    scale: np.ndarray
+    tolerance: Tolerance
 
 
 def _probes(chain: StoredChain, series: Series) -> list[_Probe]:
     fields = {field.step: field for field in (*chain.witnesses(), *chain.fields())}
     values = series.table["value"]
-    scale = np.where(np.isfinite(values), abs(values), 0).mean(axis=0)
+    scale = np.where(np.isfinite(values), abs(values), 0).mean(axis=0)  # of each component, in the whole series
+    tolerance = Tolerance(_TOLERANCE, _TOLERANCE * (1e-3 * scale + 1e-5 * scale.max(initial=0)))
     rows = zip(series.table["step"].tolist(), values, strict=True)
-    return [_Probe(chain, fields[step], value, scale) for step, value in rows if step in fields]
+    return [_Probe(chain, fields[step], value, tolerance) for step, value in rows if step in fields]
 
 
 def _sample(each: list[list[_Probe]]) -> list[_Probe]:
@@ -54,28 +57,12 @@ def _sample(each: list[list[_Probe]]) -> list[_Probe]:
     return [probes[place] for place in places]
 
 
-def _agree(first: np.ndarray, second: np.ndarray, scale: np.ndarray) -> bool:
-    if not first.shape == second.shape == scale.shape:
-        return False
-    allowance = _TOLERANCE * (1e-3 * scale + 1e-5 * scale.max(initial=0))
-    return bool(np.isclose(first, second, _TOLERANCE, allowance, equal_nan=True).all())
-
-
-def _verdict(observable: OwnObservable, probe: _Probe) -> str:
-    """same, other, random, or unreadable."""
+def _verdict(observable: OwnObservable, probe: _Probe) -> Verdict:
     try:
         (links,) = next(probe.chain.read([probe.field]))
     except DamagedFileError:
-        return "unreadable"
-    value: Callable[[], np.ndarray] = partial(observable.value, links, probe.field.step)
-    try:
-        first = value()
-        if _agree(first, probe.value, probe.scale):
-            return "same"
-        is_random = first.shape == probe.value.shape and not _agree(first, value(), probe.scale)
-    except ObservableError:  # the function that was stored had a value here
-        return "other"
-    return "random" if is_random else "other"
+        return Verdict.UNKNOWN
+    return replay(partial(observable.value, links, probe.field.step), probe.value, probe.tolerance)
 
 
 def _stored(observable: OwnObservable, chains: Sequence[StoredChain]) -> Iterator[tuple[StoredChain, Series]]:
@@ -84,45 +71,64 @@ def _stored(observable: OwnObservable, chains: Sequence[StoredChain]) -> Iterato
     )
 
 
-def _version(observable: OwnObservable, chains: Sequence[StoredChain]) -> Version:
+def _version(observable: OwnObservable, present: Fingerprint, chains: Sequence[StoredChain]) -> Version:
     """The stored version that the function continues, or a new one."""
     stored = sorted(_stored(observable, chains), key=lambda pair: pair[1].chosen)
     now = max([time.time(), *(series.chosen + 1e-3 for _, series in stored)])  # the hosts' clocks may differ
     codes = dict.fromkeys(series.kind.code or "" for _, series in reversed(stored))
-    alike = [code for code in codes if code.partition("+")[0] in observable.fingerprints]
+    alike = [code for code in codes if present.matches(code.partition("+")[0])]
     for code in alike:
         sample = _sample([_probes(chain, series) for chain, series in stored if series.kind.code == code])
-        verdicts = {_verdict(observable, probe) for probe in sample} - {"unreadable"}
-        if "random" in verdicts:
+        verdicts = {_verdict(observable, probe) for probe in sample}
+        if Verdict.RANDOM in verdicts:
             _log.warning(
                 "the observable %s gives two values for one field, so an edit can only be seen in its code. "
                 "Seed its random numbers with field.step.",
                 observable.name,
             )
-        if verdicts == {"same"} or (code == alike[0] and ("random" in verdicts or not verdicts)):
+        if is_continued(verdicts, is_same_code=code == alike[0]):
             return Version(code, now)
-    return Version(observable.fingerprints[0] + (f"+{secrets.token_hex(4)}" if alike else ""), now)
+    return Version(present.code + (f"+{secrets.token_hex(4)}" if alike else ""), now)
 
 
-def settle_versions(
-    ranks: Communicator, users: Sequence[OwnObservable], chains: Callable[[], Sequence[StoredChain]]
-) -> None:
-    """Give each function its version. Collective; `chains` is called on rank 0."""
+class Versions:
+    """The users' observables of one command. Their fingerprints are taken at once, before a call can change them."""
 
-    def versions() -> list[Version]:
-        stored = chains() if users else ()
-        return [_version(observable, stored) for observable in users]
+    def __init__(self, users: Sequence[OwnObservable]) -> None:
+        self.users = users
+        self._fingerprints = [fingerprint(observable.function) for observable in users]
 
-    for observable, version in zip(users, ranks.on_root(versions), strict=True):
-        observable.version = version
+    def settle(self, ranks: Communicator, chains: Callable[[], Sequence[StoredChain]]) -> None:
+        """Give each function its version. Collective; `chains` is called on rank 0."""
+
+        def versions() -> list[Version]:
+            stored = chains() if self.users else ()
+            return [_version(*one, stored) for one in zip(self.users, self._fingerprints, strict=True)]
+
+        for observable, version in zip(self.users, ranks.on_root(versions), strict=True):
+            observable.version = version
+
+    def mended(self, folder: RunFolder, step: int) -> dict[tuple[str, str], str]:
+        """The new code of each function that was mended after this step, by its name and old code. Not collective."""
+        chain = StoredChain(folder, folder.read_history().until(step))
+        return {(one.name, old): one.version.code for one in self.users if (old := _mended_code(one, chain))}
+
+    def reinstated(self, chain: StoredChain) -> list[Series]:
+        """The rows that make an earlier version the newest again, since an undone edit leaves nothing to measure."""
+        rows = []
+        for observable in self.users:
+            for _, series in list(_stored(observable, [chain]))[:-1]:
+                if series.kind == observable.kind:
+                    rows.append(series.until(series.table["step"][0])._replace(chosen=observable.version.chosen))
+        return rows
 
 
-def mended_code(observable: OwnObservable, chain: StoredChain) -> str | None:
+def _mended_code(observable: OwnObservable, chain: StoredChain) -> str | None:
     """A function that failed has to be edited. If it gives every value of its last version again, that one's code."""
     earlier = [series for series in chain.history.series if series.kind.is_version_of(observable.kind)]
     if not earlier or earlier[-1].kind == observable.kind:
         return None
     probes = _probes(chain, earlier[-1])
     is_checked = len(probes) == len(earlier[-1].table["step"]) <= _MOST_RECHECKED
-    is_same = is_checked and all(_verdict(observable, probe) == "same" for probe in probes)
+    is_same = is_checked and all(_verdict(observable, probe) == Verdict.SAME for probe in probes)
     return earlier[-1].kind.code if is_same else None

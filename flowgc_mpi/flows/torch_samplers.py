@@ -87,14 +87,14 @@ def _filled(tensor: Tensor, axis: int, multiple: int) -> Tensor:
     return torch.nn.functional.pad(tensor, (0, 0) * (tensor.ndim - axis - 1) + (0, missing)) if missing else tensor
 
 
-def torch_samplers(flow: Flow | TreePlan, backend: Backend, replicas: int, old_rounding: bool) -> list[Sampler]:
+def torch_samplers(flow: Flow | TreePlan, backend: Backend, replicas: int, batch_networks: bool) -> list[Sampler]:
     """One for all the replicas, or one for each. Users' flows take them in turn, since each may be tuned."""
     if isinstance(flow, TreePlan):
         flow = TreeFlow(flow.domain, flow.beta, flow.knots)
     flow = flow.to(backend.to_torch(backend.xp.zeros(1)).device)
     if type(flow) is TreeFlow and replicas > 1:
         return [_Trees(TreeFlows(flow, replicas), backend)]
-    if type(flow) is CouplingFlow and not old_rounding:
+    if type(flow) is CouplingFlow and batch_networks:
         return [_Network(flow, backend, replicas)]
     follows = type(flow).retarget is not Flow.retarget
     return [TorchSampler(copy.deepcopy(flow) if follows and replicas > 1 else flow, backend) for _ in range(replicas)]

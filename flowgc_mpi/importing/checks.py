@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import i0e, i1e
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.theory import Theory
 
 # A flavour shifts the coupling that the plaquette shows by up to about 0.2. The range is far wider, to refuse no
@@ -110,9 +110,9 @@ class Duplicates:
         )
 
 
-def made_otherwise(recorded: Mapping[str, Path], stated: Theory) -> str:
+def made_otherwise(recorded: Mapping[Path, ChainDefinition], stated: Theory) -> str:
     """A warning if a file records another theory in its parameters."""
-    for parameters, path in recorded.items():
-        if not stated.is_like(made := Theory.stored(json.loads(parameters))):
+    for path, definition in recorded.items():
+        if not stated.is_like(made := definition.theory):
             return f"{path} was made at {made.describe()}, but is taken as a chain at {stated.describe()}."
     return ""

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets
-from flowgc_mpi.fermions.select import record_of
 from flowgc_mpi.importing.chains import arrange, interleaving
 from flowgc_mpi.importing.checks import Duplicates, Place, made_otherwise, unsuited
 from flowgc_mpi.importing.equations import SampledEquations, warn_of_broken_equations
@@ -81,9 +81,9 @@ class Imported(NamedTuple):
 class _ChainWriter:
     """The folder of one chain, which is given its fields in turn."""
 
-    def __init__(self, folder: RunFolder, parameters: str, length: int) -> None:
+    def __init__(self, folder: RunFolder, definition: ChainDefinition, length: int) -> None:
         self._folder, self._length = folder, length
-        self._attributes = {"parameters": parameters, "settings": "{}"}
+        self._attributes = {"parameters": json.dumps(definition.to_json()), "settings": "{}"}
         self.done = 0
         with atomic.writing(folder.path):
             folder.config(0).parent.mkdir(parents=True)
@@ -128,14 +128,22 @@ class _Import:
         first, last = (sources.field(int(number)).tobytes() for number in self._kept[[0, -1]])
         # The seed sets the noise of the measurements, and tells replicas from the same fields imported twice.
         seed = int(hashlib.sha256(first + last).hexdigest()[:12], 16)
-        plain = {"size": sources.size, "beta": options.beta, "algorithm": "imported", "seed": seed}
-        parameters = plain | {"m0": m0} | record_of(self._theory.fermions)
-        parameters |= {} if options.flavours == 2 else {"flavours": options.flavours}
+        log_q = None
         if self._log_q is not None:  # two lists need not have one normalisation, so their runs are no replicas
-            parameters["log_q"] = hashlib.sha256(self._log_q[self._kept].tobytes() + first).hexdigest()[:16]
+            log_q = hashlib.sha256(self._log_q[self._kept].tobytes() + first).hexdigest()[:16]
         else:
-            self._object(made_otherwise(sources.recorded, Theory.stored(parameters)), is_fatal=False)
-        self._replicas = Replicas(len(self._chains), parameters, frozenset(range(len(self._chains))))
+            self._object(made_otherwise(sources.recorded, self._theory), is_fatal=False)
+        definition = ChainDefinition(
+            size=sources.size,
+            beta=options.beta,
+            m0=m0,
+            flavours=options.flavours,
+            fermions=self._theory.fermions,
+            algorithm="imported",
+            seed=seed,
+            log_q=log_q,
+        )
+        self._replicas = Replicas(len(self._chains), definition, frozenset(range(len(self._chains))))
 
     def _object(self, problem: str, is_fatal: bool = True) -> None:
         if problem and is_fatal and not self._options.force:
@@ -194,7 +202,7 @@ class _Import:
         writers = []
         for replica, chain in enumerate(self._chains):
             folder = replica_folder(out, replica) if has_replicas else RunFolder(out)
-            writers.append(_ChainWriter(folder, json.dumps(self._replicas.definition(replica)), len(chain)))
+            writers.append(_ChainWriter(folder, self._replicas.definition(replica), len(chain)))
         equations = SampledEquations(lattice, self._theory, list(map(len, self._chains)))
         rows = self._store(writers, lattice, equations, on_field)
         tables = [select(rows, np.searchsorted(self._kept, chain)) for chain in self._chains]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import re
 from bisect import bisect_right
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.importing.log_q import LOG_Q
 from flowgc_mpi.importing.names import files_meant
@@ -47,7 +47,7 @@ class Sources:
     """The `count` places for fields in the files, each with its `Filling` in `fillings`.
 
     `blocks` has, for each array, the extents of the axes that count its fields. `file_starts` are the numbers of the
-    files' first places. `recorded` has the parameters in files of our own, as JSON.
+    files' first places. `recorded` has the definitions in files of our own.
     """
 
     def __init__(self, files: Sequence[str], hints: Hints, unpacker: Unpacker) -> None:
@@ -55,7 +55,7 @@ class Sources:
         self._orders: dict[IndexOrder, IndexOrder] = {}
         self._paths: list[Path] = []
         self._paths, self.reordering = files_meant(files, unpacker, self._obstacle)
-        self.recorded: dict[str, Path] = {}
+        self.recorded: dict[Path, ChainDefinition] = {}
         self.blocks: list[tuple[int, ...]] = []
         self.file_starts = [0]
         self.fillings = self._survey()
@@ -90,8 +90,8 @@ class Sources:
             with self._open(path) as stack:
                 if not stack.count:
                     raise InputError(f"{path} holds no field")
-                if parameters := stack.attributes(0).get("parameters"):
-                    self.recorded.setdefault(parameters, path)
+                if (header := stack.header(0)) and (definition := header.definition):
+                    self.recorded[path] = definition
                 self.blocks += stack.blocks
                 self.file_starts.append(self.file_starts[-1] + stack.count)
                 fillings.append(stack.fillings(0, stack.count))
@@ -145,7 +145,7 @@ class Sources:
     def have_log_q(self) -> bool:
         """Whether the first file has such a list beside its fields, or any is from a run that has one."""
         if self.recorded:
-            return any("log_q" in json.loads(parameters) for parameters in self.recorded)
+            return any(definition.is_sampled for definition in self.recorded.values())
         with contents_of(self._unpacker.plain(self._paths[0])) as contents:
             names = [*contents.arrays, *contents.aliases] if contents else []
         return any(re.fullmatch(f"(.*/)?({LOG_Q.spellings})", name, re.IGNORECASE) for name in names)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.backend.base import Array
-from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.hopping import antiperiodic
@@ -37,7 +35,7 @@ from flowgc_mpi.parameters.options import keywords_of
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.plugins import plugin_scope
-from flowgc_mpi.storage.fields import read_field
+from flowgc_mpi.storage.fields import FieldHeader, read_field
 from flowgc_mpi.storage.foreign import Hints, plain_field
 from flowgc_mpi.storage.loading import is_path, make_hints, one_field
 from flowgc_mpi.theory import Quarks, Theory
@@ -110,25 +108,26 @@ def _name_of_field(source: Any) -> Any:
         return type(source).__name__
 
 
-def _read(ranks: Communicator, source: Any, hints: Hints) -> tuple[Callable[[Lattice], Array], Pair, dict[str, Any]]:
-    """What gives each rank its patch, the size and the attributes. Other codes' files go through rank 0."""
+def _read(ranks: Communicator, source: Any, hints: Hints) -> tuple[Callable[[Lattice], Array], FieldHeader]:
+    """What gives each rank its patch, and the header. Other codes' files go through rank 0."""
     links = None
 
-    def read() -> tuple[Pair, dict[str, Any], bool]:
+    def read() -> tuple[FieldHeader, bool]:
         nonlocal links
-        if is_path(source) and (found := plain_field(path_of(source), hints)):
-            return *found, True
-        links, attributes = one_field(source, hints)
+        if is_path(source) and (header := plain_field(path_of(source), hints)) and header.seed is not None:
+            return header, True
+        links, header = one_field(source, hints)
         # A field without a seed must not share its noise with others, or the noise would not average out.
-        return (links.shape[1], links.shape[2]), {"seed": int(_hash_of(links), 16)} | attributes, False
+        seed = int(_hash_of(links), 16) if header.seed is None else header.seed
+        return header._replace(size=(links.shape[1], links.shape[2]), seed=seed), False
 
     def patch(lattice: Lattice) -> Array:
         if in_parts:
             return lattice.backend.xp.asarray(read_field(lattice.comm, path_of(source), lattice.patch)[0])
         return lattice.scatter(links)
 
-    size, attributes, in_parts = ranks.on_root(read)
-    return patch, size, attributes
+    header, in_parts = ranks.on_root(read)
+    return patch, header
 
 
 @keywords_of(MeasureOptions)
@@ -163,9 +162,8 @@ def measure(
     with ranks.abort_on_failure(), plugin_scope():
         reading = {"field": _name_of_field(path), "size": size, "index": index, "time_axis": time_axis}
         wanted = checked_options("measure", ranks, options | {"m0": m0}, full=full, **reading)
-        patch, extents, stored = _read(ranks, path, make_hints(size, index, time_axis))
-
-        run = ChainDefinition.from_json(json.loads(stored["parameters"])) if "parameters" in stored else None
+        patch, header = _read(ranks, path, make_hints(size, index, time_axis))
+        run, extents = header.definition, header.size
         if wanted.m0 is None and wanted.kappa is None and not run:
             raise InputError(f"{path if is_path(path) else 'an array'} does not state a mass. Give --m0 or --kappa.")
         quarks = measured_quarks(wanted, run.quarks if run else Quarks(()), extents)
@@ -173,7 +171,7 @@ def measure(
         flavours = _flavours_in_eta(run.theory, quarks.masses) if run else 2
         request = Request(extents, quarks, wanted, window_side(run, quarks) if run else 0, run.theory if run else None)
         users = ranks.on_all(lambda: users_own(request))
-        streams = Streams(stored["seed"], stored.get("step", 0))
+        streams = Streams(header.seed or 0, header.step)
 
         number, group = ranks.split(fewest_groups(ranks.size, extents))  # only the first has work
         with measuring_lattice(ranks, group, extents, wanted.device) as lattice:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
-from itertools import product
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,13 +13,12 @@ import numpy as np
 
 from flowgc_mpi.backend.allocator import keep_freed_memory
 from flowgc_mpi.definition import ChainDefinition
-from flowgc_mpi.edits.observables import settle_versions
+from flowgc_mpi.edits.observables import Versions
 from flowgc_mpi.errors import FlowgcError, InputError
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.measurement.request import checked_options, fewest_groups, measured_quarks, measuring_lattice
 from flowgc_mpi.observables.base import Observable, Request
 from flowgc_mpi.observables.batches import fields_at_once, measure_fields
-from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator, world
 from flowgc_mpi.parallel.streams import Streams
@@ -51,7 +49,7 @@ class _Task(NamedTuple):
     chain: int
     seed: int
     fields: list[SavedField]
-    observables: tuple[int, ...]
+    observables: tuple[int, ...]  # their places in the list
 
     @property
     def has_own_files(self) -> bool:
@@ -83,13 +81,13 @@ def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -
 class _Ledger:
     """The chains of a run on rank 0, with what has been measured and is not yet written."""
 
-    def __init__(self, out: Path, check_lock: Callable[[], None]) -> None:
+    def __init__(self, out: Path, check_lock: Callable[[], None], versions: Versions) -> None:
         self.chains = stored_chains(out)
         warn_of_lost_replicas(out)
         self._check_lock = check_lock
         if not any(chain.folder.configs() or chain.folder.packs() for chain in self.chains):
             raise InputError(f"{out} has no saved fields; see --save-every")
-        self._new: dict[int, list[Series]] = {}
+        self._new = {number: rows for number, chain in enumerate(self.chains) if (rows := versions.reinstated(chain))}
         self._written = time.monotonic()
 
     def links(self, task: _Task) -> np.ndarray | None:
@@ -98,15 +96,6 @@ class _Ledger:
 
     def add(self, task: _Task, series: list[Series]) -> None:
         self._new.setdefault(task.chain, []).extend(series)
-
-    def put_first(self, users: Sequence[OwnObservable]) -> None:
-        """An edit that was undone leaves nothing to measure, but the analysis must go back to the earlier values."""
-        for (number, chain), observable in product(enumerate(self.chains), users):
-            versions = [series for series in chain.series if series.kind.is_version_of(observable.kind)]
-            for series in versions[:-1]:
-                if series.kind == observable.kind:
-                    first_row = series.until(series.table["step"][0])
-                    self._new.setdefault(number, []).append(first_row._replace(chosen=observable.version.chosen))
 
     def write(self, wait: float = 0.0) -> None:
         if time.monotonic() - self._written >= wait:
@@ -120,18 +109,16 @@ class _Ledger:
 
 
 def _measure_task(
-    lattice: Lattice, task: _Task, whole: Any, quarks: Quarks, observables: Sequence[Observable], results: list[Series]
-) -> None:
+    lattice: Lattice, task: _Task, whole: np.ndarray | None, quarks: Quarks, observables: Sequence[Observable]
+) -> Iterator[Series]:
     xp = lattice.backend.xp
     if task.has_own_files:
         links = xp.asarray(np.stack([read_field(lattice.comm, field.path, lattice.patch)[0] for field in task.fields]))
     else:
         links = xp.stack([lattice.scatter(None if whole is None else whole[k]) for k in range(len(task.fields))])
     streams = [Streams(task.seed, field.step) for field in task.fields]
-    for _, series in measure_fields(
-        lattice, links, streams, quarks, [observables[place] for place in task.observables]
-    ):
-        results.append(series)
+    lacking = [observables[place] for place in task.observables]
+    return (series for _, series in measure_fields(lattice, links, streams, quarks, lacking))
 
 
 def _round(
@@ -142,7 +129,7 @@ def _round(
     tasks: list[_Task],
     what: tuple[Quarks, Sequence[Observable]],
 ) -> None:
-    """One task for each group. What was measured before a failure is kept."""
+    """Measure one task in each group. What was measured before a failure is kept."""
     is_busy = number < len(tasks)
     results: list[Series] = []
     leaders = ranks.gather(number if lattice.comm.is_root and is_busy else None)
@@ -151,7 +138,7 @@ def _round(
     whole = ranks.scatter(parcels)
     failure = None
     try:
-        ranks.on_all(lambda: _measure_task(lattice, tasks[number], whole, *what, results) if is_busy else None)
+        ranks.on_all(lambda: results.extend(_measure_task(lattice, tasks[number], whole, *what) if is_busy else ()))
     except FlowgcError as error:
         failure = error
     for group, series in zip(leaders, ranks.gather(results if lattice.comm.is_root else []), strict=True):
@@ -189,17 +176,16 @@ def measure_run(
         definition = ranks.on_root(lambda: _common_definition(path))
         size, quarks = definition.size, measured_quarks(wanted, definition.quarks, definition.size)
         request = Request(size, quarks, wanted, window_side(definition, quarks), definition.theory)
-        users = ranks.on_all(lambda: users_own(request))
-        observables = [*built_in(request), *users]
+        versions = ranks.on_all(lambda: Versions(users_own(request)))
+        observables = [*built_in(request), *versions.users]
         keep_freed_memory()
         with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
-            settle_versions(ranks, users, lambda: stored_chains(path))
+            versions.settle(ranks, lambda: stored_chains(path))
             ledger: Any = None
 
             def plan() -> list[_Task]:
                 nonlocal ledger
-                ledger = _Ledger(path, check_lock)
-                ledger.put_first(users)
+                ledger = _Ledger(path, check_lock, versions)
                 return [task for k, chain in enumerate(ledger.chains) for task in _tasks(k, chain, observables)]
 
             tasks = ranks.on_root(plan)

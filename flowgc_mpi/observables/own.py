@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flowgc_mpi.backend.adapters import on_host
-from flowgc_mpi.edits.fingerprint import fingerprints
 from flowgc_mpi.errors import InputError, ObservableError
 from flowgc_mpi.fermions.dirac import Dirac
 from flowgc_mpi.observables.base import Fields, Observable, Request
@@ -57,9 +56,8 @@ class OwnObservable(Observable):
         self, request: Request, name: str, function: Callable[[Field], Any], folder: Path | None = None
     ) -> None:
         super().__init__(request)
-        self.name, self._function, self._folder = name, function, folder
-        self.fingerprints = fingerprints(function)
-        self.version = Version(self.fingerprints[0])
+        self.name, self.function, self._folder = name, function, folder
+        self.version = Version("")  # until `edits.observables.Versions` has settled it
         self._shape: tuple[int, ...] | None = None
 
     @property
@@ -71,7 +69,7 @@ class OwnObservable(Observable):
         where = f"the observable {self.name} failed at step {step}"
         try:
             with keeping_folder(self._folder):
-                result = self._function(Field(links, step, self.quarks))
+                result = self.function(Field(links, step, self.quarks))
         except (Exception, SystemExit) as error:
             raise ObservableError(where + describe_failure(error)) from error
         try:

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from flowgc_mpi.lattice.geometry import BOUNDARIES, Pair
 from flowgc_mpi.parameters import options as o
-from flowgc_mpi.parameters.options import option
+from flowgc_mpi.parameters.options import basic_option, job_option, method_option, option
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     import numpy as np
 
     from flowgc_mpi.fermions.base import Fermions
+    from flowgc_mpi.flows.base import Flow
 
 LARGEST_DOMAIN = 64
 DEVICES = o.choice("auto", "cpu", "cuda")
@@ -70,11 +73,11 @@ def _fermions(value: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class TheoryOptions:
-    beta: float = option(BETA, None, "B", "the gauge coupling")
-    m0: Any = option(MASSES, None, "M[,M]", "the bare mass, or several")
-    kappa: Any = option(KAPPAS, None, "K[,K]", "the hopping parameter, in place of m0")
-    flavours: Any = option(FLAVOURS, 2, "N[,N]", "the number of flavours of each mass; 0 is quenched")
-    fermions: Any = option(_fermions, "wilson", "KIND", "wilson, staggered, twisted, or FILE.py:NAME")
+    beta: float = basic_option(BETA, None, "B", "the gauge coupling")
+    m0: float | tuple[float, ...] | None = basic_option(MASSES, None, "M[,M]", "the bare mass, or several")
+    kappa: float | tuple[float, ...] | None = option(KAPPAS, None, "K[,K]", "the hopping parameter, in place of m0")
+    flavours: int | tuple[int, ...] = option(FLAVOURS, 2, "N[,N]", "the number of flavours of each mass; 0 is quenched")
+    fermions: str | Fermions = option(_fermions, "wilson", "KIND", "wilson, staggered, twisted, or FILE.py:NAME")
     mu: float | None = option(o.real(), None, "MU", "the twisted mass")
 
 
@@ -128,65 +131,91 @@ class MeasureOptions(ObservableOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions(ObservableOptions, TheoryOptions):
-    """`Parameters` adds what they mean together."""
+    """The options of `run`. An `option` defines the chain, and a `job_option` may change when the run resumes."""
 
-    size: Pair = option(SIZE, None, "L[xL1]", "the extents, time first")
-    algorithm: str = option(
+    size: Pair = basic_option(SIZE, None, "L[xL1]", "the extents, time first")
+    algorithm: str = basic_option(
         o.choice("flowgc", "sweep", "hmc", "gc2", "none"),
         None,
         "NAME",
         "flowgc, sweep, hmc, gc2, or none for --update alone; by default flowgc where it fits",
     )
-    thermalize: int = option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
-    steps: int = option(o.integer(0), 1000, "N", "the total of production steps")
-    seed: int | None = option(o.integer(0, 2**63 - 1), None, "N", "of the random numbers; drawn and recorded if absent")
-    replicas: int | None = option(o.integer(1, 10**4), None, "N", "independent chains, each in a folder under out")
-    out: str = option(o.text, None, "FOLDER", "the run's folder; by default one in runs/, named after the physics")
-    save_every: int = option(o.integer(0), 100, "N", "steps between saved fields; 0 saves none")
-    fields_per_file: int = option(o.integer(1, 10**7), 1, "N", "the most saved fields that one file holds")
-    measure_every: int = option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
-    start: Any = option(_start, "quenched", "FIELD", "quenched, hot, cold, or a file")
+    thermalize: int = basic_option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
+    steps: int = job_option(o.integer(0), 1000, "N", "the total of production steps")
+    seed: int | None = basic_option(
+        o.integer(0, 2**63 - 1), None, "N", "of the random numbers; drawn and recorded if absent"
+    )
+    replicas: int | None = job_option(o.integer(1, 10**4), None, "N", "independent chains, each in a folder under out")
+    out: str = job_option(o.text, None, "FOLDER", "the run's folder; by default one in runs/, named after the physics")
+    save_every: int = job_option(o.integer(0), 100, "N", "steps between saved fields; 0 saves none")
+    fields_per_file: int = job_option(o.integer(1, 10**7), 1, "N", "the most saved fields that one file holds")
+    measure_every: int = job_option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
+    start: str | Path | np.ndarray | StartField = basic_option(
+        _start, "quenched", "FIELD", "quenched, hot, cold, or a file"
+    )
     index: int | None = option(o.integer(0), None, "N", "which field of a starting file that holds several")
     time_axis: int | None = option(o.integer(0, 1), None, "0|1", "which direction of a starting file is time")
 
-    domain: int = option(DOMAIN, None, "l", "the side of a flow's domain; 8, or else one that suits the size")
-    block: int = option(o.integer(3, 2**20), None, "L_b", "the side of a determinant block; 16, or else one that suits")
-    flow: Any = option(_flow, "tree", "FLOW", "tree, coupling, a model file, or FILE.py:NAME")
-    n1: int | None = option(
+    domain: int = method_option(DOMAIN, None, "l", "the side of a flow's domain; 8, or else one that suits the size")
+    block: int = method_option(
+        o.integer(3, 2**20), None, "L_b", "the side of a determinant block; 16, or else one that suits"
+    )
+    flow: str | Flow = method_option(_flow, "tree", "FLOW", "tree, coupling, a model file, or FILE.py:NAME")
+    n1: int | None = method_option(
         o.integer(1, 10**5), None, "N", "gauge tests for each determinant test; by default the flow's"
     )
-    n2: int | None = option(
+    n2: int | None = method_option(
         o.integer(1, 10**4), None, "N", "block tests for each level-3 test (4), or tests of a domain in a sweep (2)"
     )
-    n3: int = option(o.integer(1, 10**4), 2, "N", "level-3 tests for each global test")
-    coefficients: tuple[float, ...] | None = option(
+    n3: int = method_option(o.integer(1, 10**4), 2, "N", "level-3 tests for each global test")
+    coefficients: tuple[float, ...] | None = method_option(
         o.several(o.real(), (6,), "six finite numbers"),
         None,
         "C11,C21,C22,C31,C32,C33",
         "the levels' starting coefficients",
     )
-    tune: bool = option(
+    tune: bool = basic_option(
         o.switch, True, "true|false", "whether thermalisation tunes the coefficients and the integrator"
     )
-    tiles: Pair = option(o.pair(1, "2x1"), None, "N0xN1", "the tiles of a sweep; one, or more for a large lattice")
-    margin: int = option(o.integer(1), None, "D", "the frozen width between tiles; 16, or one that suits chosen tiles")
-    determinant: str = option(
-        o.choice("auto", "whole", "squares"), "auto", "NAME", "auto, whole, or squares, which cost O(V)"
+    tiles: Pair = method_option(
+        o.pair(1, "2x1"), None, "N0xN1", "the tiles of a sweep; one, or more for a large lattice"
     )
-    square: int | None = option(o.integer(2), None, "l", "the side of those squares; chosen if absent")
-    hmc_every: int = option(o.integer(0), 0, "N", "add an HMC trajectory to every Nth step of flowgc or sweep")
-    trajectory_length: float = option(o.real(0), 1.0, "T", "of HMC")
-    md_steps: int | None = option(o.integer(1, 10**5), None, "N", "integrator steps in a trajectory; tuned if absent")
-    hmc_acceptance: float = option(o.real(0, 1), 0.96, "P", "the acceptance for which md_steps is tuned")
-    windings: int = option(o.integer(0, 10**5), 0, "N", "winding steps to add to each step")
+    margin: int = option(
+        o.integer(1),
+        None,
+        "D",
+        "the frozen width between tiles; 16, or one that suits chosen tiles",
+        lambda p: p.tiles != (1, 1),
+    )
+    determinant: str = option(
+        o.choice("auto", "whole", "squares"),
+        "auto",
+        "NAME",
+        "auto, whole, or squares, which cost O(V)",
+        lambda p: p.is_large,
+    )
+    square: int | None = option(
+        o.integer(2), None, "l", "the side of those squares; chosen if absent", lambda p: p.may_use_squares and p.square
+    )
+    hmc_every: int = method_option(o.integer(0), 0, "N", "add an HMC trajectory to every Nth step of flowgc or sweep")
+    trajectory_length: float = method_option(o.real(0), 1.0, "T", "of HMC")
+    md_steps: int | None = method_option(
+        o.integer(1, 10**5), None, "N", "integrator steps in a trajectory; tuned if absent"
+    )
+    hmc_acceptance: float = method_option(o.real(0, 1), 0.96, "P", "the acceptance for which md_steps is tuned")
+    windings: int = basic_option(o.integer(0, 10**5), 0, "N", "winding steps to add to each step")
     winding_size: int | None = option(
-        o.integer(1), None, "N", "the side of a winding; by default half the shorter extent"
+        o.integer(1), None, "N", "the side of a winding; by default half the shorter extent", lambda p: p.windings
     )
     instantons: int = option(o.integer(0, 10**5), 0, "N", "instanton hits to add to each step")
-    update: Any = option(functions, (), "FILE.py:NAME", "a proposal of your own to add to each step; may be repeated")
+    update: Functions = option(
+        functions, (), "FILE.py:NAME", "a proposal of your own to add to each step; may be repeated"
+    )
 
-    max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
-    checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")
-    device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
-    threads: int = option(o.integer(1), 1, "N", "threads a rank, at most its share of the cores")
-    cuda_aware_mpi: bool = option(o.switch, False, "true|false", "hand device memory to MPI")
+    max_time: float | None = job_option(
+        o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …"
+    )
+    checkpoint_every: float = job_option(o.duration, 60.0, "TIME", "the time between checkpoints")
+    device: str = job_option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
+    threads: int = job_option(o.integer(1), 1, "N", "threads a rank, at most its share of the cores")
+    cuda_aware_mpi: bool = job_option(o.switch, False, "true|false", "hand device memory to MPI")

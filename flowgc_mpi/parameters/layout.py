@@ -5,125 +5,105 @@ A refusal's advice is never a guess: each change that it names has been tried on
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parameters.method import PAPER_BLOCK, PAPER_DOMAIN
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parameters.method import PAPER_BLOCK, PAPER_DOMAIN, Changes, Layout, Objection
 from flowgc_mpi.parameters.methods import METHODS, hmc_can_simulate
 from flowgc_mpi.parameters.options import flag
-
-Values = dict[str, Any]
-Objection = tuple[str, list[Values]]  # the reason, and changes that may help
 
 _UNASKED = ("flowgc", "sweep")
 _SHIPPED_DOMAINS = (8, 4)
 
 
-def _nearest(extent: int, unit: int, least: int) -> int:
-    return max(round(extent / unit), -(-least // unit)) * unit
+def _nearest(size: Pair, units: Sequence[int], least: Sequence[int]) -> Pair:
+    first, second = (max(round(size[mu] / units[mu]), -(-least[mu] // units[mu])) * units[mu] for mu in (0, 1))
+    return first, second
 
 
-def _objection(values: Values) -> Objection | None:
-    """To complete values."""
-    p = SimpleNamespace(**values)
-    method = METHODS[values["algorithm"]]
-    for name, default in (("tiles", (1, 1)), ("hmc_every", 0)):
-        if values[name] != default and name not in method.options:
+def _objection(p: Layout) -> Objection | None:
+    """The first reason why a complete layout cannot run."""
+    method = METHODS[p.algorithm]
+    for name, undone in (("tiles", Changes(tiles=(1, 1))), ("hmc_every", Changes(hmc_every=0))):
+        if p._replace(**undone) != p and name not in method.options:
             owners = [other.name for other in METHODS.values() if name in other.options]
             reason = f"{name} belongs to {' and '.join(owners)}, not to {p.algorithm}"
-            return reason, [*({"algorithm": owner} for owner in owners), {name: default}]
+            return reason, [*(Changes(algorithm=owner) for owner in owners), undone]
     if objection := method.objection(p):
         return objection
     if p.hmc_every and not hmc_can_simulate(p.theory):
         return "hmc_every needs two equal flavours of Wilson quarks, or none; without it any work", [{"hmc_every": 0}]
     rules = [method.size_rule(p), *([METHODS["hmc"].size_rule(p)] if p.hmc_every else [])]
     for units, least, reason in rules:
-        fitting = tuple(map(_nearest, p.size, units, least))
-        if fitting != p.size:
-            even = tuple(
-                _nearest(n, unit * (1 + unit % 2), max(low, 4))
-                for n, unit, low in zip(p.size, units, least, strict=True)
-            )
+        if (fitting := _nearest(p.size, units, least)) != p.size:
+            even = _nearest(p.size, [unit * (1 + unit % 2) for unit in units], [max(low, 4) for low in least])
             return f"size {p.size[0]}x{p.size[1]} does not fit: {reason}", [{"size": fitting}, {"size": even}]
     if p.windings and (p.winding_size or min(p.size) // 2) > min(p.size) - 2:
         return f"winding_size must be at most {min(p.size) - 2} on this lattice", [{"winding_size": min(p.size) - 2}]
     return None
 
 
-def _completions(given: Values) -> Iterator[Values]:
-    """The values with those filled in that were not given, the best first."""
-    domain = given["domain"] or getattr(given["flow"], "domain", None)
-    for name in [given["algorithm"]] if given["algorithm"] else _UNASKED:
-        method = METHODS[name]
-        if name == "sweep" and given["block"] and not given["algorithm"]:
-            return  # a block asks for flowgc
-        layouts = [*method.layouts(SimpleNamespace(**given)), {"domain": PAPER_DOMAIN, "block": PAPER_BLOCK}]
-        if given["flow"] == "coupling" and not domain:
-            layouts = [layout | {"domain": side} for side in _SHIPPED_DOMAINS for layout in layouts]
-        for layout in layouts:
-            yield given | {
-                "algorithm": name,
-                "domain": domain or layout["domain"],
-                "block": given["block"] or layout["block"],
-            }
+def _completions(given: Layout) -> Iterator[Layout]:
+    """The layout with all filled in that was not given, in each possible way, the best first."""
+    domain = given.domain or getattr(given.flow, "domain", None)
+    # A block asks for flowgc.
+    for name in [given.algorithm] if given.algorithm else ["flowgc"] if given.block else _UNASKED:
+        sides = [*METHODS[name].layouts(given), (PAPER_DOMAIN, PAPER_BLOCK)]
+        if given.flow == "coupling" and not domain:
+            sides = [(side, block) for side in _SHIPPED_DOMAINS for _, block in sides]
+        for side, block in sides:
+            yield given._replace(algorithm=name, domain=domain or side, block=given.block or block)
 
 
-def _complete(given: Values) -> Values | None:
-    possible = [values for values in _completions(given) if _objection(values) is None]
-    for values in possible:
-        usual = values["block"] == PAPER_BLOCK and values["domain"] == (given["domain"] or PAPER_DOMAIN)
-        if (
-            given["algorithm"]
-            or given["block"]
-            or usual
-            or METHODS[values["algorithm"]].suits(SimpleNamespace(**values))
-        ):
-            return values
+def _complete(given: Layout) -> Layout | None:
+    possible = [layout for layout in _completions(given) if _objection(layout) is None]
+    for layout in possible:
+        usual = (layout.domain, layout.block) == (given.domain or PAPER_DOMAIN, PAPER_BLOCK)
+        if given.algorithm or given.block or usual or METHODS[layout.algorithm].suits(layout):
+            return layout
     return possible[0] if possible else None
 
 
-def as_flags(changes: Values) -> str:
+def as_flags(changes: Mapping[str, object]) -> str:
     texts = ("x".join(map(str, value)) if isinstance(value, tuple) else value for value in changes.values())
     return " ".join(f"{flag(name)} {text}" for name, text in zip(changes, texts, strict=True))
 
 
-def _remedy(given: Values, changes: Values, depth: int = 5) -> Values | None:
+def _remedy(given: Layout, changes: Changes, depth: int = 5) -> Changes | None:
     """The changes, with those that must follow them, if they lead to parameters that run."""
-    if _complete(given | changes):
+    if _complete(changed := given._replace(**changes)):
         return changes
-    objection = _objection(next(_completions(given | changes)))
+    objection = _objection(next(_completions(changed)))
     further = (_remedy(given, changes | more, depth - 1) for more in objection[1]) if objection and depth else ()
     return next(filter(None, further), None)
 
 
-def _refusal(given: Values) -> InputError:
+def _refusal(given: Layout) -> InputError:
     objection = _objection(next(_completions(given)))
     assert objection is not None
     reason, ideas = objection
     remedies = [next(filter(None, (_remedy(given, idea) for idea in ideas)), None)]
-    if free := _complete(given | {"domain": None, "block": None}):
-        names = [] if free["algorithm"] == (given["algorithm"] or _UNASKED[0]) else ["algorithm"]
-        names += [name for name in ("block", "domain") if name in METHODS[free["algorithm"]].options]
-        remedies.append({name: free[name] for name in names})
-    elif _complete(given | {"algorithm": "sweep"}):
+    if free := _complete(given._replace(domain=0, block=0)):
+        names = [] if free.algorithm == (given.algorithm or _UNASKED[0]) else ["algorithm"]
+        names += [name for name in ("block", "domain") if name in METHODS[free.algorithm].options]
+        remedies.append(cast(Changes, {name: getattr(free, name) for name in names}))
+    else:
         remedies.append({"algorithm": "sweep"})
-    advice = dict.fromkeys(as_flags(changes) for changes in remedies if changes and _complete(given | changes))
+    advice = dict.fromkeys(as_flags(one) for one in remedies if one and _complete(given._replace(**one)))
     return InputError(f"{reason}." + (f" This would work: {', or '.join(advice)}." if advice else ""))
 
 
-def choose_layout(given: Values) -> tuple[Values, str]:
-    """The algorithm, the domain and the block, and a note on those that are not the usual ones."""
-    values = _complete(given)
-    if values is None:
+def choose_layout(given: Layout) -> tuple[Layout, str]:
+    """The layout with its algorithm, domain and block, and a note on those that are not the usual ones."""
+    layout = _complete(given)
+    if layout is None:
         raise _refusal(given)
     usual = {"algorithm": _UNASKED[0], "domain": PAPER_DOMAIN, "block": PAPER_BLOCK}
-    used = ("algorithm", *METHODS[values["algorithm"]].options)
-    chosen = {name: values[name] for name in usual if name in used and not given[name]}
-    note = ""
-    if any(value != usual[name] for name, value in chosen.items()):
-        note = f"chosen to suit this size and β: {as_flags(chosen)}"
-        if chosen.get("algorithm") == "sweep":
-            note += ", since flowgc has no good blocks here"
-    return {name: values[name] for name in usual}, note
+    used = ("algorithm", *METHODS[layout.algorithm].options)
+    chosen = {name: getattr(layout, name) for name in usual if name in used and not getattr(given, name)}
+    if chosen.items() <= usual.items():
+        return layout, ""
+    reason = ", since flowgc has no good blocks here" if chosen.get("algorithm") == "sweep" else ""
+    return layout, f"chosen to suit this size and β: {as_flags(chosen)}{reason}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypedDict
 
 from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.lattice.distributed import natural_cell
@@ -18,6 +18,40 @@ DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
 PAPER_DOMAIN, PAPER_BLOCK = 8, 16
 _FIELD_BYTES = 200  # for each site: the copies of the links that a step or a start makes
 LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
+
+
+class Layout(NamedTuple):
+    """The parameters that decide whether an algorithm fits a lattice. Three may be None until they are chosen."""
+
+    algorithm: str
+    domain: int
+    block: int
+    size: Pair
+    beta: float
+    theory: Theory
+    flow: object
+    tiles: Pair
+    margin: int
+    hmc_every: int
+    windings: int
+    winding_size: int | None
+    update: tuple[object, ...]
+
+
+class Changes(TypedDict, total=False):
+    """Other values for some of the parameters, as advice or as a choice."""
+
+    algorithm: str
+    domain: int
+    block: int
+    size: Pair
+    tiles: Pair
+    margin: int
+    hmc_every: int
+    winding_size: int
+
+
+Objection: TypeAlias = tuple[str, list[Changes]]  # the reason, and changes that may help
 
 
 def matrix_size(theory: Theory) -> int:
@@ -44,19 +78,19 @@ class Method:
     def uses_flow(self) -> bool:
         return "flow" in self.options
 
-    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+    def layouts(self, p: Layout) -> Iterator[Pair]:
         """Values of `domain` and `block` to try when they are not given, the best first."""
-        yield {"domain": PAPER_DOMAIN, "block": PAPER_BLOCK}
+        yield PAPER_DOMAIN, PAPER_BLOCK
 
-    def suits(self, p: Options) -> bool:
+    def suits(self, p: Layout) -> bool:
         """Whether a layout that can run is also good enough to be taken unasked."""
         return True
 
-    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+    def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
         """What the extents must be multiples of, their least values, and the reason in words."""
         return (2, 2), (4, 4), "extents must be even, and at least 4"
 
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+    def objection(self, p: Layout) -> Objection | None:
         """Anything else that keeps it from running, with changes that may help."""
         return None
 

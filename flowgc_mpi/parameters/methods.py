@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks
@@ -16,7 +15,10 @@ from flowgc_mpi.parameters.method import (
     LEVEL_BYTES,
     PAPER_BLOCK,
     PAPER_DOMAIN,
+    Changes,
+    Layout,
     Method,
+    Objection,
     Options,
     least_domain,
     matrix_size,
@@ -34,26 +36,26 @@ class FlowGCMethod(Method):
     options = (*FLOW_OPTIONS, "block", "n3")
     default_n2 = 4
 
-    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+    def layouts(self, p: Layout) -> Iterator[Pair]:
         yield from super().layouts(p)
         ideal = max(PAPER_DOMAIN, least_domain(p.beta))
         half = math.gcd(*p.size) // 2
         blocks = [block for block in range(3, min(half, 4 * LARGEST_DOMAIN) + 1) if half % block == 0]
         pairs = [(side, block) for block in blocks for side in range(3, LARGEST_DOMAIN + 1) if block % side == 0]
         pairs.sort(key=lambda pair: mismatch(pair[0], ideal) + mismatch(pair[1], 2 * ideal))
-        yield from ({"domain": side, "block": block} for side, block in pairs)
+        yield from pairs
 
-    def suits(self, p: Options) -> bool:
+    def suits(self, p: Layout) -> bool:
         """Many small blocks fail the global test, and very large domains the block's."""
         few = most_ranks(p.size, self.cell(p)) <= 4
         return (p.block >= 8 or few) and p.domain <= max(16, 2 * least_domain(p.beta))
 
-    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+    def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
         return self.cell(p), self.cell(p), f"extents must be multiples of 2·block = {2 * p.block}"
 
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+    def objection(self, p: Layout) -> Objection | None:
         if p.block % p.domain:
-            changes = [{"block": factor * p.domain} for factor in (2, 1)]
+            changes: list[Changes] = [{"block": factor * p.domain} for factor in (2, 1)]
             return f"block = {p.block} must be a multiple of domain = {p.domain}", changes
         return None
 
@@ -66,7 +68,7 @@ class SweepMethod(Method):
     options = (*FLOW_OPTIONS, "tiles")
     default_n2 = 2
 
-    def layouts(self, p: Options) -> Iterator[dict[str, int]]:
+    def layouts(self, p: Layout) -> Iterator[Pair]:
         if all(extent % PAPER_DOMAIN == 0 and extent > PAPER_DOMAIN for extent in p.size):
             yield from super().layouts(p)
         ideal = max(PAPER_DOMAIN, least_domain(p.beta))
@@ -77,9 +79,9 @@ class SweepMethod(Method):
 
         # One domain that nearly spans the torus would be rejected too often.
         sides = range(3, max(min(min(p.size) // 2, LARGEST_DOMAIN), 3) + 1)
-        yield from ({"domain": side, "block": PAPER_BLOCK} for side in sorted(sides, key=badness))
+        yield from ((side, PAPER_BLOCK) for side in sorted(sides, key=badness))
 
-    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+    def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
         units = [1 if count == 1 else count * p.domain for count in p.tiles]
         least = [p.domain + 1 if count == 1 else count * (p.margin + p.domain) for count in p.tiles]
         reason = f"extents must be larger than the domain, {p.domain}"
@@ -87,9 +89,9 @@ class SweepMethod(Method):
             reason = f"a tile must be whole domains of {p.domain}, and wider than the margin"
         return (units[0], units[1]), (least[0], least[1]), reason
 
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+    def objection(self, p: Layout) -> Objection | None:
         if p.tiles != (1, 1) and p.margin % p.domain:
-            changes = [{"margin": max(round(p.margin / p.domain), 1) * p.domain}, {"margin": p.domain}]
+            changes: list[Changes] = [{"margin": max(round(p.margin / p.domain), 1) * p.domain}, {"margin": p.domain}]
             return f"margin = {p.margin} must be a multiple of domain = {p.domain}", changes
         return None
 
@@ -106,7 +108,7 @@ class HmcMethod(Method):
     name = "hmc"
     options = DYNAMICS_OPTIONS
 
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+    def objection(self, p: Layout) -> Objection | None:
         if hmc_can_simulate(p.theory):
             return None
         reason = "hmc simulates two equal flavours of Wilson quarks, or none; flowgc, sweep and gc2 take any"
@@ -124,10 +126,10 @@ class NoMethod(Method):
     name = "none"
     options = ()
 
-    def size_rule(self, p: Options) -> tuple[Pair, Pair, str]:
+    def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
         return (1, 1), (4, 4), "extents must be at least 4"
 
-    def objection(self, p: Options) -> tuple[str, list[dict[str, Any]]] | None:
+    def objection(self, p: Layout) -> Objection | None:
         return None if p.update else ("the algorithm none makes no step of its own, so it needs --update", [])
 
 

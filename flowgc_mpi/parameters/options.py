@@ -10,6 +10,8 @@ import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import Field, field, fields
+from enum import Enum, auto
+from functools import partial
 from typing import Any, TypeVar
 
 from flowgc_mpi.errors import InputError
@@ -37,8 +39,29 @@ _OTHER_NAMES = {
 }
 
 
-def option(convert: Converter, default: Any, metavar: str, text: str) -> Any:
-    return field(default=default, metadata={"convert": convert, "metavar": metavar, "help": text})
+class Recorded(Enum):
+    """When an option is a part of the chain's definition, so that a resume refuses another value of it."""
+
+    IF_CHANGED = auto()  # from its default. Runs from before the option then keep their definition.
+    ALWAYS = auto()
+    BY_ALGORITHM = auto()  # if the algorithm lists it in its `options`
+    NEVER = auto()
+
+
+def option(
+    convert: Converter,
+    default: Any,
+    metavar: str,
+    text: str,
+    recorded: Recorded | Callable[[Any], object] = Recorded.IF_CHANGED,
+) -> Any:
+    """The declaration of an option. `recorded` may be a function of the run's `Parameters` that says whether it is."""
+    return field(default=default, metadata={"convert": convert, "metavar": metavar, "help": text, "recorded": recorded})
+
+
+basic_option = partial(option, recorded=Recorded.ALWAYS)
+method_option = partial(option, recorded=Recorded.BY_ALGORITHM)
+job_option = partial(option, recorded=Recorded.NEVER)
 
 
 def converted(name: str, convert: Converter, value: Any) -> Any:
@@ -66,6 +89,17 @@ def changed(options: object, declared: type) -> list[str]:
     return [item.name for item in options_of(declared) if getattr(options, item.name) != item.default]
 
 
+def _describe(target: Any, options: list[Field[Any]]) -> None:
+    lines = "\n        ".join(f"{item.name}: {item.metadata['help']}" for item in options)
+    target.__doc__ = (target.__doc__ or "").replace("**options", lines)
+
+
+def documented(declared: Function) -> Function:
+    """A decorator for a dataclass of options, whose docstring gets their help in the place of **options."""
+    _describe(declared, options_of(declared))
+    return declared
+
+
 def keywords_of(declared: type) -> Callable[[Function], Function]:
     """A decorator for a function whose **options are those of a dataclass. `help` then shows each with its type."""
 
@@ -76,23 +110,22 @@ def keywords_of(declared: type) -> Callable[[Function], Function]:
         kind = inspect.Parameter.KEYWORD_ONLY
         named += [inspect.Parameter(item.name, kind, default=item.default, annotation=item.type) for item in added]
         vars(function)["__signature__"] = signature.replace(parameters=named)
-        lines = "\n        ".join(f"{item.name}: {item.metadata['help']}" for item in added)
-        function.__doc__ = (function.__doc__ or "").replace("**options", lines)
+        _describe(function, added)
         return function
 
     return decorate
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any) -> str:
     """A value as the ranks can compare it: a flow by its identity, and a function by its name."""
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return str([plain(item) for item in value])
     if hasattr(value, "identity"):
         return value.identity()
     return getattr(value, "__qualname__", type(value).__name__) if callable(value) else str(value)
 
 
-def comparable(options: Any) -> dict[str, Any]:
+def comparable(options: Any) -> dict[str, str]:
     """The fields that must be the same on all ranks. Each may have its own threads and its own clock."""
     free = ("threads", "max_time", "checkpoint_every")
     return {item.name: plain(getattr(options, item.name)) for item in options_of(options) if item.name not in free}

@@ -3,24 +3,32 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, record_of, refuse_kappa
 from flowgc_mpi.lattice.distributed import most_ranks
 from flowgc_mpi.parameters import options as o
-from flowgc_mpi.parameters.declared import KAPPAS, MASS, MASSES, ExtraObservables, RunOptions, StartField
+from flowgc_mpi.parameters.declared import (
+    KAPPAS,
+    MASS,
+    MASSES,
+    ExtraObservables,
+    ObservableOptions,
+    RunOptions,
+    StartField,
+)
 from flowgc_mpi.parameters.layout import choose_layout
-from flowgc_mpi.parameters.method import DYNAMICS_OPTIONS, Method
+from flowgc_mpi.parameters.method import DYNAMICS_OPTIONS, Layout, Method
 from flowgc_mpi.parameters.methods import METHODS
+from flowgc_mpi.parameters.options import Recorded
 from flowgc_mpi.theory import Theory, run_name
 
-# What defines the chain of every algorithm. Each adds its own options, and the rest may change when a run resumes.
-_COMMON = ("size", "beta", "m0", "algorithm", "seed", "thermalize", "tune", "start", "windings")
 _OPEN = ("block", "tiles", "margin")
 SMALLEST_FOR_SQUARES = 384  # extent. Below it the whole determinant is as fast at any but heavy masses.
 _WITH_OBSERVE = 10  # the default of measure_every when there is something to observe
@@ -54,9 +62,17 @@ def theory_of(options: Any, size: Any) -> tuple[Any, Theory]:
     return m0, theory
 
 
+@o.documented
 @dataclass(frozen=True, kw_only=True)
 class Parameters(RunOptions):
-    """All that `run` takes, checked on construction. docs/running.md describes each. `kappa` is turned into `m0`."""
+    """The parameters of `run`, checked on construction. docs/running.md describes each. `kappa` is turned into `m0`.
+
+    Args:
+        **options
+
+    Example:
+        >>> parameters = flowgc_mpi.Parameters(size=32, beta=3.0, m0=0.1, steps=200, out="runs/first")
+    """
 
     # The values that were filled in, and that a run may still change to suit its folder and its ranks.
     _unasked: tuple[tuple[str, Any], ...] = field(default=(), repr=False, compare=False)
@@ -71,10 +87,8 @@ class Parameters(RunOptions):
         self._set(m0=m0, kappa=None, _theory=theory)
         if o.changed(self, ExtraObservables) and not self.measure_every:
             self._set(measure_every=_WITH_OBSERVE)
-        values, note = choose_layout(
-            {item.name: getattr(self, item.name) for item in fields(self)} | {"theory": self.theory}
-        )
-        self._set(**values, _note=note)
+        layout, note = choose_layout(Layout(*(getattr(self, name) for name in Layout._fields)))
+        self._set(algorithm=layout.algorithm, domain=layout.domain, block=layout.block, _note=note)
         self._set(_unasked=tuple((name, getattr(self, name)) for name in unasked))
         self._check_squares()
         if self.out is None:
@@ -136,21 +150,19 @@ class Parameters(RunOptions):
     def uses_flow(self) -> bool:
         return self.method.uses_flow
 
-    def chain(self, flow: str | None) -> dict[str, Any]:
-        """The parameters that define the chain, as JSON values. `flow` is the identity of the flow."""
-        names = [*_COMMON, *self.method.options, *(DYNAMICS_OPTIONS if self.hmc_every else ())]
-        # These count only where they are in use, so that they leave the definition of any other run alone.
-        in_use = {
-            "margin": self.tiles != (1, 1),
-            "index": self.index is not None,
-            "time_axis": self.time_axis is not None,
-            "flavours": self.flavours != 2,
-            "instantons": self.instantons,
-            "determinant": self.is_large,
-            "square": self.may_use_squares and self.square,
-        }
-        values = {name: getattr(self, name) for name in (*names, *(name for name, used in in_use.items() if used))}
-        values["start"] = self.start.name if isinstance(self.start, StartField) else Path(self.start).name
-        values |= {"flow": flow} if self.uses_flow else {}
-        values |= {"winding_size": self.winding_side} if self.windings else {}
-        return json.loads(json.dumps(values | record_of(self.theory.fermions)))
+    def _is_recorded(self, item: Field[Any]) -> bool:
+        rule = item.metadata["recorded"]
+        if rule is Recorded.BY_ALGORITHM and any(item.name in method.options for method in METHODS.values()):
+            return item.name in (*self.method.options, *(DYNAMICS_OPTIONS if self.hmc_every else ()))
+        if rule in (Recorded.IF_CHANGED, Recorded.BY_ALGORITHM):
+            return getattr(self, item.name) != item.default
+        return bool(rule(self)) if callable(rule) else rule is Recorded.ALWAYS
+
+    def chain(self, flow: str | None) -> ChainDefinition:
+        """The definition of the chain, given the identity of the flow. A job adds the records of the updates."""
+        apart = {"fermions", "mu", "update", *(item.name for item in fields(ObservableOptions))}
+        start = self.start.name if isinstance(self.start, StartField) else Path(str(self.start)).name
+        values = vars(self) | {"start": start, "flow": flow, "winding_size": self.winding_side}
+        names = [item.name for item in o.options_of(self) if item.name not in apart and self._is_recorded(item)]
+        recorded = {name: values[name] for name in names} | record_of(self.theory.fermions)
+        return ChainDefinition.from_json(json.loads(json.dumps(recorded)))

@@ -30,7 +30,15 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def read_parameters(path: str | os.PathLike[str] | None = None, **overrides: Any) -> Parameters:
-    """The parameters in a run file. Keywords override the file, and either of m0 and kappa overrides both."""
+    """The parameters in a run file. Keywords override the file, and either of m0 and kappa overrides both.
+
+    Args:
+        path: a TOML file with the keys of `Parameters`, or None for the keywords alone
+        **overrides: any keywords of `Parameters`
+
+    Example:
+        >>> parameters = flowgc_mpi.read_parameters("jobs/beta6.toml", steps=200)
+    """
     known = [item.name for item in options_of(Parameters)]
     values = {}
     for key, value in (_parse(path_of(path)) if path is not None else {}).items():

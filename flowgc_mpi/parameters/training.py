@@ -11,17 +11,23 @@ from typing import Any
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.parameters import options as o
 from flowgc_mpi.parameters.declared import BETA, DEVICES, DOMAIN
-from flowgc_mpi.parameters.options import option
-
-_PER_JOB = ("out", "max_time", "checkpoint_every", "device", "threads")  # these may change when a training resumes
+from flowgc_mpi.parameters.options import Recorded, job_option, option
 
 
+@o.documented
 @dataclass(frozen=True, kw_only=True)
 class TrainingParameters:
-    """All that `train` takes, checked on construction. docs/flows.md describes each."""
+    """The parameters of `train`, checked on construction. docs/flows.md describes each.
+
+    Args:
+        **options
+
+    Example:
+        >>> parameters = flowgc_mpi.TrainingParameters(beta=6.28, domain=8, out="model.safetensors")
+    """
 
     beta: float = option(BETA, None, "B", "the coupling of level 1, about the ensemble's β + 0.28")
-    out: str = option(o.text, None, "FILE", "the model file to write")
+    out: str = job_option(o.text, None, "FILE", "the model file to write")
     domain: int = option(DOMAIN, 8, "l", "the side of the domain")
     layers: int = option(o.integer(1, 1024), 16, "N", "coupling layers")
     hidden: tuple[int, ...] = option(
@@ -39,10 +45,12 @@ class TrainingParameters:
     batch: int = option(o.integer(1, 2**20), 128, "N", "draws in a gradient step, over all ranks")
     learning_rate: float = option(o.real(0), 5e-3, "RATE", "at its peak")
     seed: int = option(o.integer(0, 2**63 - 1), 0, "N", "of the weights and the draws")
-    max_time: float | None = option(o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …")
-    checkpoint_every: float = option(o.duration, 60.0, "TIME", "the time between checkpoints")
-    device: str = option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
-    threads: int = option(o.integer(1), 1, "N", "threads a rank, at most its share of the cores")
+    max_time: float | None = job_option(
+        o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …"
+    )
+    checkpoint_every: float = job_option(o.duration, 60.0, "TIME", "the time between checkpoints")
+    device: str = job_option(DEVICES, "auto", "NAME", "auto, cpu or cuda")
+    threads: int = job_option(o.integer(1), 1, "N", "threads a rank, at most its share of the cores")
 
     def __post_init__(self) -> None:
         o.convert_fields(self)
@@ -54,14 +62,12 @@ class TrainingParameters:
             raise InputError("training needs at least one era")
 
     def definition(self) -> dict[str, Any]:
-        values = {item.name: getattr(self, item.name) for item in fields(self) if item.name not in _PER_JOB}
+        names = [item.name for item in fields(self) if item.metadata["recorded"] is not Recorded.NEVER]
+        values = {name: getattr(self, name) for name in names}
         return json.loads(json.dumps(values | {"start": Path(self.start).name}))
 
     def command(self) -> str:
         words = ["flowgc", "train"]
         for name, value in (self.definition() | {"out": Path(self.out).name}).items():
-            words += [
-                o.flag(name),
-                ",".join(map(str, value)) if isinstance(value, list) else str(value),
-            ]
+            words += [o.flag(name), ",".join(map(str, value)) if isinstance(value, list) else str(value)]
         return shlex.join(words)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.fermions.select import has_wilson_mass
@@ -14,6 +14,7 @@ from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
+from flowgc_mpi.parameters.method import Changes
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
 from flowgc_mpi.planning.masses import USUAL_PION, critical_mass, lightest_pion
 from flowgc_mpi.theory import Quarks, Theory
@@ -44,12 +45,12 @@ def acceptance_of(variance: float) -> float:
 
 
 class Forecast(NamedTuple):
-    settings: dict[str, Any]
+    settings: Changes
     acceptance: float
     cost: float  # the time for an independent charge, in LU
 
 
-def _forecast(settings: dict[str, Any], time: float, acceptance: float, renewed: float) -> Forecast:
+def _forecast(settings: Changes, time: float, acceptance: float, renewed: float) -> Forecast:
     """2·τ_int is (1 + ρ)/(1 − ρ), for the autocorrelation ρ after one step."""
     return Forecast(settings, acceptance, time * (2 / max(acceptance * renewed, 1e-12) - 1))
 
@@ -101,7 +102,7 @@ def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin
     count = math.prod(tiles)
     joins = _SWEEP_JOINS * math.prod(frame.extents) * min(frame.extents) * (_OPEN_FRAME if count > 1 else 1.0)
     time = _FIXED + math.ceil(count / ranks) * (_SWEEP_SITE * frame.active.volume + joins)
-    settings: dict[str, Any] = {"algorithm": "sweep", "domain": domain}
+    settings: Changes = {"algorithm": "sweep", "domain": domain}
     acceptance = 1.0
     if count > 1:
         time += _DETERMINANT_SITE * math.prod(size) / ranks + _large_joins(size, m_ps, ranks)

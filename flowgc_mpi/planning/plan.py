@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import replace
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, name_or_own, refuse_kappa
 from flowgc_mpi.parameters.declared import BETA, DOMAIN, SIZE
 from flowgc_mpi.parameters.layout import as_flags
-from flowgc_mpi.parameters.method import least_domain
+from flowgc_mpi.parameters.method import Changes, least_domain
 from flowgc_mpi.parameters.options import converted, integer, real
 from flowgc_mpi.parameters.parameters import Parameters, mass_from
 from flowgc_mpi.planning import forecast, masses
@@ -19,6 +19,50 @@ from flowgc_mpi.planning.forecast import acceptance_of, global_variance
 from flowgc_mpi.planning.resources import memory_per_rank, node_memory
 
 _GOOD_ACCEPTANCE = 0.9
+
+
+class Masses(TypedDict):
+    m0: float
+    mu: NotRequired[float]
+    m_ps: float
+    critical_mass: float | None
+    estimated: str | None  # which of m0 and m_ps was not given
+    roughness: str | None
+
+
+class Block(TypedDict):
+    """The five-level step with one side of its blocks."""
+
+    block: int
+    variance: float
+    acceptance: float
+    memory_gb: float  # on one rank
+    most_ranks: int
+
+
+class Choice(Changes):
+    """Settings for the ranks. `gain` compares the time for an independent charge with the sweep's on one rank."""
+
+    replicas: NotRequired[int]
+    flags: str
+    acceptance: float
+    gain: float
+    memory_gb: NotRequired[float]  # on each rank
+
+
+class Plan(Masses):
+    """What `flowgc plan --json` prints."""
+
+    determinant: str
+    square: int | None
+    domain: int
+    blocks: list[Block]
+    recommended_block: int | None
+    sweep_memory_gb: float
+    sweep_fits: bool
+    ranks: int
+    choices: list[Choice]
+    recommended: Choice | None
 
 
 def _bare_masses(beta: float, m_ps: float, kind: str, mu: float | None) -> tuple[float, float | None]:
@@ -34,7 +78,7 @@ def _bare_masses(beta: float, m_ps: float, kind: str, mu: float | None) -> tuple
     return masses.wilson_mass(beta, m_ps, mu or 0), mu
 
 
-def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu: float | None) -> dict[str, Any]:
+def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu: float | None) -> Masses:
     """The given mass and the estimated one. Staggered quarks have m_c = 0."""
     critical = 0.0 if kind == "staggered" else masses.critical_mass(beta)
     estimated = "m0" if m0 is None else "m_ps" if m_ps is None else None
@@ -54,30 +98,32 @@ def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu
             f"m0 = {m0:g} is not above the critical mass, which is about {critical:.4f} at β = {beta:g}, so the pion's "
             f"mass cannot be estimated. This would work: --m0 {usable:.4f}."
         )
-    return {
-        "m0": m0,
-        **({} if mu is None else {"mu": mu}),
-        "m_ps": m_ps,
-        "critical_mass": critical if isinstance(kind, str) else None,
-        "estimated": estimated,
-        "roughness": estimated and masses.roughness(beta, m_ps, extent, m0 < critical - 0.1 * abs(mu or 0)),
-    }
+    roughness = estimated and masses.roughness(beta, m_ps, extent, m0 < critical - 0.1 * abs(mu or 0))
+    known = critical if isinstance(kind, str) else None
+    results = Masses(m0=m0, m_ps=m_ps, critical_mass=known, estimated=estimated, roughness=roughness)
+    return results if mu is None else {**results, "mu": mu}
 
 
-def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[dict[str, Any]]:
+def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[Block]:
     rows = []
     for block in range(domain, min(*sweep.size, 16 * domain) // 2 + 1, domain):
         if all(extent % (2 * block) == 0 for extent in sweep.size):
             parameters = replace(sweep, algorithm="flowgc", domain=domain, block=block)
             variance = global_variance(math.prod(sweep.size), sweep.beta, m_ps, block)
-            row = {"block": block, "variance": variance, "acceptance": acceptance_of(variance)}
-            rows.append(row | {"memory_gb": memory_per_rank(parameters, 1) / 1e9, "most_ranks": parameters.cells})
+            memory = memory_per_rank(parameters, 1) / 1e9
+            rows.append(
+                Block(
+                    block=block,
+                    variance=variance,
+                    acceptance=acceptance_of(variance),
+                    memory_gb=memory,
+                    most_ranks=parameters.cells,
+                )
+            )
     return rows
 
 
-def _choices(
-    sweep: Parameters, domain: int, blocks: list[dict[str, Any]], m_ps: float, ranks: int
-) -> list[dict[str, Any]]:
+def _choices(sweep: Parameters, domain: int, blocks: list[Block], m_ps: float, ranks: int) -> list[Choice]:
     """The best settings of each algorithm for one chain on all the ranks, the cheapest first.
 
     Only those count that fit nodes like this one.
@@ -96,9 +142,13 @@ def _choices(
     cheapest = (next(filter(fits, sorted(kind, key=lambda one: one.cost)), None) for kind in kinds)
     best = sorted(filter(None, cheapest), key=lambda one: one.cost)
     return [
-        one.settings
-        | {"flags": as_flags(one.settings), "acceptance": one.acceptance, "gain": alone.cost / one.cost}
-        | {"memory_gb": memory_per_rank(replace(sweep, **one.settings), ranks) / 1e9}
+        {
+            **one.settings,
+            "flags": as_flags(one.settings),
+            "acceptance": one.acceptance,
+            "gain": alone.cost / one.cost,
+            "memory_gb": memory_per_rank(replace(sweep, **one.settings), ranks) / 1e9,
+        }
         for one in best
     ]
 
@@ -113,8 +163,8 @@ def plan(
     ranks: Any = 1,
     fermions: Any = "wilson",
     mu: Any = None,
-) -> dict[str, Any]:
-    """For two flavours. A `gain` compares the time for an independent charge with that of the sweep on one rank."""
+) -> Plan:
+    """The plan for two flavours."""
     size, beta = converted("size", SIZE, size), converted("beta", BETA, beta)
     ranks = converted("ranks", integer(1, 10**6), ranks)
     given = domain and converted("domain", DOMAIN, domain)
@@ -130,11 +180,14 @@ def plan(
     # Larger blocks lose acceptance at levels 2 and 3, so the smallest that is good enough wins.
     good = [row for row in blocks if row["acceptance"] >= _GOOD_ACCEPTANCE] or blocks[-1:]
     choices = _choices(sweep, domain, blocks, results["m_ps"], ranks)
-    replicas = {"algorithm": "sweep", "domain": domain, "replicas": ranks}
-    as_replicas = replicas | {"flags": as_flags(replicas), "acceptance": 1.0, "gain": float(ranks)}
+    flags = as_flags({"algorithm": "sweep", "domain": domain, "replicas": ranks})
+    as_replicas = Choice(
+        algorithm="sweep", domain=domain, replicas=ranks, flags=flags, acceptance=1.0, gain=float(ranks)
+    )
     fits_alone = memory_per_rank(sweep, 1) <= node_memory()
     square = forecast.square_for(size, results["m_ps"])
-    return results | {
+    return {
+        **results,
         "determinant": "squares" if square else "whole",
         "square": square or None,
         "domain": domain,

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import psutil
 
-from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.parallel.communicator import Communicator
@@ -36,7 +35,7 @@ def likely_square(p: Parameters) -> int:
 def memory_per_rank(parameters: Parameters, ranks: int) -> float:
     """The peak bytes of the busiest rank of one chain."""
     p = parameters
-    definition, measured = ChainDefinition.from_json(p.chain(None)), math.prod(p.size) / ranks
+    definition, measured = p.chain(None), math.prod(p.size) / ranks
     masses = len(definition.quarks.masses) if p.measure_every else 0
     masses *= channels_of(p.theory.fermions) ** 2
     if masses and (side := window_side(definition, definition.quarks)):

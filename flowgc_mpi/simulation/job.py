@@ -12,8 +12,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Backend
 from flowgc_mpi.backend.select import prepare_kernels
-from flowgc_mpi.definition import ChainDefinition
-from flowgc_mpi.edits.observables import settle_versions
+from flowgc_mpi.edits.observables import Versions
 from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.flows.samplers import compile_tree
 from flowgc_mpi.observables.base import Request
@@ -24,16 +23,21 @@ from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.forecast import window_side
 from flowgc_mpi.planning.resources import check_disk
 from flowgc_mpi.plugins import keeping_folder
+from flowgc_mpi.records import StepRow
 from flowgc_mpi.simulation.chain import Blueprint, lattice_for
-from flowgc_mpi.simulation.survey import survey
-from flowgc_mpi.simulation.worker import Measurement, ReplicaEntry, Worker
+from flowgc_mpi.simulation.survey import ReplicaEntry, survey
+from flowgc_mpi.simulation.worker import Measurement, Worker
 from flowgc_mpi.storage.lock import locked
 from flowgc_mpi.storage.replicas import record_begun, run_of
 from flowgc_mpi.storage.saved import StoredChain
 
 _log = logging.getLogger("flowgc")
 
-Row = dict[str, Any]
+
+def _stored_chains(replicas: list[ReplicaEntry]) -> list[StoredChain]:
+    """The chains that have begun, as far as their checkpoints. Not collective."""
+    begun = [entry for entry in replicas if entry.is_stored and entry.folder.has_history]
+    return [StoredChain(entry.folder, entry.folder.read_history().until(entry.step)) for entry in begun]
 
 
 class Job:
@@ -49,7 +53,7 @@ class Job:
         backend: Backend,
         threads: int,
         watch: Watch,
-        on_step: Callable[[Row], None] | None,
+        on_step: Callable[[StepRow], None] | None,
     ) -> None:
         self._ranks, self._backend, self._threads, self._watch, self._on_step = ranks, backend, threads, watch, on_step
         with keeping_folder():
@@ -57,34 +61,29 @@ class Job:
         self._p = p = self._blueprint.parameters
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
-        definition = ChainDefinition.from_json(self._blueprint.definition(None))
+        definition = self._blueprint.definition
         request = Request(p.size, definition.quarks, p, window_side(definition, definition.quarks), p.theory)
-        users = ranks.on_all(lambda: users_own(request))
-        self._measurement = Measurement(request.quarks, built_in(request), users)
+        versions = ranks.on_all(lambda: Versions(users_own(request)))
+        self._measurement = Measurement(request.quarks, [*built_in(request), *versions.users], versions)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:
-        p = self._p
-        ranks = self._ranks
-        out = Path(self._p.out)
+        p, ranks, out = self._p, self._ranks, Path(self._p.out)
         # A starting field that cannot be used must be refused before the folder is made.
-        ranks.on_root(lambda: None if out.is_dir() else self._blueprint.check_start())
-        prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition(None))
+        ranks.on_root(lambda: None if out.is_dir() else self._blueprint.start.check())
+        prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition.options)
         ranks.on_root(compile_tree)  # before the other ranks need it
         with locked(ranks, run_of(out) / ".lock") as check_lock:
             self._blueprint.settle_updates(ranks)
-            replicas, self._steps = survey(self._blueprint, ranks)
+            replicas = survey(self._blueprint, ranks)
+            self._steps = [entry.step for entry in replicas]
             if ranks.is_root:
                 self._announce(replicas, note)
-            settle_versions(ranks, self._measurement.users, lambda: self._stored_chains(replicas))
-            todo = [
-                entry for entry in replicas if self._steps[entry.number] < p.steps or not entry.is_stored or entry.owes
-            ]
-            lattice = lattice_for(p, self._group, self._backend)
+            self._measurement.versions.settle(ranks, lambda: _stored_chains(replicas))
+            todo = [entry for entry in replicas if entry.step < p.steps or not entry.is_stored or entry.owes]
+            mine, lattice = todo[self._number :: self._groups], lattice_for(p, self._group, self._backend)
             cores = self._group.size * self._threads
-            worker = Worker(
-                self._blueprint, lattice, self._measurement, todo[self._number :: self._groups], batch_limit, cores
-            )
+            worker = Worker(self._blueprint, lattice, self._measurement, mine, batch_limit, cores)
 
             def checkpoint() -> None:
                 ranks.on_root(check_lock)
@@ -99,11 +98,6 @@ class Job:
                 raise
             checkpoint()
         return Outcome(out, ranks.broadcast(min(self._steps)), reason)
-
-    def _stored_chains(self, replicas: list[ReplicaEntry]) -> list[StoredChain]:
-        """As far as their checkpoints. Not collective."""
-        begun = [entry for entry in replicas if entry.is_stored and entry.folder.has_history]
-        return [StoredChain(one.folder, one.folder.read_history().until(self._steps[one.number])) for one in begun]
 
     def _announce(self, replicas: list[ReplicaEntry], note: str) -> None:
         p, identity = self._p, self._blueprint.flow_identity
@@ -139,13 +133,14 @@ class Job:
                 self._watch.checkpointed()
             self._report(self._in_all_groups(worker.advance if busy else list))
 
-    def _report(self, rows: list[Row]) -> None:
+    def _report(self, rows: list[StepRow]) -> None:
         if self._groups > 1:
             rows = [row for part in self._ranks.gather(rows if self._group.is_root else []) for row in part]
         if self._ranks.is_root:
             for row in rows:
                 self._steps[row.get("replica", 0)] = row["step"]
-            progress = {"mean_step": sum(self._steps) / len(self._steps)} if self._p.replicas else {}
-            for row in rows if self._on_step else ():
-                with keeping_folder():
-                    self._on_step(row | progress)  # type: ignore[misc]
+            mean_step = sum(self._steps) / len(self._steps)
+            for row in rows:
+                if self._on_step:
+                    with keeping_folder():
+                        self._on_step({**row, "mean_step": mean_step} if self._p.replicas else row)

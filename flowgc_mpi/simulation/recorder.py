@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
+from flowgc_mpi.records import StepRow
 from flowgc_mpi.simulation.chain import Blueprint, Chains
-from flowgc_mpi.simulation.resume import checkpoint_state
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.storage.checkpoints import chain_attributes
 from flowgc_mpi.storage.fields import write_field
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history, write_history
 from flowgc_mpi.storage.missing_fields import with_saved
 from flowgc_mpi.storage.packs import Pack
-from flowgc_mpi.tables import Series, as_table
+from flowgc_mpi.tables import Series, Table, as_table
 
 _COLUMNS = {"step": int, "plaquette": float, "charge": int, "log_det": float, "accepted": bool, "seconds": float}
-_PLAIN = ("size", "beta", "m0", "flavours", "algorithm", "seed", "domain", "block", "flow")
 
 
 class Recorder:
@@ -30,13 +29,13 @@ class Recorder:
         self, blueprint: Blueprint, chains: Chains, replica: int, folder: RunFolder, saved_step: int | None
     ) -> None:
         self.chains, self.replica, self.folder, self.saved_step = chains, replica, folder, saved_step
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[StepRow] = []
         self.series: list[Series] = []
         self.unmeasured = False  # the measurement of the present step has failed
         self.mended: dict[tuple[str, str], str] = {}  # the new code of a function, by its name and its old code
         self._saved_fields: list[int] = []  # their steps, since the checkpoint
         self._comm = chains.lattice.comm
-        self._definition = blueprint.definition(chains.seeds[replica])
+        self._definition = blueprint.definition.with_seed(chains.seeds[replica])
         self._pack: Pack | None = None
         self._comm.on_root(self._prepare)
 
@@ -55,17 +54,15 @@ class Recorder:
                     pack.path.unlink()
 
     def _attributes(self) -> dict[str, Any]:
-        plain = {name: self._definition[name] for name in _PLAIN if self._definition.get(name) is not None}
-        settings = self.chains.settings(self.replica)
-        return plain | {"parameters": json.dumps(self._definition), "settings": json.dumps(settings)}
+        return chain_attributes(self._definition, self.chains.settings(self.replica))
 
-    def _write_field(self, path: Path, extra: dict[str, Any], keep_previous: bool = False) -> None:
+    def _write_field(self, path: Path, keep_previous: bool = False, **extra: str) -> None:
         lattice, links = self.chains.lattice, self.chains.state.links[self.replica]
         plaquette, charge = plaquette_and_charge(lattice, links)
-        attributes = (
-            self._attributes() | {"step": self.step, "plaquette": float(plaquette), "charge": int(charge)} | extra
+        attributes = self._attributes() | {"step": self.step, "plaquette": float(plaquette), "charge": int(charge)}
+        write_field(
+            self._comm, path, lattice.backend.to_host(links), lattice.patches, attributes | extra, keep_previous
         )
-        write_field(self._comm, path, lattice.backend.to_host(links), lattice.patches, attributes, keep_previous)
 
     def _sync_pack(self) -> None:
         if self._pack:
@@ -85,7 +82,7 @@ class Recorder:
 
     def save_field(self) -> None:
         if self.chains.parameters.fields_per_file == 1:
-            self._write_field(self.folder.config(self.step), {})
+            self._write_field(self.folder.config(self.step))
         else:
             links = self.chains.lattice.gather(self.chains.state.links[self.replica])
             self._comm.on_root(lambda: self._put_in_pack(links))
@@ -94,7 +91,7 @@ class Recorder:
     def save_witness(self) -> None:
         """Keep the field, so that a later job can see whether users' functions still give the same on it."""
         if self.step not in self._saved_fields[-1:]:
-            self._write_field(self.folder.witness, {}, keep_previous=True)
+            self._write_field(self.folder.witness, keep_previous=True)
 
     def _continued(self, series: Series) -> Series:
         code = self.mended.get((series.kind.name, series.kind.code or ""))
@@ -102,27 +99,19 @@ class Recorder:
 
     def _write_history(self) -> None:
         self._sync_pack()
-        path = self.folder.history
-        attributes = self._attributes()
-        old = (
-            read_history(path).until(self.saved_step or 0)
-            if path.exists() and self.saved_step is not None
-            else History({})
-        )
-        rows = as_table(self.rows) or (
-            {} if old.steps else {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
-        )
+        path, old = self.folder.history, History({})
+        if path.exists() and self.saved_step is not None:
+            old = read_history(path).until(self.saved_step)
+        no_rows: Table = {} if old.steps else {name: np.zeros(0, kind) for name, kind in _COLUMNS.items()}
         old = History(old.attributes, old.steps, [self._continued(series) for series in old.series])
-        attributes |= with_saved(old, self._saved_fields)
-        write_history(path, old.extended(attributes, rows, self.series), keep_previous=True)
+        attributes = self._attributes() | with_saved(old, self._saved_fields)
+        write_history(path, old.extended(attributes, as_table(self.rows) or no_rows, self.series), keep_previous=True)
 
     def checkpoint(self) -> None:
         if self.saved_step == self.step and not self.series:
             return
         self._comm.on_root(self._write_history)
-        log_det = self.chains.state.log_det[self.replica].copy()
-        statistics = self.chains.statistics(self.replica)
-        state = checkpoint_state(log_det, statistics, self.unmeasured, self.chains.old_rounding[self.replica])
-        self._write_field(self.folder.checkpoint, {"state": state}, keep_previous=True)
+        state = self.chains.state_of(self.replica, self.unmeasured)
+        self._write_field(self.folder.checkpoint, keep_previous=True, state=state.text())
         self.rows, self.series, self.mended, self._saved_fields = [], [], {}, []
         self.saved_step = self.step

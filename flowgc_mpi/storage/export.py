@@ -34,7 +34,7 @@ class Selection:
             if hints.index >= len(self._fields):
                 raise InputError(f"{out} has no field number {hints.index}: it holds {len(self._fields)}")
             self._fields = [self._fields[hints.index]]
-        size = self._chains[0].history.parameters["size"]
+        size = self._chains[0].history.definition.size
         field_shape = (2, *(size[::-1] if hints.time_axis else size))
         self.shape = field_shape if hints.index is not None else (len(self._fields), *field_shape)
 
@@ -57,7 +57,7 @@ class Selection:
         replicas, steps = np.array([(number, field.step) for number, field in self._fields]).T
         numbers = np.array([0 if chain.folder.path == self._out else chain.folder.number for chain in self._chains])
         columns = {"replica": numbers[replicas], "step": steps}
-        weights = ("log_q", "log_weight") if "log_q" in self._chains[0].history.parameters else ()
+        weights = ("log_q", "log_weight") if self._chains[0].history.definition.is_sampled else ()
         for name in ("plaquette", "charge", "log_det", "sign", *weights):
             histories = [chain.history.steps.get(name, np.zeros(0)) for chain in self._chains]
             values = (

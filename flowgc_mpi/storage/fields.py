@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import hashlib
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.lattice.gauge import inner_plaquettes, wrap
 from flowgc_mpi.lattice.geometry import Box, Pair
@@ -23,6 +25,28 @@ from flowgc_mpi.storage import atomic, hdf5
 
 FIELD_FORMAT = 1  # a single field has had the same layout in every format
 _SITES_AT_ONCE = 1 << 18
+
+
+class FieldHeader(NamedTuple):
+    """What a file says of one field. A file of another code says only the size."""
+
+    size: Pair
+    step: int = 0
+    plaquette: float = math.nan
+    charge: int | None = None
+    seed: int | None = None
+    checksum: str = ""
+    parameters: str = ""  # these three are JSON
+    settings: str = ""
+    state: str = ""  # only a checkpoint has it
+
+    @classmethod
+    def of(cls, size: Pair, attributes: Mapping[str, Any]) -> FieldHeader:
+        return cls(size, **{name: attributes[name] for name in cls._fields[1:] if name in attributes})
+
+    @property
+    def definition(self) -> ChainDefinition | None:
+        return ChainDefinition.from_json(json.loads(self.parameters)) if self.parameters else None
 
 
 def uses_mpi_io(comm: Communicator) -> bool:
@@ -125,14 +149,14 @@ def _header(path: Path, file: h5py.File) -> tuple[Pair, dict[str, Any]]:
     return (first, second), hdf5.read_attributes(file)
 
 
-def read_header(path: Path) -> tuple[Pair, dict[str, Any]]:
-    """The extents and the attributes of a field. Not collective."""
+def read_header(path: Path) -> FieldHeader:
+    """The header of a field, without a test of its checksum. Not collective."""
     with hdf5.reading(path) as file:
-        return _header(path, file)
+        return FieldHeader.of(*_header(path, file))
 
 
-def read_field(comm: Communicator, path: Path, patch: Box | None = None) -> tuple[np.ndarray, dict[str, Any]]:
-    """This rank's patch, or on one rank the whole field, with the attributes. The checksum is verified. Collective."""
+def read_field(comm: Communicator, path: Path, patch: Box | None = None) -> tuple[np.ndarray, FieldHeader]:
+    """This rank's patch, or on one rank the whole field, with the header. The checksum is verified. Collective."""
 
     def read() -> tuple[np.ndarray, Box, Pair, dict[str, Any]]:
         with hdf5.reading(path) as file:  # only once, since a running job may replace the file
@@ -142,11 +166,11 @@ def read_field(comm: Communicator, path: Path, patch: Box | None = None) -> tupl
 
     links, box, size, attributes = comm.on_all(read)
     _require_checksum(path, comm.allgather(int(link_hashes(links, box, size))), attributes)
-    return links, attributes
+    return links, FieldHeader.of(size, attributes)
 
 
-def scan_field(path: Path) -> tuple[float, int, dict[str, Any]]:
-    """Verify the checksum, and return the plaquette, the charge and the attributes. Not collective.
+def scan_field(path: Path) -> tuple[float, int, FieldHeader]:
+    """Verify the checksum, and return the plaquette, the charge and the header. Not collective.
 
     Only some time slices are held at once.
     """
@@ -161,4 +185,4 @@ def scan_field(path: Path) -> tuple[float, int, dict[str, Any]]:
             angles = inner_plaquettes(np.concatenate([links, links[:, :, :1]], axis=2))
             g, flux = g + np.cos(angles).sum(), flux + wrap(angles).sum()
     _require_checksum(path, hashes, attributes)
-    return float(g / (size[0] * size[1])), round(flux / (2 * np.pi)), attributes
+    return float(g / (size[0] * size[1])), round(flux / (2 * np.pi)), FieldHeader.of(size, attributes)

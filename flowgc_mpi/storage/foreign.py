@@ -6,19 +6,17 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import binary_fields, hdf5
 from flowgc_mpi.storage.array_fields import LINKS, ArrayStack, stack_of_array
 from flowgc_mpi.storage.arrays.contents import choose
 from flowgc_mpi.storage.arrays.formats import contents_of
 from flowgc_mpi.storage.arrays.unpacking import PlainFile, Unpacker
-from flowgc_mpi.storage.fields import read_field, read_header
+from flowgc_mpi.storage.fields import FieldHeader, read_field, read_header
 from flowgc_mpi.storage.packs import Pack
 from flowgc_mpi.storage.stacks import Filling, Hints, Stack, oriented
 from flowgc_mpi.storage.text_fields import TextStack
@@ -29,7 +27,7 @@ _log = logging.getLogger("flowgc")
 
 class _OwnField(Stack):
     def __init__(self, file: PlainFile, hints: Hints) -> None:
-        links, self._attributes = read_field(Communicator(), file.path)
+        links, self._header = read_field(Communicator(), file.path)
         self._links = oriented(file.name, links, 0, hints)
 
     def read(self, first: int, last: int) -> np.ndarray:
@@ -38,8 +36,8 @@ class _OwnField(Stack):
     def account(self) -> str:
         return "a field of flowgc"
 
-    def attributes(self, number: int) -> dict[str, Any]:
-        return self._attributes
+    def header(self, number: int) -> FieldHeader:
+        return self._header
 
 
 class _OwnPack(Stack):
@@ -54,8 +52,8 @@ class _OwnPack(Stack):
     def account(self) -> str:
         return "a pack of flowgc"
 
-    def attributes(self, number: int) -> dict[str, Any]:
-        return self._pack.attributes | {"step": int(self._pack.steps[self._places[number]])}
+    def header(self, number: int) -> FieldHeader:
+        return self._pack.header._replace(step=int(self._pack.steps[self._places[number]]))
 
 
 def _own_stack(file: PlainFile, hints: Hints) -> Stack:
@@ -96,7 +94,7 @@ def _check_filling(name: object, stack: Stack, number: int) -> None:
         _log.warning("field %d of %s is all zeros or another constant, as if it was never written", number, name)
 
 
-def _one_of(name: object, stack: Stack, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
+def _one_of(name: object, stack: Stack, hints: Hints) -> tuple[np.ndarray, FieldHeader]:
     for note in stack.notes:
         _log.warning("%s", note)
     number = _chosen(name, stack.count, hints.index)
@@ -105,7 +103,7 @@ def _one_of(name: object, stack: Stack, hints: Hints) -> tuple[np.ndarray, dict[
     if stack.had_choice:
         which = f"field {number} of {stack.count}" if stack.count > 1 else "the field"
         _log.info("%s: took %s from %s", name, which, stack.account())
-    return links, stack.attributes(number)
+    return links, stack.header(number) or FieldHeader((links.shape[1], links.shape[2]))
 
 
 def links_from_array(name: object, array: np.ndarray, hints: Hints) -> np.ndarray:
@@ -113,18 +111,18 @@ def links_from_array(name: object, array: np.ndarray, hints: Hints) -> np.ndarra
     return _one_of(name, stack_of_array(name, array, hints), hints)[0]
 
 
-def plain_field(path: Path, hints: Hints) -> tuple[Pair, dict[str, Any]] | None:
-    """The extents and attributes of a single field of this code that the hints leave as it is. None for any other."""
+def plain_field(path: Path, hints: Hints) -> FieldHeader | None:
+    """The header of a single field of this code that the hints leave as it is. None for any other."""
     if path.is_file() and not hints.index and not hints.time_axis and hdf5.is_ours(path):
         with suppress(InputError):
-            size, attributes = read_header(path)
-            if "checksum" in attributes and hints.size in (None, size):
-                return size, attributes
+            header = read_header(path)
+            if header.checksum and hints.size in (None, header.size):
+                return header
     return None
 
 
-def read_links(path: Path, hints: Hints | None = None) -> tuple[np.ndarray, dict[str, Any]]:
-    """The link angles (2, L0, L1) in a file of any known format, and the attributes of a file of this code."""
+def read_links(path: Path, hints: Hints | None = None) -> tuple[np.ndarray, FieldHeader]:
+    """The link angles (2, L0, L1) in a file of any known format, and what the file says of them."""
     hints = hints or Hints()
     with Unpacker() as unpacker, fields_in(unpacker.plain(path), hints) as stack:
         return _one_of(path, stack, hints)

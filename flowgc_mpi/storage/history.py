@@ -18,6 +18,7 @@ import numpy as np
 from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.fermions.select import record_of, recorded
+from flowgc_mpi.records import TunedSettings
 from flowgc_mpi.storage import atomic, hdf5
 from flowgc_mpi.tables import Series, SeriesKind, Table, length, merged, select, stacked
 from flowgc_mpi.theory import Quarks
@@ -40,16 +41,12 @@ class History:
     steps: Table = field(default_factory=dict)
     series: Sequence[Series] = ()
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return json.loads(self.attributes["parameters"])
-
     @cached_property
     def definition(self) -> ChainDefinition:
-        return ChainDefinition.from_json(self.parameters)
+        return ChainDefinition.from_json(json.loads(self.attributes["parameters"]))
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TunedSettings:
         return json.loads(self.attributes["settings"])
 
     @property

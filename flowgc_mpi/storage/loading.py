@@ -9,10 +9,12 @@ import numpy as np
 
 from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parameters.declared import SIZE
 from flowgc_mpi.parameters.options import converted, integer
 from flowgc_mpi.paths import path_of
 from flowgc_mpi.storage.export import Selection
+from flowgc_mpi.storage.fields import FieldHeader
 from flowgc_mpi.storage.foreign import links_from_array, read_links
 from flowgc_mpi.storage.stacks import Hints
 
@@ -26,11 +28,12 @@ def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def one_field(source: Any, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
-    """The angles of a file or an array, and the attributes of a file of this code."""
+def one_field(source: Any, hints: Hints) -> tuple[np.ndarray, FieldHeader]:
+    """The angles of a file or an array, and what the file says of them."""
     if not is_path(source):
         array = on_host("the field", source)
-        return links_from_array("the array", array.astype(float) if array.dtype.kind in "iu" else array, hints), {}
+        links = links_from_array("the array", array.astype(float) if array.dtype.kind in "iu" else array, hints)
+        return links, FieldHeader((links.shape[1], links.shape[2]))
     if (path := path_of(source)).is_dir():
         raise InputError(f"{path} is a folder. measure_run measures the saved fields of a run.")
     return read_links(path, hints)
@@ -39,7 +42,7 @@ def one_field(source: Any, hints: Hints) -> tuple[np.ndarray, dict[str, Any]]:
 def load_links(
     path: str | os.PathLike[str],
     *,
-    size: Any = None,
+    size: int | str | Pair | None = None,
     index: int | None = None,
     time_axis: int | None = None,
     thin: int = 1,
@@ -47,6 +50,16 @@ def load_links(
     """The link angles (2, L0, L1) in a file of this code or another. Not collective.
 
     For the folder of a run, all its saved fields as (N, 2, L0, L1), replica by replica, or every `thin`-th of each.
+
+    Args:
+        path: a file, or the folder of a run
+        size: the extents of a text file that is not square, time first
+        index: which field of several, from 0
+        time_axis: which direction of the file is time
+        thin: the distance between the fields that are taken from a run
+
+    Example:
+        >>> fields = flowgc_mpi.load_links("runs/first", thin=2)
     """
     source = path_of(path)
     hints = make_hints(size, index, time_axis)

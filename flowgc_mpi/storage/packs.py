@@ -21,7 +21,7 @@ import numpy as np
 from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.lattice.geometry import Box, Pair
 from flowgc_mpi.storage import atomic, hdf5
-from flowgc_mpi.storage.fields import link_hashes
+from flowgc_mpi.storage.fields import FieldHeader, link_hashes
 
 
 def _checksums(links: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -74,6 +74,11 @@ class Pack:
         with atomic.replacing(path) as partial:
             _lay_out(partial, attributes, size, steps)
         return cls.open(path)
+
+    @property
+    def header(self) -> FieldHeader:
+        """What all its fields share."""
+        return FieldHeader.of(self.size, self.attributes)
 
     def filled(self) -> np.ndarray:
         """The places that hold a field."""

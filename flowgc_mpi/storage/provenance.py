@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.errors import ForeignFileError
+from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.errors import ForeignFileError, InputError
 from flowgc_mpi.fermions.base import Fermions
+from flowgc_mpi.parameters.declared import RunOptions
+from flowgc_mpi.parameters.options import Recorded, options_of
 from flowgc_mpi.storage.history import History
 
-_WHEN_ABSENT = {"flavours": 2, "instantons": 0, "fermions": "wilson", "determinant": "whole"}
+# What a definition means by leaving a parameter out.
+_WHEN_ABSENT = {"fermions": "wilson", "determinant": "whole"} | {
+    item.name: item.default for item in options_of(RunOptions) if item.metadata["recorded"] is Recorded.IF_CHANGED
+}
 
 
 def _shown(name: str, value: Any) -> Any:
@@ -23,14 +28,24 @@ def _shown(name: str, value: Any) -> Any:
     return Fermions.from_json(value).identity() if name == "fermions" and isinstance(value, dict) else value
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any], where: tuple[str, str] = ("here", "was")) -> str:
-    """How two definitions of a job differ, or nothing."""
-    old, new = _WHEN_ABSENT | dict(stored), _WHEN_ABSENT | dict(wanted)
-    names = [name for name in old | new if old.get(name) != new.get(name)]
+def differing(old: Mapping[str, Any], new: Mapping[str, Any], where: tuple[str, str] = ("here", "was")) -> str:
+    """How two sets of JSON values differ, in words, or nothing."""
+    names = [name for name in {**old, **new} if old.get(name) != new.get(name)]
     if "algorithm" in names:  # the rest follows from that
         names = ["algorithm"]
     shown = ((name, _shown(name, new.get(name)), _shown(name, old.get(name))) for name in names)
     return "; ".join(f"{name} is {now} {where[0]} and {where[1]} {before}" for name, now, before in shown)
+
+
+def differences(stored: ChainDefinition, wanted: ChainDefinition, where: tuple[str, str] = ("here", "was")) -> str:
+    """How two definitions differ, in words, or nothing."""
+    return differing(_WHEN_ABSENT | stored.to_json(), _WHEN_ABSENT | wanted.to_json(), where)
+
+
+def require_same_chain(out: Path, stored: ChainDefinition, wanted: ChainDefinition) -> None:
+    """Refuse to continue a folder's chain with another definition. One without a seed takes the stored seed."""
+    if difference := differences(stored, wanted.with_seed(stored.seed) if wanted.seed is None else wanted):
+        raise InputError(f"{out} holds another chain: {difference}. Use its parameters, or another --out.")
 
 
 def refuse_foreign(path: Path, reason: str) -> None:
@@ -39,14 +54,16 @@ def refuse_foreign(path: Path, reason: str) -> None:
 
 
 def require_own(
-    history: History, path: Path, attributes: Mapping[str, Any], steps: Any = (), plaquettes: Any = ()
+    history: History, path: Path, definition: ChainDefinition | None, steps: Any = (), plaquettes: Any = ()
 ) -> None:
     """Refuse a file that has other parameters than the history, or other plaquettes at the steps that both have.
 
     The second catches a chain with the same seed that went another way, as it does on another kind of processor.
     """
-    theirs = json.loads(attributes.get("parameters", "{}"))
-    refuse_foreign(path, differences(history.parameters, theirs, ("in it,", "in the history it is")))
+    if definition is None:
+        refuse_foreign(path, "it has no parameters")
+    elif definition != history.definition:
+        refuse_foreign(path, differences(history.definition, definition, ("in it,", "in the history it is")))
     steps = np.atleast_1d(steps).astype(int)
     plaquettes = np.atleast_1d(plaquettes)
     known = (steps >= 1) & (steps <= history.last_step)

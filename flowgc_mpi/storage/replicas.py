@@ -6,8 +6,9 @@ import json
 import logging
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import DamagedFileError, InputError
 from flowgc_mpi.parallel.streams import replica_seed
 from flowgc_mpi.storage import atomic, hdf5
@@ -20,17 +21,18 @@ LIST = "replicas.json"
 
 
 class Replicas(NamedTuple):
-    """`parameters` define replica 0. The others differ from it in their seed alone.
+    """`first` defines replica 0. The others differ from it in their seed alone.
 
     `begun` are those that are known to have had a checkpoint. Version 0.2 did not record them.
     """
 
     number: int
-    parameters: dict[str, Any]
+    first: ChainDefinition
     begun: frozenset[int] | None = None
 
-    def definition(self, replica: int) -> dict[str, Any]:
-        return self.parameters | {"seed": replica_seed(self.parameters["seed"], replica)}
+    def definition(self, replica: int) -> ChainDefinition:
+        assert self.first.seed is not None
+        return self.first.with_seed(replica_seed(self.first.seed, replica))
 
 
 def replica_folder(out: Path, replica: int) -> RunFolder:
@@ -45,16 +47,16 @@ def read_replicas(out: Path) -> Replicas | None:
     try:
         content = json.loads(read_text(path))
         hdf5.require_known_format(path, content["format_version"])
-        parameters = content["parameters"] | {"seed": int(content["parameters"]["seed"])}
+        first = ChainDefinition.from_json(content["parameters"]).with_seed(int(content["parameters"]["seed"]))
         begun = frozenset(map(int, content["begun"])) if "begun" in content else None
-        return Replicas(int(content["replicas"]), parameters, begun)
+        return Replicas(int(content["replicas"]), first, begun)
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedFileError(f"{path} is damaged ({error})") from None
 
 
 def write_replicas(out: Path, replicas: Replicas) -> None:
-    seeds = [replicas.definition(replica)["seed"] for replica in range(replicas.number)]
-    content = hdf5.stamped({"replicas": replicas.number, "parameters": replicas.parameters, "seeds": seeds})
+    seeds = [replicas.definition(replica).seed for replica in range(replicas.number)]
+    content = hdf5.stamped({"replicas": replicas.number, "parameters": replicas.first.to_json(), "seeds": seeds})
     content |= {} if replicas.begun is None else {"begun": sorted(replicas.begun)}
     atomic.write_bytes(out / LIST, json.dumps(content, indent=1).encode())
 
@@ -90,7 +92,7 @@ def run_of(out: Path) -> Path:
     return resolved.parent if re.fullmatch(r"replica\d+", resolved.name) and (resolved.parent / LIST).exists() else out
 
 
-def chain_folders(out: Path) -> list[tuple[RunFolder, dict[str, Any] | None]]:
+def chain_folders(out: Path) -> list[tuple[RunFolder, ChainDefinition | None]]:
     """The folders of a run's chains, each with the definition that it must have, if that is known."""
     if replicas := read_replicas(out):
         return [(replica_folder(out, number), replicas.definition(number)) for number in range(replicas.number)]
@@ -98,10 +100,10 @@ def chain_folders(out: Path) -> list[tuple[RunFolder, dict[str, Any] | None]]:
     return [(RunFolder(path), None) for path in sorted(by_hand, key=lambda path: int(path.name[7:])) or [out]]
 
 
-def require_listed(chain: StoredChain, definition: dict[str, Any] | None) -> StoredChain:
+def require_listed(chain: StoredChain, definition: ChainDefinition | None) -> StoredChain:
     if definition is not None:
         where = ("in it,", f"by {LIST} it is")
-        refuse_foreign(chain.folder.path, differences(definition, chain.history.parameters, where))
+        refuse_foreign(chain.folder.path, differences(definition, chain.history.definition, where))
     return chain
 
 

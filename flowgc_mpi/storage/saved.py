@@ -15,7 +15,7 @@ from flowgc_mpi.errors import DamagedFileError, ForeignFileError
 from flowgc_mpi.lattice.gauge import mean_plaquette
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.storage import atomic
-from flowgc_mpi.storage.fields import read_field, read_header
+from flowgc_mpi.storage.fields import FieldHeader, read_field, read_header
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.history import History, read_history
 from flowgc_mpi.storage.missing_fields import lost_fields
@@ -35,9 +35,9 @@ class SavedField(NamedTuple):
 def read_measurements(history: History, path: Path) -> History:
     """A file of measurements of the chain that has this history."""
     measured = read_history(path)
-    require_own(history, path, measured.attributes)
+    require_own(history, path, measured.definition)
     for series in measured.series:
-        require_own(history, path, measured.attributes, series.table["step"], series.table["plaquette"])
+        require_own(history, path, measured.definition, series.table["step"], series.table["plaquette"])
     return measured
 
 
@@ -63,7 +63,7 @@ class StoredChain:
     def pack(self, path: Path) -> Pack:
         if path not in self._packs:
             self._packs[path] = Pack.open(path)
-            require_own(self.history, path, self._packs[path].attributes)
+            require_own(self.history, path, self._packs[path].header.definition)
         return self._packs[path]
 
     def fields_of(self, path: Path) -> list[SavedField]:
@@ -88,20 +88,20 @@ class StoredChain:
     def witnesses(self) -> Iterator[SavedField]:
         for path in atomic.versions_of(self.folder.witness):
             with suppress(DamagedFileError, ForeignFileError):
-                attributes = read_header(path)[1]
-                self._check_single(field := SavedField(attributes["step"], path), attributes)
+                header = read_header(path)
+                self._check_single(field := SavedField(header.step, path), header)
                 yield field
 
-    def _check_single(self, field: SavedField, attributes: dict) -> None:
-        require_own(self.history, field.path, attributes, attributes["step"], attributes["plaquette"])
-        if attributes["step"] != field.step:
-            raise DamagedFileError(f"{field.path} holds the field of step {attributes['step']}")
+    def _check_single(self, field: SavedField, header: FieldHeader) -> None:
+        require_own(self.history, field.path, header.definition, header.step, header.plaquette)
+        if header.step != field.step:
+            raise DamagedFileError(f"{field.path} holds the field of step {header.step}")
 
     def check(self, fields: list[SavedField]) -> None:
         """Refuse fields of another chain, reading no more than that takes."""
         for field in fields:
             if field.place is None:
-                self._check_single(field, read_header(field.path)[1])
+                self._check_single(field, read_header(field.path))
         for _ in self.read([field for field in fields if field.place is not None]):
             pass
 
@@ -111,8 +111,8 @@ class StoredChain:
         while at < len(fields):
             first = fields[at]
             if first.place is None:
-                links, attributes = read_field(Communicator(), first.path)
-                self._check_single(first, attributes)
+                links, header = read_field(Communicator(), first.path)
+                self._check_single(first, header)
                 batch = links[None]
             else:
                 pack = self.pack(first.path)
@@ -120,6 +120,6 @@ class StoredChain:
                 end = next((later for later in range(at, end) if fields[later].path != first.path), end)
                 places = np.array([field.place for field in fields[at:end]])
                 batch = pack.read(places)
-                require_own(self.history, first.path, pack.attributes, pack.steps[places], mean_plaquette(batch))
+                require_own(self.history, first.path, pack.header.definition, pack.steps[places], mean_plaquette(batch))
             at += len(batch)
             yield batch

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.storage.fields import FieldHeader
 from flowgc_mpi.storage.index_orders import IndexOrder, Sample
 
 _log = logging.getLogger("flowgc")
@@ -55,9 +55,9 @@ class Stack(ABC):
     def account(self) -> str:
         """What is taken from the file, and in which index order."""
 
-    def attributes(self, number: int) -> dict[str, Any]:
-        """The HDF5 attributes of a field of this code."""
-        return {}
+    def header(self, number: int) -> FieldHeader | None:
+        """The header of a field of this code."""
+        return None
 
     def fillings(self, first: int, last: int) -> np.ndarray:
         """The `Filling` of each of these places."""

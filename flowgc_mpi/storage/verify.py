@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import DamagedFileError, ForeignFileError, InputError
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.fields import scan_field
@@ -26,7 +26,7 @@ from flowgc_mpi.storage.saved import StoredChain, read_measurements
 class _Inspection:
     """Of one chain's folder. Without a whole history, each file is still checked by itself."""
 
-    def __init__(self, folder: RunFolder, definition: dict[str, Any] | None) -> None:
+    def __init__(self, folder: RunFolder, definition: ChainDefinition | None) -> None:
         self._folder, self._definition = folder, definition
         self._history: History | None = None
         self._steps = set(folder.configs())  # of the saved fields that are there
@@ -48,14 +48,14 @@ class _Inspection:
     def _other_table(self, path: Path) -> None:
         table = read_measurements(self._history, path) if self._history else read_history(path)
         if self._history and table.last_step:
-            require_own(self._history, path, table.attributes, table.steps["step"], table.steps["plaquette"])
+            require_own(self._history, path, table.definition, table.steps["step"], table.steps["plaquette"])
 
     def _field(self, named_step: int | None, path: Path) -> None:
         plaquette, charge, stored = scan_field(path)
-        step = stored["step"]
-        claims = {"its attributes": (stored["plaquette"], stored["charge"])}
+        step = stored.step
+        claims = {"its attributes": (stored.plaquette, stored.charge)}
         if self._history:
-            require_own(self._history, path, stored, step, plaquette)
+            require_own(self._history, path, stored.definition, step, plaquette)
             if 0 < step <= self._history.last_step:
                 claims["the history"] = (
                     self._history.steps["plaquette"][step - 1],

@@ -6,8 +6,9 @@ import logging
 import shutil
 import time
 from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 from flowgc_mpi.backend.select import gpu_of_rank, torch_trouble
 from flowgc_mpi.errors import DamagedFileError, InputError
@@ -20,12 +21,35 @@ from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.storage.folder import set_aside
 from flowgc_mpi.storage.lock import locked
-from flowgc_mpi.storage.provenance import differences
+from flowgc_mpi.storage.provenance import differing
 
 if TYPE_CHECKING:
+    from mpi4py import MPI
+    from torch import Tensor
+
     from flowgc_mpi.training.trainer import Trainer
 
 _log = logging.getLogger("flowgc")
+
+
+class Era(TypedDict):
+    """How the flow does after one era."""
+
+    era: int
+    periodic: bool
+    loss: float
+    effective_sample_size: float
+    acceptance: float
+    core_seconds: float  # since the training began
+
+
+@dataclass
+class _Progress:
+    """What the state of a training records beside its tensors."""
+
+    eras: list[Era] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)  # of the era that has begun
+    core_seconds: float = 0.0
 
 
 def _device(choice: str, comm: Communicator) -> str:
@@ -66,16 +90,16 @@ def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
     return Trainer(flow, schedule, comm, torch.device(device))
 
 
-def _stored(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str, Any]]:
+def _stored(path: Path, p: TrainingParameters) -> tuple[dict[str, Tensor], _Progress]:
     from flowgc_mpi.flows.weights import unpack
 
     tensors, description = unpack(path)
-    if different := differences(description.get("training", {}), p.definition()):
+    if different := differing(description.get("training", {}), p.definition()):
         raise InputError(f"{path} holds another training: {different}. Use its parameters, or another --out.")
-    return tensors, description
+    return tensors, _Progress(description["eras"], description.get("losses", []), description["core_seconds"])
 
 
-def _last_state(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict[str, Any]] | None:
+def _last_state(path: Path, p: TrainingParameters) -> tuple[dict[str, Tensor], _Progress] | None:
     for version in atomic.versions_of(path):
         try:
             return _stored(version, p)
@@ -85,11 +109,17 @@ def _last_state(path: Path, p: TrainingParameters) -> tuple[dict[str, Any], dict
 
 
 def train(
-    parameters: TrainingParameters, *, comm: Any = None, on_era: Callable[[dict[str, Any]], None] | None = None
+    parameters: TrainingParameters, *, comm: MPI.Comm | None = None, on_era: Callable[[Era], None] | None = None
 ) -> Outcome:
     """Train the model `parameters.out`. Until it is done, its state lies in the folder OUT.training. Collective.
 
-    `on_era` is called on rank 0 with the era, the loss, the effective sample size and the acceptance.
+    Args:
+        parameters: the flow, its schedule and its file
+        comm: the ranks that share each batch; by default all that were launched
+        on_era: is called on rank 0 with the era, the loss, the effective sample size and the acceptance
+
+    Example:
+        >>> flowgc_mpi.train(flowgc_mpi.TrainingParameters(beta=6.28, out="model.safetensors"), on_era=print)
     """
     p, ranks = parameters, world(comm)
     out, folder = Path(p.out), Path(f"{p.out}.training")
@@ -107,16 +137,16 @@ def train(
 
 
 def _advance(
-    trainer: Trainer, p: TrainingParameters, state: Path, watch: Watch, on_era: Callable[[dict[str, Any]], None] | None
+    trainer: Trainer, p: TrainingParameters, state: Path, watch: Watch, on_era: Callable[[Era], None] | None
 ) -> str | None:
     from flowgc_mpi.flows.weights import pack, pack_model
 
     comm = trainer.comm
-    notes: dict[str, Any] = {"training": p.definition(), "eras": [], "losses": [], "core_seconds": 0.0}
+    progress, notes = _Progress(), {"training": p.definition()}
     comm.on_root(lambda: atomic.remove_partials(state.parent, "*"))
     if last := comm.on_root(lambda: _last_state(state, p)):
         trainer.restore(last[0])
-        notes = {name: last[1][name] for name in notes}
+        progress = last[1]
     if comm.is_root:
         _log.info(
             "training from epoch %d of %d; ranks: %d, device: %s",
@@ -128,21 +158,35 @@ def _advance(
     while trainer.epoch < trainer.schedule.total:
         reason, due = watch.poll()
         if reason or due:
-            comm.on_root(lambda: atomic.write_bytes(state, pack(trainer.tensors(), notes), keep_previous=True))
+            comm.on_root(
+                lambda: atomic.write_bytes(state, pack(trainer.tensors(), notes | asdict(progress)), keep_previous=True)
+            )
             watch.checkpointed()
         if reason:
             return reason
         started = time.perf_counter()
         periodic = trainer.periodic
-        notes["losses"].append(trainer.step())
-        notes["core_seconds"] += (time.perf_counter() - started) * comm.size
+        progress.losses.append(trainer.step())
+        progress.core_seconds += (time.perf_counter() - started) * comm.size
         if trainer.epoch % p.epochs == 0:
-            era = {"era": trainer.epoch // p.epochs, "periodic": periodic, "loss": sum(notes["losses"]) / p.epochs}
-            notes["eras"].append(era | trainer.evaluate()._asdict() | {"core_seconds": notes["core_seconds"]})
-            notes["losses"] = []
+            quality = trainer.evaluate()
+            era = Era(
+                era=trainer.epoch // p.epochs,
+                periodic=periodic,
+                loss=sum(progress.losses) / p.epochs,
+                effective_sample_size=quality.effective_sample_size,
+                acceptance=quality.acceptance,
+                core_seconds=progress.core_seconds,
+            )
+            progress.eras.append(era)
+            progress.losses = []
             if on_era:
-                on_era(notes["eras"][-1])
-    del notes["losses"]
-    notes |= {"acceptance": notes["eras"][-1]["acceptance"], "command": p.command()}
-    comm.on_root(lambda: atomic.write_bytes(Path(p.out), pack_model(trainer.flow, notes)))
+                on_era(era)
+    result = {
+        "eras": progress.eras,
+        "core_seconds": progress.core_seconds,
+        "acceptance": progress.eras[-1]["acceptance"],
+        "command": p.command(),
+    }
+    comm.on_root(lambda: atomic.write_bytes(Path(p.out), pack_model(trainer.flow, notes | result)))
     return None

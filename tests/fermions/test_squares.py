@@ -124,7 +124,7 @@ def test_a_large_lattice_gets_larger_blocks_unless_it_is_stored_or_told():
     assert new.block == 32 and "--block 32" in note and memory_per_rank(new, 1) < 2.5e9
     assert settled(LARGE, new.chain("tree"), 1)[0].chain("tree") == new.chain("tree")
     old = replace(LARGE, determinant="whole").chain("tree")
-    assert "determinant" not in old and settled(LARGE, old, 1)[0].chain("tree") == old
+    assert "determinant" not in old.options and settled(LARGE, old, 1)[0].chain("tree") == old
     assert settled(fg.Parameters(size=2048, beta=8.45, m0=0.0, block=16), None, 1)[0].block == 16
 
 

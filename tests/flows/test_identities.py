@@ -116,7 +116,7 @@ def test_the_compiled_tree_flow_and_that_of_replicas_have_the_links_of_the_defin
 @pytest.mark.parametrize("each", [1, 3, 18])
 def test_a_network_gives_a_replica_the_bits_that_it_gets_alone(backend, domain, hidden, each):
     def answers(replicas, own):
-        (sampler,) = torch_samplers(flow, backend, replicas, old_rounding=False)
+        (sampler,) = torch_samplers(flow, backend, replicas, batch_networks=True)
         return sampler.propose(links[own], noise[own]) + sampler.weigh(links[own])
 
     flow = random_coupling(domain, 8, "standard", hidden)

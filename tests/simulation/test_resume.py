@@ -1,6 +1,7 @@
 import errno
 import os
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,7 @@ from helpers import SHORT, assert_identical, assert_refused, contents, flags, fl
 
 import flowgc_mpi
 from flowgc_mpi.errors import StorageError
+from flowgc_mpi.parameters.options import Recorded, integer, option
 from flowgc_mpi.storage import lock
 
 
@@ -194,3 +196,32 @@ def test_a_run_starts_from_a_file_which_it_needs_only_once(tmp_path, whole):
     np.testing.assert_array_equal(flowgc_mpi.load_links(tmp_path / "run/checkpoint.h5"), flowgc_mpi.load_links(source))
     Path(source).unlink()
     assert len(history(run_short(tmp_path / "run", start=source, thermalize=0).out)["step"]) == 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithNewOption(flowgc_mpi.Parameters):
+    hits: int = option(integer(0), 1, "N", "an option of which nothing else knows")
+
+
+@pytest.mark.parametrize(("first", "other"), [(1, 2), (2, 1), (2, 3)])
+def test_a_declaration_is_enough_for_a_resume_to_refuse_another_value(tmp_path, first, other):
+    def run(hits, steps):
+        return flowgc_mpi.run(WithNewOption(**SHORT | {"thermalize": 0, "steps": steps}, hits=hits, out=tmp_path))
+
+    run(first, 1)
+    with pytest.raises(flowgc_mpi.InputError, match="holds another chain: hits is"):
+        run(other, 2)
+    assert run(first, 2).step == 2
+
+
+def test_a_run_from_before_an_option_goes_on_with_its_default(partial, whole):
+    flowgc_mpi.run(WithNewOption(**SHORT, out=partial))
+    assert_identical(partial, whole)
+
+
+def test_an_option_that_no_algorithm_lists_still_defines_the_chain():
+    @dataclass(frozen=True, kw_only=True)
+    class Unlisted(flowgc_mpi.Parameters):
+        hits: int = option(integer(0), 1, "N", "", Recorded.BY_ALGORITHM)
+
+    assert Unlisted(**SHORT, hits=2).chain("tree") != Unlisted(**SHORT).chain("tree")

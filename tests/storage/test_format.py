@@ -18,7 +18,9 @@ from flowgc_mpi.errors import DamagedFileError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.flows.select import select_flow
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.records import Tuning
 from flowgc_mpi.simulation.chain import Blueprint, Chains, Snapshot, lattice_for
+from flowgc_mpi.storage.checkpoints import ChainState
 from flowgc_mpi.storage.fields import read_header
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.saved import StoredChain
@@ -65,12 +67,12 @@ def test_a_stored_field_is_followed_by_its_stored_steps(backend, folder, values)
     chain, parameters = StoredChain(RunFolder(STORED.parent / folder)), flowgc_mpi.Parameters(**SHORT | values)
     (links,) = next(chain.read([field for field in chain.fields() if field.step == 8]))
     lattice = lattice_for(parameters, Communicator(), backend)
-    statistics = json.loads(read_header(chain.folder.checkpoint)[1]["state"])["statistics"]
-    log_det, tuning = log_dets(lattice, links, parameters.theory.operators), (chain.history.settings, statistics)
+    statistics = json.loads(read_header(chain.folder.checkpoint).state)["statistics"]
+    log_det, tuning = log_dets(lattice, links, parameters.theory.operators), Tuning(chain.history.settings, statistics)
     chains = Chains(
         Blueprint(parameters, Communicator()),
         lattice,
-        [Snapshot(chain.history.parameters["seed"], 8, links, log_det, tuning)],
+        [Snapshot(chain.history.definition.seed, 8, links, ChainState(log_det, tuning))],
     )
     for place in (8, 9):
         (row,) = chains.advance()
@@ -97,7 +99,7 @@ def test_a_run_of_format_3_is_verified_analysed_and_extended(flowgc, tmp_path):
 
 def test_a_stored_chain_keeps_its_rounding_beside_a_new_replica(tmp_path):
     def old_rounding(folder):
-        return json.loads(read_header(folder / "checkpoint.h5")[1]["state"])["old_rounding"]
+        return json.loads(read_header(folder / "checkpoint.h5").state)["old_rounding"]
 
     alone, joined = (shutil.copytree(STORED.parent / "format2/run", tmp_path / name) for name in ("alone", "joined"))
     run_short(alone, **FORMAT_2, steps=16)
