@@ -10,11 +10,11 @@ from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import replica_seed
 from flowgc_mpi.simulation.chain import Blueprint
-from flowgc_mpi.simulation.resume import Restart, clear_the_way, find_restart
 from flowgc_mpi.storage.checkpoints import ChainState
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.provenance import require_same_chain
 from flowgc_mpi.storage.replicas import Replicas, read_replicas, replica_folder, warn_of_lost_replicas, write_replicas
+from flowgc_mpi.storage.restart import Restart, clear_the_way, find_restart
 
 
 class ReplicaEntry(NamedTuple):
