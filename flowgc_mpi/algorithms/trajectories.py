@@ -13,7 +13,7 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_force, plaquette_sum, wrap
 from flowgc_mpi.parallel.streams import Purpose
-from flowgc_mpi.parameters.method import Options
+from flowgc_mpi.parameters.methods import Options
 from flowgc_mpi.records import TunedSettings, TuningStatistics
 
 _ERRORS_KEPT, _MOST_STEPS = 40, 200

@@ -10,8 +10,15 @@ from typing import cast
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
-from flowgc_mpi.parameters.method import PAPER_BLOCK, PAPER_DOMAIN, Changes, Layout, Objection
-from flowgc_mpi.parameters.methods import METHODS, hmc_can_simulate
+from flowgc_mpi.parameters.methods import (
+    METHODS,
+    PAPER_BLOCK,
+    PAPER_DOMAIN,
+    Changes,
+    Layout,
+    Objection,
+    hmc_can_simulate,
+)
 from flowgc_mpi.parameters.options import flag
 
 _UNASKED = ("flowgc", "sweep")

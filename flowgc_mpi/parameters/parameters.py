@@ -24,8 +24,7 @@ from flowgc_mpi.parameters.declared import (
     StartField,
 )
 from flowgc_mpi.parameters.layout import choose_layout
-from flowgc_mpi.parameters.method import DYNAMICS_OPTIONS, Layout, Method
-from flowgc_mpi.parameters.methods import METHODS
+from flowgc_mpi.parameters.methods import DYNAMICS_OPTIONS, METHODS, Layout, Method
 from flowgc_mpi.parameters.options import Recorded
 from flowgc_mpi.theory import Theory, run_name
 

@@ -9,7 +9,7 @@ from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.parameters.layout import as_flags
-from flowgc_mpi.parameters.method import Changes
+from flowgc_mpi.parameters.methods import Changes
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning import forecast
 from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion

@@ -14,7 +14,7 @@ from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
-from flowgc_mpi.parameters.method import Changes
+from flowgc_mpi.parameters.methods import Changes
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
 from flowgc_mpi.planning.masses import USUAL_PION, critical_mass, lightest_pion
 from flowgc_mpi.theory import Quarks, Theory

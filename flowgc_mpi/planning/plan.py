@@ -11,7 +11,7 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, name_or_own, refuse_kappa
 from flowgc_mpi.parameters.declared import BETA, DOMAIN, SIZE
 from flowgc_mpi.parameters.layout import as_flags
-from flowgc_mpi.parameters.method import Changes, least_domain
+from flowgc_mpi.parameters.methods import Changes, least_domain
 from flowgc_mpi.parameters.options import converted, integer, real
 from flowgc_mpi.parameters.parameters import Parameters, mass_from
 from flowgc_mpi.planning import forecast, masses
