@@ -69,10 +69,11 @@ def _exact_draw(lattice: Lattice, seed: int, beta: float) -> np.ndarray:
 def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array:
     """Fields of the pure gauge theory, from shifted passes of the tree flow over all domains of a cold field.
 
-    Where no domain divides the cells, the plaquettes are drawn directly, which takes more ranks no less time.
+    A domain must be large enough to hold a unit of flux. Where no such one divides the cells, the plaquettes are drawn
+    directly, which takes more ranks no less time.
     """
     side = largest_divisor(math.gcd(*lattice.cell), 16)
-    if side < 3:
+    if side < max(3, 1.5 * math.sqrt(beta)):
         return lattice.backend.xp.asarray(np.stack([_exact_draw(lattice, seed, beta) for seed in seeds]))
     links = cold_start(lattice, seeds)
     proposer = Proposer(TreePlan(side, beta), lattice.backend)

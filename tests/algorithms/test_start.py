@@ -12,6 +12,13 @@ def test_a_quenched_start_has_the_plaquette_of_the_pure_gauge_theory_on_any_size
     assert cosines.mean() == pytest.approx(reference.quenched_exact(16, 4.0)[0], abs=4 * 0.2 / cosines.size**0.5)
 
 
+@pytest.mark.parametrize(("extent", "beta"), [(9, 6.0), (12, 6.0), (20, 16.0), (24, 16.0)])
+def test_a_quenched_start_has_the_charges_of_the_pure_gauge_theory(extent, beta):
+    squares = [reference.charge(field) ** 2 for field in quenched_start(lattice_of((extent, extent)), range(100), beta)]
+    exact = reference.quenched_exact(extent, beta)[1]
+    assert np.mean(squares) == pytest.approx(exact, abs=0.6 * exact)
+
+
 def test_a_start_without_domains_is_an_exact_draw():
     links = quenched_start(lattice_of((4, 4)), range(2000), 3.0)
     cosines = np.cos(reference.plaquettes(links))
