@@ -89,5 +89,5 @@ class Chains:
         places = [at for _, _, at in self._series.values()]
         obs = pyerrors().Obs([value + count * part for part in sums], list(self._series), idl=places)
         with np.errstate(all="ignore"):
-            obs.gamma_method()
+            obs.gamma_method(S=2.0, tau_exp=0, N_sigma=1)  # whatever defaults the caller has given pyerrors
         return obs

@@ -27,7 +27,7 @@ def _read_replicas(path: Path, discard: int) -> tuple[list[Replica], int]:
             measured = [one for one in kept if length(one.table)]
             number = 0 if chain.folder.path == path else chain.folder.number
             own = [one.table["step"] for one in history.series[:1]]
-            intervals = (*(int(np.diff(at[:2], prepend=0)[-1]) for at in own), saving_interval(history))
+            intervals = (*(int(at[0]) for at in own if at[-1] == at[0] or at[1] == 2 * at[0]), saving_interval(history))
             replicas.append(
                 Replica(chain.folder.path, number, history.definition, history.settings, steps, measured, intervals)
             )

@@ -23,9 +23,9 @@ def _record(history: History) -> tuple[int, list[list[int]]]:
 
 
 def saving_interval(history: History) -> int:
-    """The steps between the first saved fields, or 0 if there is no record of any."""
-    ranges = _record(history)[1]
-    return ranges[0][2 if ranges[0][1] > ranges[0][0] else 0] if ranges else 0
+    """The steps between saved fields with which the run began, or 0 if there is no record of any."""
+    first, last, stride = next(iter(_record(history)[1]), (0, 0, 0))
+    return first if first in (last, stride) else 0
 
 
 def with_saved(history: History, steps: Iterable[int]) -> dict[str, str]:

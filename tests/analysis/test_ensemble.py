@@ -107,6 +107,13 @@ def test_exports_that_were_measured_at_other_intervals_can_be_subtracted(flowgc,
     assert difference.dvalue == pytest.approx(math.hypot(exported[0].dvalue, exported[1].dvalue))
 
 
+def test_the_callers_defaults_for_pyerrors_change_no_error(tmp_path, monkeypatch):
+    before = flowgc_mpi.analyze(write_run(tmp_path, 500))
+    monkeypatch.setattr(pyerrors().Obs, "S_global", 0)
+    monkeypatch.setattr(pyerrors().Obs, "tau_exp_global", 5.0)
+    assert flowgc_mpi.analyze(tmp_path) == before
+
+
 def test_exports_of_short_replicas_are_independent_and_keep_their_error(flowgc, tmp_path):
     exported = []
     for first in (0, 24):
