@@ -17,6 +17,7 @@ from flowgc_mpi.analysis.means import plain_mean
 from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.fermions.select import label
 from flowgc_mpi.fermions.wilson import WILSON
+from flowgc_mpi.observables.flavours import Flavours
 from flowgc_mpi.records import TunedSettings
 from flowgc_mpi.tables import Series, Table, length, select, stacked
 from flowgc_mpi.theory import Quarks, run_name
@@ -126,9 +127,17 @@ class Ensemble:
         return sorted({series.key: series for series in every}.values(), key=lambda one: one.chosen)
 
     def measured_with(self, quarks: Quarks, by_user: bool = False) -> dict[str, Series]:
-        """Our series that have these quarks or none, by name, or else the newest version of each of the user's."""
-        fitting = (series for series in self.series if series.kind.quarks in (None, quarks))
-        return {series.kind.name: series for series in fitting if (series.kind.code is not None) == by_user}
+        """Our series that have these quarks or none, by name, or else the newest version of each of the user's.
+
+        Of ours with several settings, that of the pion's quarks is taken, and then that with the largest settings.
+        """
+        fitting = [
+            one for one in self.series if one.kind.quarks in (None, quarks) and (one.kind.code is not None) == by_user
+        ]
+        if not by_user:
+            pion = Flavours.of(quarks, self.theory).up
+            fitting.sort(key=lambda one: (one.kind.setting("mass") == pion, sorted(one.kind.settings)))
+        return {series.kind.name: series for series in fitting}
 
     @property
     def valence_quarks(self) -> list[Quarks]:

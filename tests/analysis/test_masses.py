@@ -219,3 +219,10 @@ def test_momenta_and_eigenvalues_are_those_of_the_pions_quarks(tmp_path):
         np.testing.assert_allclose(run.values(name)[0], alone[name], rtol=1e-8)
     summary = flowgc_mpi.analyze(out)
     assert summary["eigenvalues_m0"] == 0.1 and "other quarks" not in summary["doubts"]["energy_p1"]
+
+
+def test_replicas_with_other_settings_give_one_result_in_any_order(tmp_path):
+    runs = [run_short(tmp_path / str(k), seed=k, eigenvalues=k, measure_every=4, sources=0).out for k in (2, 3)]
+    first, second = flowgc_mpi.analyze(*runs), flowgc_mpi.analyze(*runs[::-1])
+    assert len(first["eigenvalues"]) == 3 and first["eigenvalues"] == second["eigenvalues"]
+    assert sum("other settings on 3 fields" in warning for warning in first["warnings"]) == 1

@@ -9,7 +9,7 @@ from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Estimate, Mass
-from flowgc_mpi.analysis.estimators.pion import M_PS, other_quarks
+from flowgc_mpi.analysis.estimators.pion import M_PS
 from flowgc_mpi.analysis.fits import TOO_FEW, Fit
 from flowgc_mpi.analysis.means import UNLIKELY, Mean
 from flowgc_mpi.analysis.section import Analysis
@@ -69,4 +69,3 @@ def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
         yield from _early_fits(analysis.ensemble, starts)
         for eta in (one for one, mass, _ in fitted if mass.is_eta):
             yield from _light_eta(eta, analysis.mean(M_PS, scope=section.scope))
-        yield from other_quarks(section)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Mass, Plotted
 from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau, smoothed
 from flowgc_mpi.analysis.section import Section
@@ -72,15 +69,3 @@ def other_channels(section: Section) -> None:
 
 def moving_pion(k: int) -> Mass:
     return Mass(f"energy_p{k}", f"a·E_π at p = {k}·2π/L", 80, correlator=f"pseudoscalar_p{k}", flag="")
-
-
-def other_quarks(section: Section) -> Iterator[Doubt]:
-    """Version 0.3 measured the momenta with the first mass."""
-    if (series := section.series.get("momenta")) and (place := series.kind.setting("mass")) != section.flavours.up:
-        moving = list(filter(None, (section.get(moving_pion(k + 1)) for k in range(series.kind.setting("momenta")))))
-        masses = section.quarks.masses
-        text = (
-            f"{', '.join(one.name for one in moving)}: the momenta were measured with the mass {masses[place]:g}, and "
-            f"so this is not the pion, whose quarks have {masses[section.flavours.up]:g}. Measure them again"
-        )
-        yield Doubt(DoubtKind.OTHER_QUARKS, text, {one.key for one in moving})
