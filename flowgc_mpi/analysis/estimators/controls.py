@@ -7,23 +7,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Key
 from flowgc_mpi.analysis.estimators.equations import verdict_of
 from flowgc_mpi.analysis.estimators.gauge_loops import WILSON_LOOP
 from flowgc_mpi.analysis.estimators.steps import PLAQUETTE
 from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.tables import Series
 
 _FEWEST_FIELDS, _BLOCKS = 64, 8
 WORTHWHILE = 0.8  # of the plain error
 
 
-def with_equations(section: Section, *names: str) -> Data | None:
-    """The fields that have these observables and the equations, if those hold and are enough for a regression."""
-    data = section.measured(*names, "equations")
-    is_measured = section.ensemble.measurements  # the few fields of an import's own check do not count
-    return (
-        data if data and is_measured and data.rows >= _FEWEST_FIELDS and verdict_of(section.ensemble).passed else None
-    )
+def with_equations(ensemble: Ensemble, *series: Series, signed: bool = True) -> Data | None:
+    """The fields that have these series and the equations, if those hold and are enough for a regression."""
+    equations = ensemble.measured_with(ensemble.definition.quarks).get("equations")
+    if not (equations and ensemble.measurements and verdict_of(ensemble).passed):  # an import's own check is too sparse
+        return None
+    data = ensemble.data(*series, equations, signed=signed)
+    return data if data.rows >= _FEWEST_FIELDS else None
 
 
 def controlled(data: Data, values: np.ndarray, controls: np.ndarray) -> np.ndarray:
@@ -55,8 +57,8 @@ def _improve(section: Section, data: Data, values: np.ndarray, keys: Sequence[Ke
 
 
 def plaquette_and_loops(section: Section) -> None:
-    if data := with_equations(section):
+    if data := with_equations(section.ensemble):
         _improve(section, data, data.table["plaquette"][:, None], [Key(PLAQUETTE)])
-    if data := with_equations(section, "wilson_loops"):
+    if "wilson_loops" in section.series and (data := with_equations(section.ensemble, section.series["wilson_loops"])):
         keys = [one.key for one in section if one.quantity == WILSON_LOOP]
         _improve(section, data, data.table["wilson_loops"].reshape(data.rows, -1), keys)

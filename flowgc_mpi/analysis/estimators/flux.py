@@ -24,7 +24,8 @@ M_ETA_POLE = replace(_ETA, name="m_eta_pole", label="a·m_η, from the flux's po
 
 def controlled_flux(section: Section) -> tuple[Data, np.ndarray] | None:
     """The plaquette correlator with each momentum controlled by its own equations, if that clearly gains."""
-    plain, data = section.measured("plaquette_correlator"), with_equations(section, "plaquette_correlator")
+    plain = section.measured("plaquette_correlator")
+    data = plain and with_equations(section.ensemble, section.series["plaquette_correlator"])
     if not (plain and data):
         return None
     modes = np.fft.rfft(data.table["plaquette_correlator"]).real

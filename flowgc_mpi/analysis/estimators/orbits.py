@@ -8,10 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
+from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import DoubtKind
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Key, Origin, Quantity
 from flowgc_mpi.analysis.estimators.charges import FOURTH_CUMULANT, PROBABILITY, cumulant
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
+from flowgc_mpi.analysis.estimators.controls import controlled, with_equations
 from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED, PLAQUETTE, SUSCEPTIBILITY
 from flowgc_mpi.analysis.estimators.theta import (
     ELECTRIC_FIELD,
@@ -28,19 +31,38 @@ from flowgc_mpi.observables.orbits import Orbits
 from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import Quarks
 
+_WORTHWHILE = 0.9  # of the error without control variates
 _SHOWN = 100  # a P(Q) is given if it is so many times what the orbits leave out
+
+
+def _controlled_orbits(ensemble: Ensemble, series: Series) -> Data:
+    """An orbit's width follows the field's long waves. All its sums get the same control variates, so they stay consistent."""
+    data = ensemble.data(series, signed=False)
+    both = with_equations(ensemble, series, signed=False)
+    if not both or both.rows < data.rows:
+        return data
+    controls = np.hstack([both.table["equations"].reshape(both.rows, -1), both.table["flux_equations"][:, 0, 1:4]])
+    columns = {
+        name: controlled(both, sums.reshape(both.rows, -1), controls[:, None]).reshape(sums.shape)
+        for name in ("orbit_weights", "orbit_plaquette", "orbit_condensate")
+        if (sums := both.table.get(name)) is not None
+    }
+    squares = np.arange(data.table["orbit_weights"].shape[1]) ** 2
+    before, after = (data.mean(table["orbit_weights"] @ squares).error for table in (data.table, columns))
+    return data._replace(table=data.table | columns) if after and before and after < _WORTHWHILE * before else data
 
 
 class Sums:
     """The orbits of an ensemble at one θ. A column has a sum for each |Q|, and the signs are in those sums."""
 
     def __init__(self, section: Section, series: Series) -> None:
-        self.section, self.data, self.theta = (
+        self.section, self.theta, self.data = (
             section,
-            section.ensemble.data(series, signed=False),
             section.scope.theta or 0,
+            _controlled_orbits(section.ensemble, series),
         )
         self.weights = self.data.table["orbit_weights"]
+        self.plain = section.ensemble.data(series).table  # without control variates
         self.charges = np.arange(self.weights.shape[1])
         self.cosines = np.cos(self.theta * self.charges)
         self.left_out = self.data.mean("orbit_left_out").value
@@ -93,7 +115,8 @@ def _distribution(sums: Sums) -> None:
         mean = sums.mean(shares[:, None])
         if abs(mean.value) > _SHOWN * sums.left_out:
             key = sums.report(PROBABILITY, mean, sums.left_out / 2, str(q))
-            if np.count_nonzero(shares) < lognormal_needs(np.abs(shares), mean.tau_int.value or 0.5):
+            own = np.abs(sums.plain["orbit_weights"][:, abs(q)])
+            if np.count_nonzero(own) < lognormal_needs(own, mean.tau_int.value or 0.5):
                 section.doubt(DoubtKind.HEAVY_TAILS, "", [key])
 
 
