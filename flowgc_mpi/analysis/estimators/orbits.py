@@ -36,7 +36,7 @@ _SHOWN = 100  # a P(Q) is given if it is so many times what the orbits leave out
 
 
 def _controlled_orbits(ensemble: Ensemble, series: Series) -> Data:
-    """An orbit's width follows the field's long waves. All its sums get the same control variates, so they stay consistent."""
+    """An orbit's width follows the field's long waves. All its sums get the same controls, and so stay consistent."""
     data = ensemble.data(series, signed=False)
     both = with_equations(ensemble, series, signed=False)
     if not both or both.rows < data.rows:
