@@ -21,7 +21,7 @@ def length(table: Table) -> int:
 
 
 def select(table: Table, rows: slice | np.ndarray) -> Table:
-    """Like a slice, a choice of all the rows copies nothing."""
+    """Some rows of a table. Like a slice, a choice of all the rows copies nothing."""
     if isinstance(rows, np.ndarray) and len(rows) == length(table):
         is_all = rows.all() if rows.dtype == bool else np.array_equal(rows, np.arange(len(rows)))
         rows = slice(None) if is_all else rows

@@ -52,7 +52,7 @@ class Theory:
 
     @classmethod
     def of(cls, beta: float, m0: Any, flavours: Any = 2, fermions: Fermions = WILSON) -> Theory:
-        """From one mass and one count, or as many of each."""
+        """The theory with one mass and one count, or as many of each."""
         counts: dict[float, int] = {}
         for mass, count in zip(as_tuple(m0), as_tuple(flavours), strict=False):
             if count:
@@ -90,7 +90,7 @@ class Theory:
 
     @cached_property
     def powers(self) -> tuple[float, ...]:
-        """Those of the operators' determinants in the weight."""
+        """The powers of the operators' determinants in the weight."""
         return tuple(count / self.fermions.tastes for count in (*self.counts, -self.flavours)[: len(self.operators)])
 
     @cached_property
@@ -119,7 +119,7 @@ class Theory:
         return self.beta * g + self.flavours * per_flavour
 
     def log_weight(self, g: Any, log_dets: Any) -> Any:
-        """The same, given ln det D."""
+        """ln|weight|, given ln det D."""
         return self.log_weight_of_flavour(g, self.per_flavour(log_dets))
 
     def wilson_doublets(self) -> tuple[float, ...] | None:

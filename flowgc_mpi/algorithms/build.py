@@ -1,4 +1,4 @@
-"""From the parameters to the Markov step: the algorithm, and the steps that can be added to any of them."""
+"""The Markov step that the parameters describe: the algorithm, and the steps that can be added to any of them."""
 
 from __future__ import annotations
 

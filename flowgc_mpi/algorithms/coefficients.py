@@ -83,7 +83,7 @@ class LevelTuner(CouplingTuner):
     variables = (2, 3, 4)
 
     def fitted(self) -> Coefficients:
-        """From the top: each level's ΔF is the best linear prediction of the ΔF above it."""
+        """The coefficients with which each level's ΔF is the best linear prediction of the ΔF above it."""
         prior = Coefficients.initial(self.theory)
         second, third, fourth = self.regressions
         f3 = fourth.fit((self.theory.beta, 0.0, 0.0, self.theory.flavours), prior[3:], 0.03)

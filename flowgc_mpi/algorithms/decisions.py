@@ -12,7 +12,7 @@ Test = tuple[float, bool]  # ΔF and the decision
 
 
 class Decisions:
-    """Those of one replica. Its lists are indexed [domain][candidate] or [domain][test]."""
+    """The decisions of one replica. Its lists are indexed [domain][candidate] or [domain][test]."""
 
     def __init__(
         self, theory: Theory, n1: int, c11: float, g: list, weights: list, gauge_thresholds: list, thresholds: list
@@ -44,7 +44,7 @@ class Decisions:
         return self._gauge_tests(domain, turn, self.chosen[domain], self.level1)
 
     def likely(self, domain: int) -> list[int]:
-        """For each turn the candidate that level 3 will probably be asked about. With n1 = 1 that is certain."""
+        """The candidate of each turn that level 3 will probably be asked about. With n1 = 1 that is certain."""
         at, candidates = 0, []
         for turn in range(len(self._thresholds[domain])):
             before, at = at, self._gauge_tests(domain, turn, at, [])

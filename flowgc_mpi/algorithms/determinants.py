@@ -40,12 +40,12 @@ class Square:
         self.error, self.advised = statistics.get("square_check", (0.0, 0))
 
     def choose(self, errors: Errors) -> None:
-        """Asked for squares, it takes the largest where none would do."""
+        """Choose the side. If squares were asked for and none would do, take the largest."""
         side = errors.sufficient(self.side or first_guess(self._p.size, self._across), self._across)
         self.side = side if side or self._p.determinant == "auto" else min(self._p.size) // 2
 
     def is_chosen_after(self, step: int) -> bool:
-        """Halfway through the thermalisation and at its end, where `tune` has no say: exactness depends on it."""
+        """Whether the thermalisation is half done or done. `tune` has no say, since exactness depends on the side."""
         return self._p.may_use_squares and not self._p.square and step in (-(self._p.thermalize // 2), 0)
 
     def is_checked_after(self, step: int) -> bool:

@@ -26,7 +26,7 @@ class Domains(NamedTuple):
         return blocks.reshape(*self.g.shape[:-1], 2, side, side)
 
     def one_by_one(self) -> Iterator[Domains]:
-        """Each of several proposals (R, proposals, ...)."""
+        """The single proposals among several (R, proposals, ...)."""
         for index in range(self.g.shape[1]):
             yield Domains(self.links[:, index], self.g[:, index], self.log_q[:, index])
 

@@ -90,7 +90,7 @@ class FlowGC(Algorithm):
         return differences, recomputed_if_imprecise(self.lattice, links, operators, around.whole_log_det(new.piece))
 
     def _part_by_part(self, links: Array, step: Step, samples: Samples) -> tuple[Array, np.ndarray]:
-        """The same in a bounded memory, where the global test has no use for the blocks' matrices."""
+        """The inner levels in a bounded memory, where the global test has no use for the blocks' matrices."""
         lattice, colouring, operators = self.lattice, self.colouring, self.theory.operators
         kind, rim = PartNeighbourhoods if operators else NoNeighbourhoods, (colouring.block, colouring.block)
         signed, active = colouring.with_rim(links), colouring.active_links(links)

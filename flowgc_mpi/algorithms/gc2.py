@@ -15,7 +15,7 @@ from flowgc_mpi.theory import Theory
 
 
 class Gc2(Algorithm):
-    """For one replica."""
+    """The two-level step of one replica."""
 
     tests = ("level1", GLOBAL)
 

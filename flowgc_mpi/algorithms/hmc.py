@@ -44,7 +44,7 @@ class PseudofermionAction:
 
 
 class Hmc(Algorithm):
-    """For one replica."""
+    """The HMC step of one replica."""
 
     def __init__(self, lattice: Lattice, theory: Theory, dynamics: Dynamics, test: str) -> None:
         self.lattice, self.theory, self.tests = lattice, theory, (test,)

@@ -47,7 +47,7 @@ class ChargeWidth(Tuner):
         self.variance = self._bounded(quenched / (1 + theory.flavours / 2))
 
     def _bounded(self, variance: float) -> float:
-        """Rounded, so that the rounding of ln det leaves no trace in the chain."""
+        """The variance, bounded and rounded, so that the rounding of ln det leaves no trace in the chain."""
         return float(f"{min(max(variance, _LEAST_VARIANCE), self._largest):.4g}")
 
     def draw(self, generator: np.random.Generator) -> int:

@@ -24,7 +24,7 @@ _PROPOSALS_AT_ONCE = 8  # for each domain; it fixes the order of the random numb
 
 
 def _samplers(flow: Flow | TreePlan, backend: Backend, old_rounding: Sequence[bool]) -> list[Sampler]:
-    """One for all the replicas, or one for each."""
+    """One sampler for all the replicas, or one for each."""
     if any(old_rounding) != all(old_rounding):
         return [sampler for old in old_rounding for sampler in _samplers(copy.deepcopy(flow), backend, [old])]
     if isinstance(flow, TreePlan) and backend.name == "cpu" and not old_rounding[0]:

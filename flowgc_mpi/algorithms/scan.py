@@ -112,7 +112,7 @@ class Scan:
         return replicas[~np.isfinite(np.concatenate(self._seen)).all(axis=(0, 2))]
 
     def frame_log_det(self, piece: Piece, surrounding: Piece) -> np.ndarray:
-        """On the host. `piece` may have one more leading axis."""
+        """The frame's ln det, on the host. `piece` may have one more leading axis."""
         if piece.log_det.ndim > surrounding.log_det.ndim:
             ports, form, matrix, log_det = surrounding
             surrounding = Piece(ports, form, matrix[None].repeat(len(piece.log_det), 0), log_det)

@@ -23,7 +23,7 @@ from flowgc_mpi.theory import Theory
 
 
 def _definition(function: Any) -> str:
-    """Where it is defined, for a message."""
+    """The place where a function is defined, for a message."""
     while isinstance(function, partial):
         function = function.func
     function = inspect.unwrap(function)

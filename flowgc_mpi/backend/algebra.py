@@ -73,7 +73,7 @@ class Algebra(ABC):
 
     @abstractmethod
     def factorise(self, product: Matrix, trusted: int) -> None:
-        """The same for ln det K alone. It is not finite if K is singular."""
+        """Compute ln det K without the inverse. It is not finite if K is singular."""
 
     def phased(self, matrix: Matrix, phases: Matrix, rows: bool = False, columns: bool = False) -> Matrix:
         """The matrix with its first columns multiplied by the row `phases`, or its first rows by their conjugates."""

@@ -13,7 +13,7 @@ from flowgc_mpi.backend.base import Array, Backend
 
 @cache
 def _lower_places(size: int, rows: bytes, columns: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """Where the entries lie in a flattened lower triangle, and the factors of their imaginary parts."""
+    """The places of the entries in a flattened lower triangle, and the factors of their imaginary parts."""
     down = np.frombuffer(rows, np.intp)[:, None]
     across = np.frombuffer(columns, np.intp)
     places = np.maximum(down, across) * size + np.minimum(down, across)

@@ -48,7 +48,7 @@ def numbers_at(_: Any, address: Any) -> Any:
 
 @kernel(_nrt=False)
 def address_of(array: np.ndarray) -> int:
-    """From Python this is several times as fast as `array.ctypes.data`."""
+    """The address of an array's data. From Python this is several times as fast as `array.ctypes.data`."""
     return array.ctypes.data
 
 

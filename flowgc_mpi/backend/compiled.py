@@ -31,7 +31,7 @@ def _complain(error: Exception) -> None:
 
 @cache
 def _announce_compiling() -> None:
-    """Once in a process."""
+    """Say that the kernels are being compiled, once in a process."""
     if not _troubles and is_first_process():
         logging.getLogger("flowgc").info("compiling the CPU kernels, which takes up to a minute the first time")
 

@@ -17,7 +17,7 @@ from flowgc_mpi.backend.program import program_of
 
 
 def log_det_of_lu(diagonal: np.ndarray, exchanges: Any) -> complex:
-    """From the diagonal of U, and the number of rows that were exchanged."""
+    """The ln det of a matrix, from the diagonal of its U and the number of rows that were exchanged."""
     with np.errstate(divide="ignore"):
         return complex(np.log(diagonal).sum() + 1j * np.pi * (exchanges % 2))
 

@@ -33,7 +33,7 @@ def kernel_source() -> str:
 
 
 class CudaBackend(Backend):
-    """With `cuda_aware_mpi`, MPI is handed device memory. Otherwise messages go through the host."""
+    """The back end of one GPU. Messages go through the host, unless `cuda_aware_mpi` hands MPI device memory."""
 
     name = "cuda"
     leaf_extent = 4
@@ -87,7 +87,7 @@ class CudaBackend(Backend):
         return buffer
 
     def prepare(self, dirac: bool) -> None:
-        """Also use each library once, and wait for the result, so that whatever is missing shows now."""
+        """Load the kernels, use each library once, and wait for the result, so that whatever is missing shows now."""
         for name in KERNELS:
             self._module.get_function(name)
         unit = self.xp.eye(2)[None] + 0j

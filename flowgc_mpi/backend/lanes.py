@@ -46,7 +46,7 @@ def _pair(builder: Any, real: Any, imag: Any) -> Any:
 
 
 def _start(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of the first argument, which is an array or a pointer."""
+    """The address of the first argument, which is an array or a pointer."""
     if isinstance(signature.args[0], types.Array):
         return context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return arguments[0]
@@ -156,7 +156,7 @@ def scale(_: Any, factor: Any, x: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, real: Any, imag: Any) -> Any:
-    """The same number in every lane."""
+    """A vector with one number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _pair(builder, *(_broadcast(builder, part, LANES) for part in arguments))

@@ -115,7 +115,7 @@ class ProgramAlgebra(Algebra):
 
 
 def _needed(instructions: list[_Instruction], outputs: list[_Slot]) -> list[_Instruction]:
-    """Those that lead to an output or to ln det."""
+    """The instructions that lead to an output or to ln det."""
     wanted, kept = set(outputs), []
     for instruction in reversed(instructions):
         owners = [slot.home()[0] for slot in instruction.slots]

@@ -78,7 +78,7 @@ class Scalapack:
 
 
 def _mpi_entry(library: ctypes.CDLL) -> int | None:
-    """Where a library's calls of MPI lead."""
+    """The address to which a library's calls of MPI lead."""
     return ctypes.cast(library.PMPI_Comm_rank, ctypes.c_void_p).value if hasattr(library, "PMPI_Comm_rank") else None
 
 

@@ -102,7 +102,7 @@ class SlabAlgebra(Algebra):
     def multiply(
         self, a: Slabs | Dagger, b: Slabs | Dagger, onto: Slabs | None = None, hermitian: bool = False
     ) -> Slabs:
-        """Of a Hermitian result, a worker makes its rows up to the diagonal."""
+        """The product. If it is Hermitian, a worker makes its rows up to the diagonal."""
         divide = by_triangle if hermitian else evenly
         left = self._plain(a, divide)
         width = left.spread.rows_of(self._me).stop if hermitian else None
@@ -138,7 +138,7 @@ class SlabAlgebra(Algebra):
             yield slice(group[0][1].start, group[-1][1].stop), self._mover.gathered(matrix, group, receivers)
 
     def _one_minus(self, product: Slabs, trusted: int) -> Slabs:
-        """K. Each rank checks the precision of its own rows."""
+        """The matrix K. Each rank checks the precision of its own rows."""
         own = product.spread.rows_of(self._me)
         squares = squared(product.local).sum(axis=(0, 2)) * product.rows / max(len(own), 1)
         self.log_det = marked_if_imprecise(self._xp, self.log_det, squares, trusted)
@@ -157,7 +157,7 @@ class SlabAlgebra(Algebra):
         return dealt, order
 
     def invert(self, product: Slabs, trusted: int) -> Slabs:
-        """Without ScaLAPACK the last worker factorises, and hands the factors round. Each solves for its own rows."""
+        """The inverse of K. Without ScaLAPACK the last worker factorises, and each solves for its own rows."""
         if self._has_scalapack_for(product):
             dealt, order = self._by_scalapack(product, trusted, invert=True)
             return self.rows(dealt, np.argsort(order))

@@ -79,7 +79,7 @@ def _row_index(rows: np.ndarray) -> RowIndex:
 
 @cache
 def _routes(source: Spread, target: Spread, picked: bytes, me: int) -> tuple[Route, Route]:
-    """For each other rank, and for this one: which of its rows this rank sends, and where those that it gets go."""
+    """The routes to each rank, this one included: which rows this rank sends, and where the rows that it gets go."""
     rows = np.frombuffer(picked, np.intp)
     held = source.rows_of(me)
     wanted = target.rows_of(me)
@@ -137,7 +137,7 @@ class Mover:
         return source if spread == source.spread else self.pick(source, np.arange(source.rows), spread)
 
     def move(self, source: Slabs, holders: range) -> Slabs:
-        """The same matrix, spread evenly over other ranks."""
+        """The matrix `source`, spread evenly over other ranks."""
         return self.respread(source, evenly(holders, source.rows))
 
     def adjoint(self, source: Slabs, spread: Spread) -> Slabs:
@@ -152,7 +152,7 @@ class Mover:
         return target
 
     def gathered(self, source: Slabs, shares: list[tuple[int, slice]], receivers: list[int]) -> Array:
-        """On each of `receivers`, the rows of some consecutive holders."""
+        """The rows of some consecutive holders, on each of `receivers`."""
         backend, first = self.backend, shares[0][1].start
         count = shares[-1][1].stop - first if self.me in receivers else 0
         panel = backend.incoming((count, *source.local.shape[1:]), complex)

@@ -38,7 +38,7 @@ def _agree(options: Namespace, comm: Communicator) -> None:
 
 @contextmanager
 def _running(options: Namespace, comm: Communicator) -> Iterator[None]:
-    """By this file a batch script tells a job that was killed from one that ended, well or badly."""
+    """Keep the file by which a batch script tells a job that was killed from one that ended, well or badly."""
     path = comm.on_root(lambda: options.running_file and path_of(options.running_file))
     if path:
         comm.on_root(lambda: atomic.write_bytes(path, b""))

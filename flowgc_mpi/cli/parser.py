@@ -21,7 +21,7 @@ _NEGATIVE_NUMBER = re.compile(r"-(\d|\.\d|inf|nan)")
 
 
 class _Parser(argparse.ArgumentParser):
-    """It knows its flags, and raises its errors."""
+    """A parser that knows its flags, and raises its errors."""
 
     def __init__(self, **settings: Any) -> None:
         self.flags: set[str] = set()
@@ -153,7 +153,7 @@ def _with_numbers_attached(arguments: Sequence[str]) -> list[str]:
 
 
 def parse(arguments: Sequence[str], speaks: bool) -> argparse.Namespace:
-    """Only the rank that `speaks` prints help."""
+    """The parsed arguments. Only the rank that `speaks` prints help."""
     with nullcontext() if speaks else redirect_stdout(io.StringIO()):
         options, unknown = _build_parser().parse_known_args(_with_numbers_attached(arguments))
     if unknown:

@@ -111,7 +111,7 @@ def _refuse_forward_over_forward() -> None:
 
 
 class _LogDet(torch.autograd.Function):
-    """With `early`, the slopes come from the same factorisation as the value. Otherwise they cost a second one."""
+    """ln det D for Torch. With `early` the slopes come from the value's factorisation, and else from a second one."""
 
     generate_vmap_rule = True
 
@@ -155,7 +155,7 @@ def log_det_and_force(links: Tensor, mass: Tensor, boundary: str, fermions: str,
 
 
 def _hops(links: Tensor, boundary: str, fermions: str, psi: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """For each μ the two terms of Dψ that the link (μ, x) carries: that which arrives at x, and that at x + μ̂."""
+    """The two terms of Dψ that each link (μ, x) carries: the one that arrives at x, and the one at x + μ̂."""
     kind = fermions_of(fermions)
     signs = site_signs(kind, Box((0, 0), (links.shape[1], links.shape[2])))[:2].copy()
     signs[0, -1] *= -1 if boundary == BOUNDARIES[0] else 1

@@ -139,7 +139,7 @@ class Fermions:
 
     @cached_property
     def period(self) -> int:
-        """After so many sites the operator repeats itself. The extents must be multiples of it."""
+        """The number of sites after which the operator repeats itself. The extents must be multiples of it."""
         return 1 if (self.signs == self.signs[:, :1, :1]).all() else 2
 
     @cached_property

@@ -40,7 +40,7 @@ class Locals(NamedTuple):
 
 
 def _divergence(lattice: Lattice, force: Array) -> tuple[np.ndarray, np.ndarray]:
-    """For each field its norm, which vanishes by gauge invariance, and the norm of the force."""
+    """The norm of each field's divergence, which vanishes by gauge invariance, and the norm of its force."""
     around = lattice.with_halo(force)
     divergence = force[:, 0] - around[:, 0, :-2, 1:-1] + force[:, 1] - around[:, 1, 1:-1, :-2]
     return np.sqrt(lattice.sum(divergence[:, None] * divergence[:, None])), np.sqrt(lattice.sum(force * force))
@@ -73,7 +73,10 @@ class Factorisation:
         return True
 
     def _has_zero_mode(self) -> bool:
-        """For noise b of unit variance, |D⁻¹b| estimates the Frobenius norm of D⁻¹, however far a mode is spread."""
+        """Whether D is singular.
+
+        For noise b of unit variance, |D⁻¹b| estimates the Frobenius norm of D⁻¹, however far a mode is spread.
+        """
         n, xp = self.fermions.components, self._backend.xp
         noise = self.lattice.noise(Streams(0, 0), Purpose.START, 2 * n)
         sources = xp.stack([(noise[:n] + 1j * noise[n:])[..., None] / math.sqrt(2)] * len(self.signed_links))
@@ -104,7 +107,7 @@ class Factorisation:
         return sum(terms, 0 * diagonal[:, 0, 0]).real
 
     def condensate(self) -> Array:
-        """On each site, the derivative of a flavour's ln|det D| by the twist if there is one, and else by the mass."""
+        """Each site's derivative of a flavour's ln|det D| by the twist if there is one, and else by the mass."""
         fermions = self.fermions
         if fermions.twist is None:
             return self.trace(fermions.mass / fermions.tastes)
@@ -114,7 +117,7 @@ class Factorisation:
         return apply_dirac(self.lattice, self.fermions, self.m0, self.signed_links, psi)
 
     def _norms(self, spinors: Array) -> np.ndarray:
-        """Of each column of each field."""
+        """The norm of each column of each field."""
         pairs = self._backend.xp.ascontiguousarray(spinors).view(float).reshape(len(spinors), -1, 2 * spinors.shape[-1])
         squares = self._backend.to_host(self._backend.xp.einsum("fxc,fxc->fc", pairs, pairs))
         return np.sqrt(self.lattice.comm.sum(squares[:, ::2] + squares[:, 1::2]))
@@ -161,6 +164,6 @@ class Factorisation:
         return turned.reshape(spinors.shape) * xp.asarray(site_signs(self.fermions, self.lattice.patch)[2, ..., None])
 
     def solve_adjoint(self, sources: Array) -> Array:
-        """The same for D†, which is ΓDΓ with the opposite twist."""
+        """The solutions for D†, which is ΓDΓ with the opposite twist."""
         partner = self._opposite if self.fermions.twist else self
         return self._times_gamma(partner.solve(self._times_gamma(sources)))

@@ -25,7 +25,7 @@ def antiperiodic(lattice: Lattice, links: Array, box: Box | None = None) -> Arra
 
 
 def site_signs(fermions: Fermions, box: Box) -> np.ndarray:
-    """Those of the two links and of Γ on the sites of a box, (3, *extents)."""
+    """The signs of the two links and of Γ on the sites of a box, (3, *extents)."""
     x0, x1 = (np.arange(part.start, part.stop) % 2 for part in box.slices())
     return fermions.signs.real[:, x0[:, None], x1]
 

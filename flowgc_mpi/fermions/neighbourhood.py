@@ -149,7 +149,7 @@ class Neighbourhoods:
 
 
 class PartNeighbourhoods(Neighbourhoods):
-    """The same for a rectangle of cells, without the whole determinant. Not collective.
+    """The neighbourhoods in a rectangle of cells, without the whole determinant. Not collective.
 
     `links` (R, 2, W0, W1) carry the boundary's sign, and begin one block before the cells in both directions.
     """
@@ -175,7 +175,7 @@ class PartNeighbourhoods(Neighbourhoods):
 
 
 class NoNeighbourhoods(Neighbourhoods):
-    """The same without flavours: all its arrays are empty, and nothing is computed."""
+    """The neighbourhoods without flavours: all their arrays are empty, and nothing is computed."""
 
     has_few_blocks = False
 

@@ -1,4 +1,4 @@
-"""From a fermion's matrices to the scatterers that the joins start from. docs/joins.md derives them.
+"""The scatterers that the joins start from, made of a fermion's matrices. docs/joins.md derives them.
 
 A hop is split as Γ F_μ = −p_μ q_μ†, where p and q have one column for each channel. With R = [p_0, p_1, q_0, q_1],
 
@@ -98,5 +98,5 @@ class Operators:
 
     @cached_property
     def absorbing(self) -> Scatterers:
-        """No region of these gives out more than enters it, so no join loses digits. The torus has the same ln det."""
+        """Scatterers of the same ln det, of which no region gives out more than enters it, so no join loses digits."""
         return _scatterers(self.fermions, self.masses, -1j if (self.fermions.twist or 0) > 0 else 1j)

@@ -1,4 +1,4 @@
-"""From what a user typed, or a file recorded, to a kind of fermion. Nothing here is collective."""
+"""The kind of fermion that a user typed, or that a file recorded. Nothing here is collective."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def name_or_own(given: Any) -> str | Fermions:
 
 
 def fermions_named(given: Any, mu: Any = None) -> Fermions:
-    """From the options `fermions` and `mu`."""
+    """The fermions that the options `fermions` and `mu` name."""
     kind = name_or_own(given)
     if kind != "twisted":
         if mu is not None:

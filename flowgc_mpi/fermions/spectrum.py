@@ -32,7 +32,7 @@ class _Stalled(Exception):
 
 
 def _nearest(values: np.ndarray, count: int) -> np.ndarray:
-    """Those nearest to zero, in ascending order. Where only some of a tie fit, +λ and −λ take turns."""
+    """The values nearest to zero, in ascending order. Where only some of a tie fit, +λ and −λ take turns."""
     edge = np.sort(abs(values))[count - 1]
     inside, tied = values[abs(values) < edge * (1 - _TIE)], values[abs(abs(values) - edge) <= edge * _TIE]
     turns = np.where(tied >= 0, np.cumsum(tied >= 0), np.cumsum(tied < 0) + 0.5)
@@ -40,7 +40,7 @@ def _nearest(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _by_shift_invert(hermitian: Any, inverse: Callable[[np.ndarray], np.ndarray], count: int) -> np.ndarray:
-    """At least `count` eigenvalues, with all that are as near to zero as any of the first `count`.
+    """The lowest eigenvalues: at least `count`, with all that are as near to zero as any of the first `count`.
 
     A Krylov space has one vector of each eigenvalue, so it misses copies. They are looked for in what is left of the
     space, until nothing there is near enough.
@@ -100,7 +100,7 @@ def _unwound_phase(matrices: np.ndarray) -> np.ndarray:
 
 
 class _PhaseCounter(CpuBackend):
-    """Its ln det K is the phase alone, with all its multiples of 2π."""
+    """An algebra whose ln det K is the phase alone, with all its multiples of 2π."""
 
     leaf_extent = 1
 

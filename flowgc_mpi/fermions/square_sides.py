@@ -43,7 +43,7 @@ def too_small(side: int, error: float, advised: int) -> str:
 
 
 class Errors:
-    """Those of one field, whose patch is `links`. Each is a difference from larger squares. Collective."""
+    """The errors on one field, whose patch is `links`. Each is a difference from larger squares. Collective."""
 
     def __init__(self, lattice: Lattice, links: Array, operators: Operators, known: tuple[int, np.ndarray]) -> None:
         """`known` is a side with its ln det D."""
@@ -60,7 +60,7 @@ class Errors:
         return float(abs((self.value(side) - self.value(self._larger(side))).real).max()) if side else 0.0
 
     def _extrapolated(self, side: int, across: int) -> int:
-        """From the errors of this side and of the next, which fall exponentially."""
+        """A sufficient side, from the errors of this side and of the next, which fall exponentially."""
         if not (larger := self._larger(side)):
             return 0
         first, second = self.of(side), max(self.of(larger), self._aim / 10)

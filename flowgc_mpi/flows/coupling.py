@@ -121,7 +121,7 @@ class CouplingFlow(Flow):
         return f"coupling:{self.architecture.masks}:{self.architecture.knots}:{self.beta}:{super().identity()[-16:]}"
 
     def forward(self, links: Tensor, periodic: bool = False) -> tuple[Tensor, Tensor]:
-        """With `periodic`, the links are those of a whole l×l torus."""
+        """The proposal and its ln Jacobian. With `periodic`, the links are those of a whole l×l torus."""
         return self._apply_layers(links, periodic, inverse=False)
 
     def inverse(self, links: Tensor, periodic: bool = False) -> tuple[Tensor, Tensor]:

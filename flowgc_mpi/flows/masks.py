@@ -11,7 +11,7 @@ _STRIDE = 4  # one active line, one passive, two frozen
 
 
 def free_links(domain: int) -> np.ndarray:
-    """Which links (2, l, l) of a domain may change: those that lie between two of its (l − 1)² plaquettes."""
+    """The links (2, l, l) of a domain that may change: those that lie between two of its (l − 1)² plaquettes."""
     free = np.zeros((2, domain, domain), bool)
     free[0, :-1, 1:-1] = True
     free[1, 1:-1, :-1] = True

@@ -32,7 +32,7 @@ class Splines(NamedTuple):
 
     @classmethod
     def from_log_density(cls, log_density: Any, xp: Any) -> Splines:
-        """From unnormalised values at the knots, (rows, K). `xp` is their library, NumPy or Torch."""
+        """The splines with unnormalised values at the knots, (rows, K). `xp` is their library, NumPy or Torch."""
         knots = log_density.shape[-1]
         if xp is np:
             weights = np.exp(log_density - log_density.max(-1, keepdims=True))

@@ -82,13 +82,13 @@ class _Network(TorchSampler):
 
 
 def _filled(tensor: Tensor, axis: int, multiple: int) -> Tensor:
-    """With zeros behind, up to a length along the axis that is a multiple."""
+    """The tensor with zeros behind, up to a length along the axis that is a multiple."""
     missing = -tensor.shape[axis] % multiple
     return torch.nn.functional.pad(tensor, (0, 0) * (tensor.ndim - axis - 1) + (0, missing)) if missing else tensor
 
 
 def torch_samplers(flow: Flow | TreePlan, backend: Backend, replicas: int, batch_networks: bool) -> list[Sampler]:
-    """One for all the replicas, or one for each. Users' flows take them in turn, since each may be tuned."""
+    """One sampler for all the replicas, or one for each. Users' flows take them in turn, since each may be tuned."""
     if isinstance(flow, TreePlan):
         flow = TreeFlow(flow.domain, flow.beta, flow.knots)
     flow = flow.to(backend.to_torch(backend.xp.zeros(1)).device)

@@ -59,7 +59,7 @@ class TreeFlow(Flow):
         return "tree" if self._default else f"{type(self).__name__}:{self.knots}"
 
     def _kernel_tables(self, *inputs: Tensor) -> tree_kernel.Tables | None:
-        """None where the kernel cannot stand in: for a subclass, on a GPU, or where gradients are wanted."""
+        """The kernel's tables, or None where it cannot stand in: for a subclass, on a GPU, or for gradients."""
         plain = all(type(x) is Tensor and x.is_cpu and x.dtype == torch.float64 and not x.requires_grad for x in inputs)
         if not plain or type(self) not in (TreeFlow, TreeFlows) or inputs[0].shape[1:] != self.free.shape:
             return None
@@ -87,7 +87,7 @@ class TreeFlow(Flow):
         return links.flatten(1).index_add(1, self.crossed, change[1:-1].T * self.signs).view(links.shape)
 
     def _rows(self, rows: Tensor) -> Tensor:
-        """Where the splines (cuts, B) of one table lie among all that this flow has."""
+        """The places of one table's splines (cuts, B) among all that this flow has."""
         return rows
 
     def _knots_below(self, rows: Tensor, mass: Tensor) -> Tensor:

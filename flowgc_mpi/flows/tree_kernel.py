@@ -67,7 +67,7 @@ def _prior(tables: Tables, free: np.ndarray, old: np.ndarray, noise: np.ndarray)
 
 @kernel()
 def _locate(tables: Tables, before: np.ndarray, fluxes: np.ndarray, first: int, count: int) -> np.ndarray:
-    """For the cuts of a layer, (5, domains, cuts): the squared density, and what else the quantile needs."""
+    """The squared density at the cuts of a layer, and what else the quantile needs, (5, domains, cuts)."""
     knots, parts = tables.mass.shape[2] - 1, np.empty((5, len(fluxes), count))
     width = TURN / knots
     for domain in range(len(fluxes)):

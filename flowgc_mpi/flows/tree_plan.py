@@ -90,7 +90,7 @@ class TreePlan:
         return "tree"
 
     def splines(self, beta: float, xp: Any) -> Splines:
-        """Those of Z_a(x)·Z_b(φ − x), in rows [kind (a, b)][φ]. `xp` is NumPy or Torch, whose last bits differ."""
+        """Splines of Z_a(x)·Z_b(φ − x), in rows [kind (a, b)][φ]. `xp` is NumPy or Torch, whose last bits differ."""
         knots, k = self.knots, xp.arange(self.knots)
 
         def opposite(flux: Any) -> Any:

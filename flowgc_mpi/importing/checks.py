@@ -56,7 +56,7 @@ def unsuited(chains: Sequence[np.ndarray], theory: Theory, volume: int) -> tuple
 
 
 class Place(NamedTuple):
-    """Where an imported field stands: among those of the files, and in its chain. All count from 0."""
+    """The place of an imported field: among those of the files, and in its chain. All count from 0."""
 
     number: int
     chain: int

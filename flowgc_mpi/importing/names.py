@@ -32,7 +32,7 @@ def _natural(path: Path) -> list[str | int]:
 
 
 def _reordering(paths: list[Path]) -> str:
-    """Where the natural order overrules one that may be meant: that of names which differ by more than numbers."""
+    """A warning if the natural order overrules the order of names that differ by more than numbers."""
     for one, other in pairwise(paths):
         if _natural(one) > _natural(other) and _natural(one)[::2] != _natural(other)[::2]:
             return (

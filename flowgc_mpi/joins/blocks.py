@@ -34,7 +34,7 @@ def leaf_levels(root: Region, extent: int, period: Pair) -> tuple[Level, ...]:
 
 @cache
 def site_places(level: Level, extents: Pair, components: int, repeats: int = 1) -> np.ndarray:
-    """Where the members' sites lie in a flattened field (components, *extents): (members, sites·components·repeats)."""
+    """The places (members, sites·components·repeats) of the sites in a flattened field (components, *extents)."""
     x0, x1 = np.indices(level.region.extents).reshape(2, -1)
     sites = (level.origins[:, :1] + x0) * extents[1] + level.origins[:, 1:] + x1
     return (sites[:, :, None] + np.arange(components).repeat(repeats) * math.prod(extents)).reshape(len(sites), -1)
@@ -42,7 +42,7 @@ def site_places(level: Level, extents: Pair, components: int, repeats: int = 1) 
 
 @lru_cache(1024)
 def _by_parities(sites: Scatterers, extents: Pair) -> tuple[np.ndarray, np.ndarray]:
-    """For a block at each of the period² origins: its table (masses, rows, columns), and its sites' ln det (masses)."""
+    """A block's table (masses, rows, columns) and its sites' ln det (masses), at each of the period² origins."""
     counts = np.outer(*(np.bincount(np.arange(extent) % sites.period, minlength=sites.period) for extent in extents))
     tables, log_dets = [], []
     for shift in product(range(0, -sites.period, -1), repeat=2):
@@ -62,7 +62,7 @@ class Leaf(NamedTuple):
 
     @classmethod
     def of(cls, backend: Backend, level: Level, links: Array, sites: Scatterers, origins: Any) -> Leaf:
-        """From the links (..., 2, a, b) of the tree's root."""
+        """The leaf with the links (..., 2, a, b) of the tree's root."""
         xp, fields, channels = backend.xp, links.shape[:-3], sites.form.channels
         places = backend.constant(site_places(level, links.shape[-2:], 2, channels))
         angles = links.reshape(math.prod(fields), -1).take(places, axis=1).swapaxes(0, 1)

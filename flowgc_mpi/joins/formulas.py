@@ -85,7 +85,7 @@ def join_matrices(ops: Algebra, seam: Seam, a: Matrix, b: Matrix) -> tuple[Matri
 
 
 def _own_order(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """Where each of a region's ports stands when the outer ones come first."""
+    """The place of each of a region's ports when the outer ones come first."""
     return np.argsort(np.concatenate([outer, inner]))
 
 

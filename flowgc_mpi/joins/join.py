@@ -27,7 +27,7 @@ class Piece(NamedTuple):
     log_det: Array
 
     def at(self, offset: Pair, period: Pair = OPEN) -> Piece:
-        """The same regions, moved by `offset`."""
+        """The piece with its regions moved by `offset`."""
         return Piece(placed(self.ports, offset, period), self.form, self.matrix, self.log_det)
 
     def members(self, which: int | slice | Array) -> Piece:

@@ -21,7 +21,7 @@ Kept = dict[Region, list[Array]]
 
 
 class KeptTree:
-    """Of several fields at one mass. `links` are the patches (fields, 2, T0, T1), and `log_det` is complex (fields,).
+    """The joins of fields at one mass. `links` are patches (fields, 2, T0, T1), and `log_det` is complex (fields,).
 
     The smallest blocks are built again in each pass, which costs less than fetching their factors from memory.
     """

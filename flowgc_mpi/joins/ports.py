@@ -25,7 +25,7 @@ class Form(NamedTuple):
     trusted: int = 3  # a join is imprecise if the norm of 1 − K passes this power of ten
 
     def rows(self, ports: np.ndarray) -> np.ndarray:
-        """Those of the ports with these numbers."""
+        """The rows of the ports with these numbers."""
         return (ports[:, None] * self.channels + np.arange(self.channels)).ravel()
 
 

@@ -83,7 +83,7 @@ class _Union:
 
 
 def _build(ops: Algebra, block: Block, table: Matrix, phases: Matrix, closed: bool = False) -> _Site | _Union:
-    """With `closed`, the last join gives only its matrix."""
+    """The joins within a block. With `closed`, the last join gives only its matrix."""
 
     def build(region: Region, x0: int, x1: int) -> _Site | _Union:
         if region.seam is None:
@@ -120,7 +120,7 @@ def _emit(ops: Algebra, node: _Site | _Union, sources: Matrix) -> Matrix:
 
 
 def _stacked(ops: Algebra, by_site: dict[int, list[Matrix]]) -> tuple[Matrix, ...]:
-    """For each of the matrices that a site has, those of all sites one below the other."""
+    """A stack for each of the matrices that a site has, with all sites one below the other."""
     kinds = zip(*(by_site[number] for number in sorted(by_site)), strict=True)
     return tuple(ops.assemble([[matrix] for matrix in kind]) for kind in kinds)
 
@@ -130,7 +130,7 @@ def block_matrix(ops: Algebra, block: Block, table: Matrix, phases: Matrix) -> t
 
 
 def block_locals(ops: Algebra, block: Block, table: Matrix, phases: Matrix, w: Matrix) -> tuple[Matrix, ...]:
-    """For each site D⁻¹(x,x), and W S on the ports of its own links. Unless S W is the adjoint of that, it follows."""
+    """Each site's D⁻¹(x,x), and W S on the ports of its own links. Unless S W is the adjoint of that, it follows."""
     own = slice(2 * block.form.channels)
 
     def end(site: _Site, w: Matrix) -> list[Matrix]:

@@ -69,14 +69,17 @@ def places_in(box: Box) -> list[Pair]:
 
 @cache
 def _time_ports(extents: Pair, last: bool) -> Ports:
-    """Those through the first or the last time slice of a box at the origin."""
+    """The ports through the first or the last time slice of a box at the origin."""
     links = boundary(Box((0, 0), extents), OPEN).links
     return Ports(links[extents[1] * last :][: extents[1]].tobytes())
 
 
 @lru_cache(64)
 def _without_precision_check(sites: Scatterers) -> Scatterers:
-    """The tolerance here is far above what a large K costs, and other squares check the result."""
+    """The sites, with every join trusted.
+
+    The tolerance here is far above what a large K costs, and other squares check the result.
+    """
     return replace(sites, form=sites.form._replace(trusted=12))
 
 

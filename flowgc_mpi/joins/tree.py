@@ -78,7 +78,7 @@ Leaves = Callable[[Level], Piece]  # builds the pieces of a level that has no ha
 
 @cache
 def levels_of(root: Region, largest_leaf: Pair) -> tuple[Level, ...]:
-    """From the root down, so that each level comes before those of its halves."""
+    """The levels from the root down, so that each level comes before those of its halves."""
     waiting, levels = {root: np.zeros((1, 2), int)}, []
     while waiting:
         region = max(waiting, key=lambda shape: shape.extents[0] * shape.extents[1])
@@ -93,7 +93,7 @@ def levels_of(root: Region, largest_leaf: Pair) -> tuple[Level, ...]:
 
 @cache
 def _last_uses(levels: tuple[Level, ...]) -> dict[Level, list[Region]]:
-    """For each level, the shapes that no level above it needs."""
+    """The shapes that each level is the last to need."""
     users = {shape: level for level in reversed(levels) for shape, _ in level.halves}
     return {level: [shape for shape, user in users.items() if user is level] for level in levels}
 

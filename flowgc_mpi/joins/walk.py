@@ -39,13 +39,13 @@ class Frame(NamedTuple):
 
     @cache  # noqa: B019 (a frame is a small value)
     def origins(self) -> np.ndarray:
-        """Of the domains, (domains, 2)."""
+        """The origins of the domains, (domains, 2)."""
         counts = [extent // self.side for extent in self.active.extents]
         return np.indices(counts).reshape(2, -1).T * self.side + self.active.origin
 
 
 def _frame_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
-    """In one direction: the frame's extent and period, and where its active part starts and how long it is."""
+    """The frame's extent and period in one direction, and the start and the length of its active part."""
     if tiles == 1:  # it stays periodic, and what the domains leave over is frozen
         return extent, extent, 0, extent // side * side
     pitch = extent // tiles

@@ -22,7 +22,7 @@ def touch(first: Box, second: Box, period: Pair) -> bool:
 
 
 def _overlaps(held: Box, wanted: Box, frame: Box, period: Pair) -> Iterator[tuple[Index, Index]]:
-    """Where the periodic images of `held` meet `wanted`, as slices of `held` and of `frame`."""
+    """The overlaps of the periodic images of `held` with `wanted`, as slices of `held` and of `frame`."""
     axes = []
     for axis in (0, 1):
         start, length = held.origin[axis], held.extents[axis]

@@ -49,7 +49,7 @@ def measured_quarks(options: MeasureOptions, sea: Quarks, size: Pair) -> Quarks:
 
 
 def fewest_groups(ranks: int, size: Pair) -> int:
-    """Into which the ranks must split for each to have a cell of the lattice."""
+    """The fewest groups into which the ranks must split for each to have a cell of the lattice."""
     return -(-ranks // most_ranks(size, natural_cell(size)))
 
 

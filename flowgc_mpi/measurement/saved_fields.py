@@ -91,7 +91,7 @@ class _Ledger:
         self._written = time.monotonic()
 
     def links(self, task: _Task) -> np.ndarray | None:
-        """None where each rank reads its own patches."""
+        """The whole fields of a task, or None where each rank reads its own patches."""
         return None if task.has_own_files else np.concatenate(list(self.chains[task.chain].read(task.fields)))
 
     def add(self, task: _Task, series: list[Series]) -> None:

@@ -114,5 +114,5 @@ class Observable(ABC):
         """Columns with one row for each field, on rank 0 at least. Collective."""
 
     def satisfied(self, stored: Table) -> np.ndarray:
-        """Which stored rows need not be measured again."""
+        """The stored rows that need not be measured again."""
         return np.ones(len(stored["step"]), bool)

@@ -26,7 +26,7 @@ def fields_at_once(volume: int) -> int:
 def measure_fields(
     lattice: Lattice, links: Array, streams: Sequence[Streams], quarks: Quarks, observables: Sequence[Observable]
 ) -> Iterator[tuple[int, Series]]:
-    """For patches (fields, 2, T0, T1): each field's number with its row of each observable in turn. Collective."""
+    """Each field's number with its row of each observable in turn, for patches (fields, 2, T0, T1). Collective."""
     count = fields_at_once(lattice.volume)
     for first in range(0, len(streams), count):
         fields = Fields(lattice, links[first : first + count], streams[first : first + count], quarks)

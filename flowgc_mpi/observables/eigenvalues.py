@@ -14,7 +14,7 @@ from flowgc_mpi.tables import Table
 
 
 class Eigenvalues(Observable):
-    """They are found on one rank, which takes the whole field."""
+    """The eigenvalues nearest to zero. They are found on one rank, which takes the whole field."""
 
     name = "eigenvalues"
 

@@ -11,7 +11,7 @@ from flowgc_mpi.tables import Table
 
 
 class OverlapIndex(Observable):
-    """It is found on one rank, which takes the whole field."""
+    """The index of each field. It is found on one rank, which takes the whole field."""
 
     name = "overlap_index"
     uses_quarks = False

@@ -29,7 +29,7 @@ class Field:
 
     @cached_property
     def dirac(self) -> Dirac:
-        """At the first mass."""
+        """The Dirac operator at the first mass."""
         if not self._quarks.masses:
             raise InputError("a quenched run without a mass has no Dirac operator; give --m0")
         masses, boundary, fermions = self._quarks
@@ -50,7 +50,7 @@ class Version(NamedTuple):
 
 
 class OwnObservable(Observable):
-    """The function is called in `folder`, if it has one of its own."""
+    """A user's function. It is called in `folder`, if it has one of its own."""
 
     def __init__(
         self, request: Request, name: str, function: Callable[[Field], Any], folder: Path | None = None
@@ -65,7 +65,7 @@ class OwnObservable(Observable):
         return super().kind._replace(code=self.version.code)
 
     def value(self, links: np.ndarray, step: int) -> np.ndarray:
-        """For one whole field. Not collective."""
+        """The function's value for one whole field. Not collective."""
         where = f"the observable {self.name} failed at step {step}"
         try:
             with keeping_folder(self._folder):

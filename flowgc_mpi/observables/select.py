@@ -40,12 +40,12 @@ OBSERVABLES: tuple[Callable[[Request], Observable], ...] = (
 
 
 def built_in(request: Request) -> list[Observable]:
-    """Those of our observables that the request includes."""
+    """The built-in observables that the request includes."""
     return [observable for make in OBSERVABLES if (observable := make(request)).is_wanted()]
 
 
 def users_own(request: Request) -> list[OwnObservable]:
-    """From functions, and from FILE.py:NAME or MODULE:NAME. Not collective."""
+    """The user's observables, from functions and from FILE.py:NAME or MODULE:NAME. Not collective."""
     chosen: dict[str, OwnObservable] = {}
     for item in request.options.observe:
         function = load_name(item, "observable") if isinstance(item, str) else item

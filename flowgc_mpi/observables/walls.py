@@ -35,7 +35,7 @@ class Walls(NamedTuple):
         return sources
 
     def correlator(self, fields: Fields, sums: Array) -> np.ndarray:
-        """From sums over x1 (fields, T0, walls): the sum over the walls for each source site, with t from the wall."""
+        """The sum over the walls for each source site, with t from the wall, given sums over x1 (fields, T0, walls)."""
         slices = fields.lattice.time_slices(sums.swapaxes(1, 2))
         later = (self.times[..., None] + np.arange(slices.shape[2])) % slices.shape[2]
         return np.take_along_axis(slices, later, axis=2).sum(axis=1) / fields.lattice.size[1]

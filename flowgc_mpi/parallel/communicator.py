@@ -49,7 +49,7 @@ class Communicator:
 
     @cached_property
     def _unbounded(self) -> Any:
-        """The same ranks, for objects that hold fields. Before MPI 4, a plain message ends at 2 GiB."""
+        """A communicator of these ranks for objects that hold fields. Before MPI 4, a plain message ends at 2 GiB."""
         from mpi4py.util import pkl5
 
         return pkl5.Intracomm(self.mpi)
@@ -61,7 +61,7 @@ class Communicator:
         return self.mpi.Get_attr(_attribute_key())
 
     def duplicate(self) -> Communicator:
-        """The same ranks, with messages that cannot match the caller's own."""
+        """A communicator of these ranks, whose messages cannot match the caller's own."""
         if self.size == 1:
             return self
         made = self.cache()

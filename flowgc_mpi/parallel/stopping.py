@@ -1,4 +1,4 @@
-"""When a job stops or writes a checkpoint. A signal only sets a flag, and the ranks agree between steps."""
+"""The stops and the checkpoints of a job. A signal only sets a flag, and the ranks agree between steps."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Watch:
         self._due = np.inf
 
     def poll(self) -> tuple[str | None, bool]:
-        """Before each step: the reason to stop, if any, and whether a checkpoint is due. Collective.
+        """The reason to stop before the next step, if any, and whether a checkpoint is due. Collective.
 
         The time limit counts the coming step too. It never stops the first one, so every job makes progress.
         """

@@ -57,12 +57,12 @@ Objection: TypeAlias = tuple[str, list[Changes]]  # the reason, and changes that
 
 
 def matrix_size(theory: Theory) -> int:
-    """That of all the matrices of a region, in units of those for one Wilson mass."""
+    """The size of all the matrices of a region, in units of their size for one Wilson mass."""
     return len(theory.operators) * channels_of(theory.fermions) ** 2
 
 
 def least_domain(beta: float) -> float:
-    """In a smaller domain a unit of flux costs so much action that the charge slows down."""
+    """The side below which a unit of flux costs so much action that the charge slows down."""
     return 2 * math.sqrt(beta)
 
 
@@ -93,7 +93,7 @@ class Method:
         return (2, 2), (4, 4), "extents must be even, and at least 4"
 
     def objection(self, p: Layout) -> Objection | None:
-        """Anything else that keeps it from running, with changes that may help."""
+        """Any other reason why the algorithm cannot run, with changes that may help."""
         return None
 
     def cell(self, p: Options) -> Pair:
@@ -136,7 +136,7 @@ class FlowGCMethod(Method):
         yield from pairs
 
     def suits(self, p: Layout) -> bool:
-        """Many small blocks fail the global test, and very large domains the block's."""
+        """Whether the sides are moderate. Many small blocks fail the global test, and very large domains the block's."""
         few = most_ranks(p.size, self.cell(p)) <= 4
         return (p.block >= 8 or few) and p.domain <= max(16, 2 * least_domain(p.beta))
 

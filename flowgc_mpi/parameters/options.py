@@ -40,7 +40,7 @@ _OTHER_NAMES = {
 
 
 class Recorded(Enum):
-    """When an option is a part of the chain's definition, so that a resume refuses another value of it."""
+    """The cases in which an option defines the chain, so that a resume refuses another value of it."""
 
     IF_CHANGED = auto()  # from its default. Runs from before the option then keep their definition.
     ALWAYS = auto()

@@ -79,7 +79,7 @@ def window_side(definition: ChainDefinition, quarks: Quarks) -> int:
 
 
 def _large_joins(size: Pair, m_ps: float, ranks: int) -> float:
-    """Those of squares, or the whole's by Amdahl's law, with a serial part that shrinks as the lattice grows."""
+    """The time of the large joins. The whole's follows Amdahl's law, with a serial part that shrinks with the size."""
     if side := square_for(size, m_ps):
         sites = math.ceil(size[0] // side * (size[1] // side) / ranks) * side**2
         return sites * (_DETERMINANT_SITE + _SQUARE_JOINS * side)
@@ -114,7 +114,7 @@ def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin
 
 
 def tiled_sweeps(size: Pair, beta: float, m_ps: float, domain: int, ranks: int) -> Iterator[Forecast]:
-    """Those that fit, and that give every rank a tile."""
+    """The tiled sweeps that fit, and that give every rank a tile."""
     if ranks > most_ranks(size, natural_cell(size)):
         return
     counts = [[n for n in range(1, extent // domain + 1) if n == 1 or extent % (n * domain) == 0] for extent in size]

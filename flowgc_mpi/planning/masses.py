@@ -37,7 +37,7 @@ def _energy_of_pion(beta: float, m_ps: float, is_staggered: bool) -> float:
 
 
 def staggered_pion(beta: float, m0: float) -> float:
-    """In lattice units, as all masses here. A free quark has sinh E = m0."""
+    """The pion's mass, in lattice units as all masses here. A free quark has sinh E = m0."""
     return _pion_of_energy(beta, math.asinh(m0), True)
 
 
@@ -47,7 +47,7 @@ def staggered_mass(beta: float, m_ps: float) -> float:
 
 
 def wilson_pion(beta: float, m0: float, mu: float = 0.0) -> float:
-    """With m = m0 − m_c, a free quark has 4 sinh²(E/2) = (m² + μ²)/(1 + m)."""
+    """The pion's mass. With m = m0 − m_c, a free quark has 4 sinh²(E/2) = (m² + μ²)/(1 + m)."""
     mass, twist = abs(m0 - critical_mass(beta)), mu * (1 + _TWIST_FACTOR / beta)
     return _pion_of_energy(beta, 2 * math.asinh(math.hypot(mass, twist) / (2 * math.sqrt(1 + mass))), False)
 

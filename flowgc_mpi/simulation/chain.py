@@ -182,7 +182,7 @@ class Chains:
         return ChainState(log_det, self.tuning(replica), self._old_rounding[replica], unmeasured)
 
     def _stepped(self, step: Step) -> State:
-        """If an update fails, the tuners forget this step, so that the checkpoint is that of the one before."""
+        """The next state. If an update fails, the tuners forget this step, so that the one before can be stored."""
         tuning = np.flatnonzero(step.tuning).tolist() if self.parameters.update else []
         before = {replica: deepcopy(self.tuning(replica)) for replica in tuning}
         try:

@@ -33,7 +33,7 @@ def versions_of(path: Path) -> list[Path]:
 
 @contextmanager
 def writing(path: Path, partial: Path | None = None) -> Iterator[None]:
-    """On a failure, remove the partial file of `path`, and name the cause."""
+    """Name the cause of a failure to write `path`, and remove its partial file."""
     try:
         yield
     except Exception as error:

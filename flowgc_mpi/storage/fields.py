@@ -54,7 +54,7 @@ def uses_mpi_io(comm: Communicator) -> bool:
 
 
 def link_hashes(links: np.ndarray, patch: Box, size: Pair) -> np.ndarray:
-    """For patches (..., 2, T0, T1), the sum of a hash of each link's bits and place. They add in any order."""
+    """The sum of a hash of each link's bits and place, for patches (..., 2, T0, T1). They add in any order."""
     mu, x0, x1 = np.ogrid[(slice(2), *patch.slices())]
     place = ((mu * size[0] + x0) * size[1] + x1 + 1).astype(np.uint64)
     z = np.ascontiguousarray(links, np.float64).view(np.uint64) + place * np.uint64(0x9E3779B97F4A7C15)
@@ -64,7 +64,7 @@ def link_hashes(links: np.ndarray, patch: Box, size: Pair) -> np.ndarray:
 
 
 def _checksum(hashes: Iterable[int], attributes: Mapping[str, Any]) -> str:
-    """From the `link_hashes` of all the parts of a field."""
+    """The checksum of a field, from the `link_hashes` of all its parts."""
     described = json.dumps({name: value for name, value in attributes.items() if name != "checksum"}, sort_keys=True)
     total = sum(hashes)
     return f"{(total + int(hashlib.sha256(described.encode()).hexdigest()[:16], 16)) % 2**64:016x}"

@@ -34,7 +34,7 @@ class RunFolder:
 
     @property
     def number(self) -> int:
-        """That of the replica."""
+        """The number of the replica."""
         match = re.fullmatch(r"replica(\d+)", self.path.name)
         return int(match[1]) if match else 0
 

@@ -71,7 +71,7 @@ def _axis_of_parts(array: Array) -> int | None:
 
 
 def layout_of(name: object, array: Array, is_reversed: bool = False, may_be_column_major: bool = False) -> Layout:
-    """With `is_reversed`, the last of a field's axes is the writer's first."""
+    """The layout of an array. With `is_reversed`, the last of a field's axes is the writer's first."""
     if array.dtype.names and not pair_names(array.dtype):
         raise InputError(
             f"{name} holds a compound type of {', '.join(array.dtype.names)}. The parts of complex links must be "

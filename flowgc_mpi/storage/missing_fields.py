@@ -63,7 +63,7 @@ def _stretches(lost: set[int], present: Sequence[int]) -> str:
 
 
 def lost_fields(history: History, present: Sequence[int]) -> str:
-    """Which saved fields are not among the ascending steps `present`, in words, or nothing."""
+    """The saved fields that are not among the ascending steps `present`, in words, or nothing."""
     after, ranges = _record(history)
     saved = {step for first, last, stride in ranges for step in range(first, min(last, history.last_step) + 1, stride)}
     guessed = {step for step in _holes(present) if step <= after}

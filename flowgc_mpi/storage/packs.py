@@ -30,7 +30,7 @@ def _checksums(links: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _offset(dataset: h5py.Dataset, kind: str) -> int | None:
-    """Where the values start, if they lie in the file one after the other as numbers of this kind."""
+    """The offset of the values, if they lie in the file one after the other as numbers of this kind."""
     return dataset.id.get_offset() if dataset.dtype == np.dtype(kind) else None
 
 

@@ -67,19 +67,19 @@ class StoredChain:
         return self._packs[path]
 
     def fields_of(self, path: Path) -> list[SavedField]:
-        """Those of a pack. Only what a checkpoint has followed is sure to be on the disk."""
+        """The fields of a pack. Only what a checkpoint has followed is sure to be on the disk."""
         pack = self.pack(path)
         fields = (SavedField(int(pack.steps[place]), path, int(place)) for place in pack.filled())
         return [field for field in fields if field.step <= self.history.last_step]
 
     def fields(self) -> list[SavedField]:
-        """In the order of their steps."""
+        """The saved fields, in the order of their steps."""
         by_step = {step: SavedField(step, path) for step, path in self.folder.configs().items()}
         by_step |= {field.step: field for path in self.folder.packs() for field in self.fields_of(path)}
         return [by_step[step] for step in sorted(by_step)]
 
     def present_fields(self) -> list[SavedField]:
-        """The same, with a warning if some that were saved have gone."""
+        """The saved fields, with a warning if some that were saved have gone."""
         fields = self.fields()
         if loss := lost_fields(self.history, [field.step for field in fields]):
             logging.getLogger("flowgc").warning("%s %s", self.folder.path, loss)

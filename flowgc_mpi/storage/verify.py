@@ -24,7 +24,7 @@ from flowgc_mpi.storage.saved import StoredChain, read_measurements
 
 
 class _Inspection:
-    """Of one chain's folder. Without a whole history, each file is still checked by itself."""
+    """The checks of one chain's folder. Without a whole history, each file is still checked by itself."""
 
     def __init__(self, folder: RunFolder, definition: ChainDefinition | None) -> None:
         self._folder, self._definition = folder, definition
@@ -82,7 +82,7 @@ class _Inspection:
                 pack.read(np.array([place]))
 
     def missing_fields(self) -> list[str]:
-        """After the checks."""
+        """The saved fields that have gone, in words. The checks must have run."""
         loss = self._history and lost_fields(self._history, sorted(self._steps))
         return [f"{self._folder.config(0).parent} {loss}"] if loss else []
 

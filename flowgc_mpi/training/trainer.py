@@ -48,7 +48,7 @@ class Quality(NamedTuple):
 
 
 def quality(log_weights: Tensor) -> Quality:
-    """From ln(p/q) of draws (boundaries, draws), averaged over the boundaries."""
+    """The flow's quality, from ln(p/q) of draws (boundaries, draws), averaged over the boundaries."""
     weights = torch.softmax(log_weights.double(), 1)
     draws = weights.shape[1]
     # The acceptance is the mean of min(w, w') over pairs of draws, divided by the mean of w.
