@@ -72,7 +72,8 @@ def lightest_pion(theory: Theory) -> float | None:
     fermions = theory.fermions
     if not theory.masses or not (fermions == STAGGERED or has_wilson_mass(fermions)):
         return None
-    above = min(theory.masses) - (0.0 if fermions == STAGGERED else critical_mass(theory.beta))
+    distances = [m0 - (0.0 if fermions == STAGGERED else critical_mass(theory.beta)) for m0 in theory.masses]
+    above = min(distances, key=abs) if fermions.twist else min(distances)  # twisted quarks are heavier on both sides
     coupling, mass = 1 / math.sqrt(theory.beta), math.hypot(above, fermions.twist or 0)
     return coupling * smilga(mass / coupling) if above > 0 or fermions.twist else None
 

@@ -8,7 +8,10 @@ import pytest
 from helpers import ROOT
 
 from flowgc_mpi import InputError
+from flowgc_mpi.fermions.select import fermions_named
+from flowgc_mpi.planning.masses import lightest_pion
 from flowgc_mpi.planning.plan import plan
+from flowgc_mpi.theory import Theory
 
 
 def estimate(kind, beta, m0, mu, extent=16):
@@ -55,3 +58,10 @@ def test_the_advised_twist_works_and_no_promise_is_made_below_the_critical_mass(
     advised = float(re.search(r"--mu (\S+)\.$", str(refusal.value))[1])
     assert "10 %" in plan(32, 4, 0.4, fermions="twisted", mu=advised)["roughness"]
     assert "below the critical mass" in estimate("twisted", 4, -0.3, 0.1, 32)["roughness"]
+
+
+def test_the_lightest_twisted_pion_is_that_of_the_mass_nearest_to_the_critical_one():
+    def pion(*masses):
+        return lightest_pion(Theory.of(2.0, masses, [2] * len(masses), fermions_named("twisted", 0.01)))
+
+    assert pion(-0.7, -0.19, 0.3) == min(pion(-0.7), pion(-0.19), pion(0.3)) == pion(-0.19)
