@@ -48,7 +48,7 @@ def _imported(text: str, domain: int, beta: float) -> object:
     make = load_name(text, "flow")
     # Random initial weights must be the same on every rank, and after every restart.
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)  # torch.manual_seed would reseed the caller's GPUs too
         return make(domain, beta)
 
 

@@ -80,7 +80,7 @@ def _trainer(p: TrainingParameters, comm: Communicator) -> Trainer:
         raise InputError(f"{comm.size} ranks are too many for a batch of {p.batch}")
     if p.start in ("guided", "identity"):
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(p.seed)
+            torch.default_generator.manual_seed(p.seed)  # torch.manual_seed would reseed the caller's GPUs too
             architecture = Architecture(p.domain, p.layers, p.hidden, p.kernel, p.knots, p.masks)
             flow = CouplingFlow(architecture, p.beta, guided=p.start == "guided")
     else:

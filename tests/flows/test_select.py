@@ -86,3 +86,17 @@ class MovesTheBoundary(Flow):
 def test_a_flow_that_would_spoil_exactness_is_refused(flow, words):
     with pytest.raises(InputError, match=words):
         select_flow(flow, 4, 2.0, print)
+
+
+def test_a_users_flow_is_seeded_and_the_callers_generators_are_left_alone(tmp_path, monkeypatch):
+    reseeded = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", reseeded.append)
+    (tmp_path / "noisy.py").write_text(
+        "import torch, flowgc_mpi\n"
+        "def make(domain, beta):\n"
+        "    return flowgc_mpi.TreeFlow(domain, beta + torch.rand(1).item())\n"
+    )
+    before = torch.get_rng_state()
+    flow = select_flow(f"{tmp_path}/noisy.py:make", 4, 2.0, print)
+    assert flow.beta == 2.0 + torch.rand(1, generator=torch.Generator().manual_seed(0)).item()
+    assert not reseeded and torch.equal(before, torch.get_rng_state())

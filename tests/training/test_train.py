@@ -61,3 +61,11 @@ def test_a_finished_model_is_never_overwritten(flowgc, model):
     assert flowgc("train", *flags(TINY), "--out", model).status == 0
     assert_refused(flowgc("train", *flags(TINY | {"beta": 3}), "--out", model), "beta is 3")
     assert model.read_bytes() == before
+
+
+def test_training_leaves_the_callers_generators_alone(tmp_path, monkeypatch):
+    reseeded = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", reseeded.append)
+    before = torch.get_rng_state()
+    train(TrainingParameters(**TINY | {"periodic_eras": 0, "eras": 1, "epochs": 1}, out=tmp_path / "model"))
+    assert not reseeded and torch.equal(before, torch.get_rng_state())
