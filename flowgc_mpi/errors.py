@@ -7,14 +7,26 @@ class FlowgcError(Exception):
     """A failure with a known cause.
 
     Every rank raises it together, so it is reported once and needs no abort. Whatever one rank can meet alone is
-    raised as another exception, or inside `Communicator.on_root`.
+    raised as another exception, or inside `Communicator.on_root`. Its only argument is the message.
+
+    Example:
+        >>> try:
+        ...     flowgc_mpi.run(flowgc_mpi.read_parameters("jobs/beta6.toml"))
+        ... except flowgc_mpi.FlowgcError as error:
+        ...     print(error)
     """
 
     exit_status = 1
 
 
 class InputError(FlowgcError):
-    """The parameters or files that were given cannot be used."""
+    """The parameters or files that were given cannot be used. Its only argument is the message.
+
+    Example:
+        >>> flowgc_mpi.Parameters(size=32, beta=-1, m0=0.1)
+        Traceback (most recent call last):
+        flowgc_mpi.errors.InputError: beta must be a finite number above 0, not -1
+    """
 
     exit_status = 2
 

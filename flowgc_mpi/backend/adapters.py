@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 
@@ -12,8 +12,11 @@ from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.backend.select import find_cupy, try_cuda
 from flowgc_mpi.errors import InputError
 
+if TYPE_CHECKING:
+    from torch import Tensor
 
-def is_tensor(value: Any) -> bool:
+
+def is_tensor(value: object) -> TypeGuard[Tensor]:
     return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
 
 

@@ -23,6 +23,7 @@ from flowgc_mpi.backend.adapters import is_tensor
 from flowgc_mpi.errors import InputError
 
 _ARRAYS = ("forward", "backward", "gamma", "on_site", "mass", "signs", "quark", "antiquark")
+_FILLED_IN: Any = None  # an array whose default depends on the number of components
 
 
 def is_close(a: Any, b: Any) -> bool:
@@ -35,20 +36,40 @@ def adjoint(matrices: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fermions:
-    """A nearest-neighbour fermion. Two are the same if their numbers are."""
+    """A nearest-neighbour fermion with n components on a site. Two are the same if their numbers are.
+
+    Args:
+        name: one word, for messages and folders
+        forward: F_μ, (2, n, n)
+        backward: B_μ, (2, n, n)
+        gamma: Γ, (n, n)
+        on_site: the term of D on a site, (n, n)
+        mass: the factor of m0, (n, n); by default the unit matrix
+        signs: (3, 2, 2): by the parities of x0 and x1, a sign for the link 0, for the link 1, and for Γ
+        twist: the twisted mass
+        tastes: the flavours that one determinant holds
+        regulator: the weight of a flavour is divided by det D at this mass
+        quark: (s, n): the propagator that mesons are made of is quark·D⁻¹·antiquark; by default D⁻¹
+        antiquark: (n, s)
+
+    Example:
+        >>> gamma, one = numpy.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]]]), numpy.eye(2)
+        >>> hops = {"forward": (gamma - one) / 2, "backward": -(gamma + one) / 2}
+        >>> wilson = flowgc_mpi.Fermions(name="mine", on_site=2 * one, gamma=numpy.diag([1, -1]), **hops)
+    """
 
     name: str
-    forward: Any  # F_μ, (2, n, n)
-    backward: Any  # B_μ, (2, n, n)
-    gamma: Any  # Γ, (n, n)
-    on_site: Any  # (n, n)
-    mass: Any = None  # (n, n); by default the unit matrix
-    signs: Any = None  # (3, 2, 2): by the parities of x0 and x1, a sign for the link 0, for the link 1, and for Γ
+    forward: np.ndarray
+    backward: np.ndarray
+    gamma: np.ndarray
+    on_site: np.ndarray
+    mass: np.ndarray = _FILLED_IN
+    signs: np.ndarray = _FILLED_IN
     twist: float | None = None
-    tastes: int = 1  # the flavours that one determinant holds
-    regulator: float | None = None  # the weight of a flavour is divided by det D at this mass
-    quark: Any = None  # (s, n): the propagator that mesons are made of is quark·D⁻¹·antiquark; by default D⁻¹
-    antiquark: Any = None  # (n, s)
+    tastes: int = 1
+    regulator: float | None = None
+    quark: np.ndarray = _FILLED_IN
+    antiquark: np.ndarray = _FILLED_IN
     text: str = field(init=False)  # all of it, as JSON
 
     def __post_init__(self) -> None:

@@ -10,18 +10,25 @@ import sys
 from collections.abc import Callable
 from functools import cached_property, wraps
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flowgc_mpi.backend.adapters import ArrayAdapter, is_tensor, on_host
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions import spectrum
+from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.hopping import sparse_dirac
 from flowgc_mpi.fermions.plain import PlainDirac, angles_of, check_boundary, check_sources, log_det_and_slopes
 from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.joins.join import sign_of
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+    from torch import Tensor
+
+UserArray: TypeAlias = "np.ndarray | Tensor"  # or one of CuPy, which has no types
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -49,13 +56,30 @@ def _is_tracked(*values: Any) -> bool:
 class Dirac:
     """The Dirac operator D of one gauge field, factorised once. docs/dirac.md has the conventions.
 
-    `links` are the angles (2, L0, L1), with time first. They may be an array of NumPy, Torch or CuPy, and results are
-    of the same kind, in double precision. `boundary` is that of the fermions in time; space is periodic.
+    Results are arrays of the same kind as the links, in double precision.
+
+    Args:
+        links: the angles (2, L0, L1), time first, as an array of NumPy, Torch or CuPy
+        m0: the bare mass
+        boundary: the fermions' boundary in time, antiperiodic or periodic. Space is periodic.
+        fermions: wilson, staggered, twisted, FILE.py:NAME, or a `Fermions`
+        mu: the twisted mass
+
+    Example:
+        >>> dirac = flowgc_mpi.Dirac(numpy.zeros((2, 8, 8)), m0=0.1)
+        >>> dirac.solve(numpy.ones((2, 8, 8))).shape
+        (2, 8, 8)
     """
 
     @uncompiled
     def __init__(
-        self, links: Any, m0: Any, *, boundary: str = "antiperiodic", fermions: Any = "wilson", mu: float | None = None
+        self,
+        links: ArrayLike | Tensor,
+        m0: float | Tensor,
+        *,
+        boundary: str = "antiperiodic",
+        fermions: str | Fermions = "wilson",
+        mu: float | None = None,
     ) -> None:
         check_boundary(boundary)
         self.boundary, self._fermions = boundary, fermions_named(fermions, mu)
@@ -100,7 +124,7 @@ class Dirac:
 
     @property
     @uncompiled
-    def log_det(self) -> Any:
+    def log_det(self) -> float | Tensor:
         """ln|det D|: a float, or a tensor if Torch follows the links or the mass."""
         if self._tracked:
             from flowgc_mpi.fermions import autograd
@@ -115,21 +139,21 @@ class Dirac:
         return int(sign_of(self._plain.factorisation.log_det[0]))
 
     @uncompiled
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: ArrayLike | Tensor) -> UserArray:
         """ψ with D ψ = b, for sources (..., n, L0, L1) indexed [component, x0, x1]. The residual is checked."""
         if not self._tracked and not _is_tracked(b):
             return self._plain.solve(b)
         from flowgc_mpi.fermions import autograd
 
         links, mass = self._tracked or autograd.as_tensors(
-            autograd.as_tensor("links", self._plain.links, b.device), self.m0, batched=False
+            autograd.as_tensor("links", self._plain.links, cast("Tensor", b).device), self.m0, batched=False
         )
         b = b if is_tensor(b) else autograd.as_tensor("b", b, links.device)
         check_sources(b.shape, (self._fermions.components, *links.shape[1:]))
         return autograd.solve(links, mass, b, self._for_torch())
 
     @uncompiled
-    def diagonal(self) -> Any:
+    def diagonal(self) -> UserArray:
         """D⁻¹(x,x) as (n, n, L0, L1), indexed [row component, column component, x0, x1]."""
         if self._tracked:
             from flowgc_mpi.fermions import autograd
@@ -138,7 +162,7 @@ class Dirac:
         return self._plain.local("diagonal")
 
     @uncompiled
-    def force(self) -> Any:
+    def force(self) -> UserArray:
         """∂ `log_det` / ∂θ as (2, L0, L1)."""
         if self._tracked:
             from flowgc_mpi.fermions import autograd
@@ -147,7 +171,7 @@ class Dirac:
         return self._plain.local("force")
 
     @uncompiled
-    def eigenvalues(self, k: int) -> Any:
+    def eigenvalues(self, k: int) -> UserArray:
         """The k eigenvalues of H = ΓD nearest to zero, in ascending order. A twist makes them complex, λ + iμ."""
         rows = math.prod(self._plain.spinor)
         if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= int(k) <= rows:
@@ -162,7 +186,7 @@ class Dirac:
         return result
 
     @uncompiled
-    def sparse(self) -> Any:
+    def sparse(self) -> csr_matrix:
         """D as a SciPy matrix that acts on `psi.ravel()`."""
         links = self._plain.adapter.backend.to_host(self._plain.factorisation.signed_links)
         return sparse_dirac(self._fermions, self.m0, links[0])
@@ -175,11 +199,27 @@ def _plain_log_det(links: Any, m0: Any, boundary: str, fermions: Any, mu: Any) -
 
 
 def log_det(
-    links: Any, m0: Any, *, boundary: str = "antiperiodic", fermions: Any = "wilson", mu: float | None = None
-) -> Any:
+    links: ArrayLike | Tensor,
+    m0: float | Tensor,
+    *,
+    boundary: str = "antiperiodic",
+    fermions: str | Fermions = "wilson",
+    mu: float | None = None,
+) -> float | UserArray:
     """ln|det D| for each field in `links` (..., 2, L0, L1).
 
     Torch can differentiate the result once, in any of its modes, by the links and by a mass that is a tensor.
+
+    Args:
+        links: the angles, time first, as an array of NumPy, Torch or CuPy. The result is of the same kind.
+        m0: the bare mass
+        boundary: the fermions' boundary in time, antiperiodic or periodic. Space is periodic.
+        fermions: wilson, staggered, twisted, FILE.py:NAME, or a `Fermions`
+        mu: the twisted mass
+
+    Example:
+        >>> flowgc_mpi.log_det(numpy.zeros((5, 2, 8, 8)), m0=0.1).shape
+        (5,)
     """
     check_boundary(boundary)
     if not is_tensor(links) and not _is_tracked(m0):
@@ -193,7 +233,15 @@ def log_det(
 
 
 @uncompiled
-def overlap_index(links: Any) -> int:
-    """The index of the overlap operator on the field `links` (2, L0, L1). On a smooth field it is the charge Q."""
+def overlap_index(links: ArrayLike | Tensor) -> int:
+    """The index of the overlap operator. On a smooth field it is the charge Q.
+
+    Args:
+        links: the angles (2, L0, L1) of one field
+
+    Example:
+        >>> flowgc_mpi.overlap_index(numpy.zeros((2, 8, 8)))
+        0
+    """
     array = on_host("links", links)
     return int(spectrum.overlap_indices(*angles_of(ArrayAdapter(array), array, batched=False)))

@@ -8,10 +8,10 @@ _X0, _X1 = np.indices((2, 2))
 
 STAGGERED = Fermions(
     name="staggered",
-    on_site=[[0]],
+    on_site=np.array([[0]]),
     forward=np.full((2, 1, 1), 0.5),
     backward=np.full((2, 1, 1), -0.5),
-    gamma=[[1]],
-    signs=[np.ones((2, 2)), (-1) ** _X0, (-1) ** (_X0 + _X1)],  # η_0, η_1 and Γ
+    gamma=np.array([[1]]),
+    signs=np.array([np.ones((2, 2)), (-1) ** _X0, (-1) ** (_X0 + _X1)]),  # η_0, η_1 and Γ
     tastes=2,
 )

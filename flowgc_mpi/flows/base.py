@@ -17,6 +17,17 @@ class Flow(torch.nn.Module):
 
     A subclass writes `forward` and `inverse`. Links are float64 angles of shape (B, 2, l, l). Densities are relative
     to the uniform one, so the identity has ln q = 0.
+
+    Args:
+        domain: the side l of the domain
+
+    Example:
+        >>> class Uniform(flowgc_mpi.Flow):
+        ...     def forward(self, links):
+        ...         return links, links.new_zeros(len(links))
+        ...
+        ...     inverse = forward
+        >>> parameters = flowgc_mpi.Parameters(size=16, beta=0.5, m0=0.1, flow=Uniform(4))
     """
 
     free: Tensor

@@ -21,7 +21,17 @@ def _total(terms: Tensor) -> Tensor:
 
 
 class TreeFlow(Flow):
-    """The flow for coupling `beta`. By default `knots` grows with β·l, so that the splines' error stays the same."""
+    """The flow that needs no training: it splits a domain's flux in halves, down to the plaquettes.
+
+    Args:
+        domain: the side l of the domain
+        beta: the coupling of the pure gauge theory that it samples
+        knots: the knots of each spline. By default they grow with β·l, so that the splines' error stays the same.
+
+    Example:
+        >>> links = torch.zeros(1, 2, 8, 8, dtype=torch.float64)
+        >>> proposal, log_q = flowgc_mpi.TreeFlow(8, beta=3.0).propose(links, torch.rand_like(links))
+    """
 
     plaquettes: Tensor  # these six are the plan's `Geometry`
     crossed: Tensor

@@ -87,22 +87,21 @@ class _Ledger:
         self._check_lock = check_lock
         if not any(chain.folder.configs() or chain.folder.packs() for chain in self.chains):
             raise InputError(f"{out} has no saved fields; see --save-every")
-        self._new = {number: rows for number, chain in enumerate(self.chains) if (rows := versions.reinstated(chain))}
+        self.unwritten = {
+            number: rows for number, chain in enumerate(self.chains) if (rows := versions.reinstated(chain))
+        }
         self._written = time.monotonic()
 
     def links(self, task: _Task) -> np.ndarray | None:
         """The whole fields of a task, or None where each rank reads its own patches."""
         return None if task.has_own_files else np.concatenate(list(self.chains[task.chain].read(task.fields)))
 
-    def add(self, task: _Task, series: list[Series]) -> None:
-        self._new.setdefault(task.chain, []).extend(series)
-
     def write(self, wait: float = 0.0) -> None:
         if time.monotonic() - self._written >= wait:
             self._check_lock()
-            for number in list(self._new):
+            for number in list(self.unwritten):
                 chain = self.chains[number]
-                chain.measured = chain.measured.extended({}, {}, self._new.pop(number))
+                chain.measured = chain.measured.extended({}, {}, self.unwritten.pop(number))
                 atomic.remove_partials(chain.folder.path, "measurements.*")
                 write_history(chain.folder.measurements, chain.measured)
             self._written = time.monotonic()
@@ -143,7 +142,7 @@ def _round(
         failure = error
     for group, series in zip(leaders, ranks.gather(results if lattice.comm.is_root else []), strict=True):
         if group is not None:
-            ledger.add(tasks[group], series)
+            ledger.unwritten.setdefault(tasks[group].chain, []).extend(series)
     if failure:
         raise failure
 

@@ -136,7 +136,7 @@ class FlowGCMethod(Method):
         yield from pairs
 
     def suits(self, p: Layout) -> bool:
-        """Whether the sides are moderate. Many small blocks fail the global test, and very large domains the block's."""
+        """Whether the sides suit: many small blocks fail the global test, and very large domains the block's."""
         few = most_ranks(p.size, self.cell(p)) <= 4
         return (p.block >= 8 or few) and p.domain <= max(16, 2 * least_domain(p.beta))
 
