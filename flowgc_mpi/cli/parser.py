@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, redirect_stdout
 from dataclasses import fields
+from functools import partial
 from typing import Any, NoReturn
 
 from flowgc_mpi.cli import commands
@@ -40,14 +41,11 @@ class _Parser(argparse.ArgumentParser):
         for item in fields(options):
             default = ",".join(map(str, item.default)) if isinstance(item.default, tuple) else str(item.default).lower()
             text = item.metadata["help"] + ("" if item.default in (None, ()) else f" (default: {default})")
-            kinds: dict[Any, dict[str, Any]] = {
-                switch: {"nargs": "?", "const": "true"},
-                functions: {"action": "append"},
-            }
-            kind = kinds.get(item.metadata["convert"], {})
-            self.add_argument(
-                flag(item.name), metavar=item.metadata["metavar"], help=text, default=argparse.SUPPRESS, **kind
-            )
+            add = partial(self.add_argument, metavar=item.metadata["metavar"], help=text, default=argparse.SUPPRESS)
+            if item.metadata["convert"] is switch:
+                add(flag(item.name), nargs="?", const="true")
+            else:
+                add(flag(item.name), action="append" if item.metadata["convert"] is functions else "store")
 
     def add_job_files(self) -> None:
         self.add_argument(
@@ -65,7 +63,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _describe_analyze(analyze: _Parser) -> None:
-    times: dict[str, Any] = {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")}
+    times = {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")}
     analyze.add_argument(
         "runs", nargs="+", metavar="OUT", help="replicas are combined, and runs of one theory are compared"
     )

@@ -6,6 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -70,11 +71,11 @@ def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -
         if missing and field.step <= chain.history.last_step:  # one beyond the checkpoint may yet be made anew
             lacking.setdefault(missing, []).append(field)
     seed = chain.history.definition.seed or 0
-    count = fields_at_once(math.prod(chain.history.definition.size))
+    at_once = fields_at_once(math.prod(chain.history.definition.size))
     return [
-        _Task(number, seed, waiting[first : first + count], missing)
+        _Task(number, seed, waiting[first : first + at_once], missing)
         for missing, waiting in lacking.items()
-        for first in range(0, len(waiting), count)
+        for first in range(0, len(waiting), at_once)
     ]
 
 
@@ -190,18 +191,16 @@ def measure_run(
             tasks = ranks.on_root(plan)
             groups = min(ranks.size // math.ceil(math.prod(size) / _SITES_A_RANK), len(tasks))
             number, group = ranks.split(groups := max(groups, fewest_groups(ranks.size, size)))
-            done = 0
-            total = sum(len(task.fields) for task in tasks)
+            total, done = sum(len(task.fields) for task in tasks), count(1)
             with measuring_lattice(ranks, group, size, wanted.device) as lattice:
                 try:
                     for first in range(0, len(tasks), groups):
                         _round(ranks, lattice, number, ledger, tasks[first : first + groups], (quarks, observables))
                         ranks.on_root(lambda: ledger.write(_WRITE_EVERY))
                         for _ in (field for task in tasks[first : first + groups] for field in task.fields):
-                            done += 1
                             if on_field and ranks.is_root:
                                 with keeping_folder():
-                                    on_field(done, total)
+                                    on_field(next(done), total)
                 except FlowgcError:
                     ranks.on_root(lambda: ledger.write())
                     raise

@@ -93,11 +93,10 @@ class Start:
 class Blueprint:
     """Parameters with their flow loaded, and with the defaults that depend on it. Making one is collective."""
 
-    def __init__(self, parameters: Parameters, comm: Communicator) -> None:
-        p = parameters
+    def __init__(self, p: Parameters, comm: Communicator) -> None:
         self.flow: Flow | TreePlan | None = None
         if p.uses_flow:
-            flow = self.flow = comm.on_all(lambda: _flow_of(parameters, comm.is_root))
+            flow = self.flow = comm.on_all(lambda: _flow_of(p, comm.is_root))
             p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or p.method.default_n2)
         self.parameters = p
         self.flow_identity = self.flow.identity() if self.flow else None  # before tuning can change the flow
