@@ -1,7 +1,7 @@
 """The checks, each of which is given the finished `Analysis` and yields its doubts. The warnings keep this order."""
 
 from flowgc_mpi.analysis.checks import chain, masses, rare, reweighting, settings, tails
-from flowgc_mpi.analysis.estimators import charges, equations, users, weights
+from flowgc_mpi.analysis.estimators import charges, equations, orbits, users, weights
 
 CHECKS = (
     chain.replicas_left_out,
@@ -18,6 +18,7 @@ CHECKS = (
     masses.mass_doubts,
     settings.other_settings,
     tails.heavy_tails,
+    orbits.uneven_orbits,
     weights.skewed_estimates,
     charges.rare_charges,
     rare.sparse_sectors,

@@ -9,7 +9,7 @@ import numpy as np
 
 from flowgc_mpi.analysis.checks.chain import ENOUGH_TIMES, main_estimates
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
-from flowgc_mpi.analysis.estimates import Estimate, Key, Mass, Origin
+from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin
 from flowgc_mpi.analysis.estimators.steps import SIGN
 from flowgc_mpi.analysis.estimators.weights import LARGEST_SKEWNESS
 from flowgc_mpi.analysis.section import Analysis
@@ -24,7 +24,7 @@ def _judged(analysis: Analysis) -> Iterator[tuple[Estimate, np.ndarray]]:
         if (
             one.mean.fluctuation
             and one.mean.error
-            and one.quantity.origin not in (Origin.COUNT, Origin.ORBITS)
+            and one.quantity.origin not in (Origin.COUNT, Origin.ORBITS, Origin.CHAIN)
             and one.key.scope.sector is None
         ):
             yield one, one.mean.fluctuation.terms
@@ -52,12 +52,13 @@ def sparse_sectors(analysis: Analysis) -> Iterator[Doubt]:
         if not table or table is history or not np.ptp(charges):
             continue
         sectors, terms = np.abs(table["charge"])[terms != 0], terms[terms != 0]
-        if len(sectors) - np.bincount(sectors).max() >= _FEWEST_OUTSIDE:
-            independent = len(terms) / (2 * (one.mean.tau_int.value or 0.5))
-            is_rare = _skewness(terms, sectors, chances) > LARGEST_SKEWNESS * math.sqrt(independent)
-        else:
-            is_rare = one.quantity.origin != Origin.FIELD or isinstance(one.quantity, Mass)
-        keys |= {one.key} if is_rare else set()
+        independent = len(terms) / (2 * (one.mean.tau_int.value or 0.5))
+        is_one_sided = len(sectors) - np.bincount(sectors).max() < _FEWEST_OUTSIDE
+        if is_one_sided or _skewness(terms, sectors, chances) > LARGEST_SKEWNESS * math.sqrt(independent):
+            keys.add(one.key)
+    # Pairs of instantons give such quarks the same rare, large values within a sector.
+    of_quarks = {key.quantity for key in keys if key.scope == SEA and key.quantity.origin != Origin.FIELD}
+    keys |= {key for key in analysis.keys_of(*of_quarks) if key.scope.sector is not None}
     named = ", ".join(one.name for one in main_estimates(analysis) if one.key in keys)
     if analysis.ensemble.measurements < ENOUGH_TIMES // 2:  # which has its own warning
         named = ""

@@ -18,7 +18,7 @@ from flowgc_mpi.analysis.section import Analysis, Section
 FOURTH_CUMULANT = Quantity("fourth_cumulant", "⟨Q⁴⟩ − 3⟨Q²⟩²", 25, origin=Origin.COUNT)
 PROBABILITY = Quantity("probability", origin=Origin.COUNT, path=("charge_distribution",))
 SECTOR_PROBABILITY = replace(PROBABILITY, path=())
-_ENOUGH_VISITS, _ENOUGH_IN_SECTOR, _ENOUGH_FOR_CUMULANT = 10, 25, 1000  # independent fields
+_ENOUGH_VISITS, _ENOUGH_IN_SECTOR, _ENOUGH_FOR_CUMULANT = 15, 25, 1000  # independent fields
 
 
 def cumulant(second: Mean, fourth: Mean) -> Mean:
@@ -46,7 +46,7 @@ def rare_charges(analysis: Analysis) -> Iterator[Doubt]:
     """The error of a count grows with the count, so a small one looks too precise where it is too low.
 
     Judging a count by itself would pass just those that came out high. So P(Q) is judged by P(−Q), and a sector's
-    probability by the sector before it, unless the count itself is tiny.
+    probability by the sector before it or by a Gaussian, unless the count itself is tiny.
     """
     data = analysis.ensemble.data(signed=False)
 
@@ -64,14 +64,16 @@ def rare_charges(analysis: Analysis) -> Iterator[Doubt]:
     expected = {
         counted(Key(PROBABILITY, indices=(str(q),))): min(seen.get(-q, 0), 3 * count) for q, count in seen.items()
     }
+    variance, total = float(np.mean(data.table["charge"] ** 2.0)), effective_count(data.weights)
     for q, count in sectors.items():
-        expected[Key(SECTOR_PROBABILITY, Scope(sector=q))] = min(
-            3 * count, sectors.get(q - 1, 0) / 8 if q > 1 else count
-        )
+        likely = sectors.get(q - 1, 0) / 8 if q > 1 else count
+        if q <= 1 < variance:
+            likely = total * (q + 1) * math.exp(-q / (2 * variance)) / math.sqrt(2 * math.pi * variance)
+        expected[Key(SECTOR_PROBABILITY, Scope(sector=q))] = min(3 * count, likely)
     rare = {key for key, count in expected.items() if independent(key, count) < _ENOUGH_VISITS}
     for key in analysis.estimates.keys() - expected.keys():
         if key.scope.sector is not None and independent(key, sectors[key.scope.sector]) < _ENOUGH_IN_SECTOR:
             rare.add(key)
-    if independent(counted(Key(FOURTH_CUMULANT)), effective_count(data.weights)) < _ENOUGH_FOR_CUMULANT:
+    if independent(counted(Key(FOURTH_CUMULANT)), total) < _ENOUGH_FOR_CUMULANT:
         rare.add(counted(Key(FOURTH_CUMULANT)))
     yield Doubt(DoubtKind.RARE_CHARGES, "", rare)

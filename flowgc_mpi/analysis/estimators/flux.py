@@ -51,6 +51,9 @@ def eta_from_flux(section: Section) -> None:
     report_cosh(section, M_ETA_GAUGE, folded_means(data, -values), span)
     section.report(M_ETA_POLE, _pole(section, data, values))
     if better:
-        in_time = spectrum.cosh_fit(folded_means(plain, -plain_values), span, section.ensemble.extent)
+        signal = np.array(
+            [mean.value for mean in folded_means(data, -values)]
+        )  # which is nearly free of the plain noise
+        in_time = spectrum.cosh_fit(folded_means(plain, -plain_values), span, section.ensemble.extent, signal)
         section.report(M_ETA_GAUGE, in_time, parts=PLAIN)
         section.report(M_ETA_POLE, _pole(section, plain, plain_values), parts=PLAIN)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
 from flowgc_mpi.analysis.data import Data
-from flowgc_mpi.analysis.doubts import DoubtKind
+from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Key, Origin, Quantity
 from flowgc_mpi.analysis.estimators.charges import FOURTH_CUMULANT, PROBABILITY, cumulant
@@ -26,7 +27,7 @@ from flowgc_mpi.analysis.estimators.theta import (
 )
 from flowgc_mpi.analysis.estimators.weights import is_small_weight, lognormal_needs
 from flowgc_mpi.analysis.means import UNKNOWN, Mean, ratio_of
-from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.analysis.section import Analysis, Section
 from flowgc_mpi.observables.orbits import Orbits
 from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import Quarks
@@ -81,6 +82,16 @@ class Sums:
         largest = (np.abs(sums).sum(axis=0)[seen > 0] / seen[seen > 0]).max(initial=0)
         return self.left_out * largest / max(abs(self.data.mean(self.weights @ self.cosines).value), 1e-300)
 
+    def fields_lacking(self, of_charge: np.ndarray, mean: Mean) -> int:
+        """How many fields the mean of a positive function of Q needs, or 0 if it has them.
+
+        Its value on an orbit is about log-normal. Control variates take away its bulk and leave its tail, so the
+        skewness is held to half of the usual limit.
+        """
+        values = np.abs(self.plain["orbit_weights"]) @ of_charge
+        needed = 4 * lognormal_needs(values, mean.tau_int.value or 0.5)
+        return needed if needed > np.count_nonzero(values) else 0
+
     def report(self, quantity: Quantity, mean: Mean, bias: float, *index: int | str) -> Key:
         """What is divided by a phase that is lost in its noise is unknown."""
         is_lost = self.theta != 0 and quantity != PHASE and is_small_weight(self.phase)
@@ -115,8 +126,7 @@ def _distribution(sums: Sums) -> None:
         mean = sums.mean(shares[:, None])
         if abs(mean.value) > _SHOWN * sums.left_out:
             key = sums.report(PROBABILITY, mean, sums.left_out / 2, str(q))
-            own = np.abs(sums.plain["orbit_weights"][:, abs(q)])
-            if np.count_nonzero(own) < lognormal_needs(own, mean.tau_int.value or 0.5):
+            if sums.fields_lacking(sums.charges == abs(q), mean):
                 section.doubt(DoubtKind.HEAVY_TAILS, "", [key])
 
 
@@ -157,3 +167,14 @@ def condensate(section: Section) -> None:
     sums.report_sums(CONDENSATE, each[section.flavours.up])
     for place, values in enumerate(each if len(each) > 1 else ()):
         sums.report_sums(CONDENSATES, values, place)
+
+
+def uneven_orbits(analysis: Analysis) -> Iterator[Doubt]:
+    """With light quarks in a small box, a few orbits have most of the weight outside Q = 0."""
+    sums = _sums(analysis.sections[0])
+    if sums and (needed := sums.fields_lacking(sums.charges**2, analysis.mean(CHARGE_SQUARED))):
+        text = (
+            f"heavy tails: ⟨Q²⟩ varies so much from orbit to orbit that it needs about {needed} of them, and there are "
+            f"{sums.data.rows}. The errors of all that comes from the orbits cannot be trusted"
+        )
+        yield Doubt(DoubtKind.HEAVY_TAILS, text, {one.key for one in analysis if one.quantity.origin == Origin.ORBITS})
