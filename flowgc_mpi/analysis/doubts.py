@@ -20,6 +20,7 @@ class DoubtKind(Enum):
     REPLICAS_DISAGREE = "the replicas differ by more than their errors"
     REPLICAS_LEFT_OUT = "some replicas have no steps"
     LATE_CORRELATION = "the chain is correlated at a lag that the errors do not reach"
+    ROUTES_DISAGREE = "its plain value is another"
     DRIFT = "the chain may not be thermalised"
     EDITED_UPDATE = "the update was edited during the run"
     HEAVY_WEIGHTS = "a few importance weights dominate"

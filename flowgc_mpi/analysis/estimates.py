@@ -19,8 +19,7 @@ Index: TypeAlias = tuple[int | str, ...]  # a number is a place in a list of the
 class Origin(Enum):
     """What a quantity is made of. That decides which doubts concern it, and which runs can be compared by it."""
 
-    FIELD = auto()  # the gauge field, or its determinant
-    CHAIN = auto()  # how the algorithm moves
+    FIELD = auto()  # the gauge field, or the chain's history
     COUNT = auto()  # how often the charge had some value
     ORBITS = auto()  # sums over the fields' instanton orbits
     OPERATOR = auto()  # the Dirac operator of the measured quarks, without any source

@@ -102,8 +102,10 @@ def _numbers(label: str, data: Data, values: np.ndarray) -> np.ndarray:
 
 def _as_obs(analysis: Analysis, key: Key) -> Any:
     estimate = analysis.estimates[key]
+    if estimate.mean.obs is None:
+        raise InputError(f"{estimate.name} is unknown, or has too few fields for an error; see the warnings of analyze")
     if estimate.mean.error is None:
-        raise InputError(f"{estimate.name} is unknown, or has no error; see the warnings of analyze")
+        _log.warning("%s is the same on every field, so pyerrors gives it the error 0", estimate.name)
     if kinds := analysis.doubts_about(key):
         _log.warning("%s is in doubt: %s", estimate.name, "; ".join(kind.value for kind in kinds))
     return estimate.mean.obs
@@ -198,7 +200,7 @@ class StoredRun:
     def theta_scan(self, count: int) -> dict[str, list[Any]]:
         """`theta` = π/count … π, with the `phase`, `free_energy`, `electric_field` and `condensate` at each.
 
-        Each value is an `Obs`, or None where it is unknown or has no error.
+        Each value is an `Obs`, or None where it is unknown.
         """
         analysis = analysed(self._ensemble, FitRanges(), scan=converted("count", integer(1, 1000), count))
         sections = [section for section in analysis.sections if section.scope.scan is not None]
@@ -208,7 +210,7 @@ class StoredRun:
         result: dict[str, list[Any]] = {"theta": [section.scope.theta for section in sections]}
         for quantity in filter(sections[0].get, (PHASE, FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE)):
             means = (analysis.mean(quantity, scope=section.scope) for section in sections)
-            result[quantity.name] = [mean.obs if mean.error else None for mean in means]
+            result[quantity.name] = [mean.obs for mean in means]
         return result
 
     @cached_property

@@ -41,7 +41,8 @@ def analysed(ensemble: Ensemble, ranges: FitRanges, theta: float | None = None, 
         analysis.sections.append(Section(analysis, scope))
         for estimator in estimators:
             estimator(analysis.sections[-1])
-    analysis.doubts.extend(doubt for check in CHECKS for doubt in check(analysis))
+    for check in CHECKS:
+        analysis.doubts.extend(list(check(analysis)))
     return analysis
 
 

@@ -73,8 +73,9 @@ def equations_of(angles: np.ndarray, quark_curl: np.ndarray, beta: float) -> Tab
     slopes = np.stack([cosine.mean(axis=(1, 2)), 4 * (cosine**2).mean(axis=(1, 2)) - 2], axis=1)
     x = (waves[:, :2].conj() * force).real / (extent * width) + slopes[..., None]
     x[..., 0] = 0
-    means = x @ shells.mean
-    variances = x[:, 0] ** 2 @ shells.variance + cosine.var(axis=(1, 2))[:, None] / (extent * width)
+    means = np.array([own @ shells.mean for own in x])  # one by one, so that no rounding depends on the batch
+    variances = np.array([own**2 @ shells.variance for own in x[:, 0]])
+    variances += cosine.var(axis=(1, 2))[:, None] / (extent * width)
     return {
         "equations": means,
         "flux_equations": x.reshape(count, 2, extent, -1)[:, :, : extent // 2 + 1, 0].copy(),
@@ -83,7 +84,7 @@ def equations_of(angles: np.ndarray, quark_curl: np.ndarray, beta: float) -> Tab
 
 
 class Equations(Observable):
-    """They belong to the sea. A field that is measured in windows has its own, local equation."""
+    """The equations belong to the sea. A field that is measured in windows has its own, local equation."""
 
     name = "equations"
     uses_quarks = False

@@ -92,6 +92,23 @@ def test_the_vacuum_of_the_pure_gauge_theory(quenched):
         assert_agrees(summary["charge_distribution"][str(q)], np.mean(phases * np.cos(q * angles)))
 
 
+def test_a_small_angle_keeps_its_digits(quenched):
+    summary = flowgc_mpi.analyze(quenched, theta=1e-7)
+    assert summary["theta"]["free_energy"]["value"] == pytest.approx(
+        summary["susceptibility"]["value"] * 5e-15, rel=1e-9, abs=0
+    )
+    assert flowgc_mpi.analyze(quenched, theta=2 * np.pi)["theta"]["free_energy"]["value"] == 0
+
+
+@pytest.mark.slow
+def test_sectors_that_neither_the_stride_nor_the_measured_fields_reach(tmp_path):
+    values = {"beta": 16.0, "flavours": 0, "m0": None, "algorithm": "sweep", "instantons": 1, "save_every": 0}
+    values |= {"replicas": 8, "steps": 500, "measure_every": 50, "orbits": True, "orbit_stride": 2}
+    summary = flowgc_mpi.analyze(run_short(tmp_path, **values).out)
+    assert "plain" in summary["plaquette"] and "frozen charge" not in str(summary["doubts"])
+    assert all("rare charges" in summary["doubts"][key] for key in ("plaquette", "charge_squared"))
+
+
 def test_every_route_gives_one_number(flowgc, quenched, tmp_path):
     files = ("--csv", tmp_path / "a.csv", "--plot", tmp_path / "a.png")
     scan = flowgc("analyze", quenched, "--theta-scan", 2, "--json", *files).json["theta_scan"]

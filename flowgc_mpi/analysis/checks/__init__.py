@@ -18,11 +18,12 @@ CHECKS = (
     masses.mass_doubts,
     settings.other_settings,
     tails.heavy_tails,
-    orbits.uneven_orbits,
+    orbits.orbit_doubts,
     weights.skewed_estimates,
     charges.rare_charges,
     rare.sparse_sectors,
     rare.rare_events,
     users.values_left_out,
     reweighting.small_phase,
+    rare.two_routes,
 )

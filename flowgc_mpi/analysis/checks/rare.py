@@ -10,21 +10,25 @@ import numpy as np
 from flowgc_mpi.analysis.checks.chain import ENOUGH_TIMES, main_estimates
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin
-from flowgc_mpi.analysis.estimators.steps import SIGN
+from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED, SIGN
 from flowgc_mpi.analysis.estimators.weights import LARGEST_SKEWNESS
 from flowgc_mpi.analysis.section import Analysis
 
 _ENOUGH_EVENTS = 10  # independent ones
+_APART = 6  # standard deviations. The plain ⟨Q²⟩ of a short run is skewed.
 _FEWEST_OUTSIDE = 5  # measured fields outside the commonest sector, from which they show what the others are like
 
 
 def _judged(analysis: Analysis) -> Iterator[tuple[Estimate, np.ndarray]]:
-    """The estimates, each with the terms of its fluctuation. Counts, sectors and orbits have their own checks."""
+    """The estimates, each with the terms of its fluctuation. Counts of charges and sectors have their own check."""
+    # Whole orbits have every sector. With a stride K, the measured fields alone sample Q mod K.
+    has_stride = any(series.kind.setting("stride") > 1 for series in analysis.ensemble.series)
+    skipped = (Origin.COUNT,) if has_stride else (Origin.COUNT, Origin.ORBITS)
     for one in analysis:
         if (
             one.mean.fluctuation
             and one.mean.error
-            and one.quantity.origin not in (Origin.COUNT, Origin.ORBITS, Origin.CHAIN)
+            and one.quantity.origin not in skipped
             and one.key.scope.sector is None
         ):
             yield one, one.mean.fluctuation.terms
@@ -59,6 +63,7 @@ def sparse_sectors(analysis: Analysis) -> Iterator[Doubt]:
     # Pairs of instantons give such quarks the same rare, large values within a sector.
     of_quarks = {key.quantity for key in keys if key.scope == SEA and key.quantity.origin != Origin.FIELD}
     keys |= {key for key in analysis.keys_of(*of_quarks) if key.scope.sector is not None}
+    keys |= {one.key for one in analysis if one.quantity.origin == Origin.ORBITS and Key(CHARGE_SQUARED) in keys}
     named = ", ".join(one.name for one in main_estimates(analysis) if one.key in keys)
     if analysis.ensemble.measurements < ENOUGH_TIMES // 2:  # which has its own warning
         named = ""
@@ -83,3 +88,14 @@ def rare_events(analysis: Analysis) -> Iterator[Doubt]:
     if analysis.ensemble.theory.has_sign and Key(SIGN) in events:
         text = f"⟨sign⟩ rests on {events[Key(SIGN)]} fields with the rarer sign, which are too few for a reliable error"
     yield Doubt(DoubtKind.RARE_EVENTS, text, events.keys())
+
+
+def two_routes(analysis: Analysis) -> Iterator[Doubt]:
+    """Orbits and control variates keep every mean, so a main estimate must agree with its plain value."""
+    for one in main_estimates(analysis):
+        plain = analysis.plain(one.key) or one
+        error = math.hypot(plain.mean.error or math.inf, one.mean.error or 0)
+        if abs(one.mean.value - plain.mean.value) > _APART * error and not analysis.doubts_about(plain.key):
+            text = f"{one.name} is {one.mean.uncertain}, but {plain.mean.uncertain} without orbits or control variates"
+            keys = {other.key for other in analysis if analysis.plain(other.key) is not other} | {plain.key}
+            yield Doubt(DoubtKind.ROUTES_DISAGREE, f"{text}. The chain may not sample its theory", keys)

@@ -18,6 +18,7 @@ from flowgc_mpi.analysis.estimators.weights import lognormal_needs
 from flowgc_mpi.analysis.section import Analysis, Section
 
 _LARGEST_KURTOSIS, _FEW_CARRIERS, _SINGLE_FIELDS = 20, 20, 2.5
+_FEW_VALUES = 5
 _POWER_TAIL = 0.72  # Hill's index. The log-normal tails of sound correlators mostly stay below it.
 _LIGHT_QUARK = 0.1  # m_PCAC/g, below which modes near zero are to be expected
 _KIND = DoubtKind.HEAVY_TAILS
@@ -37,6 +38,8 @@ def _tail(terms: np.ndarray) -> Tail | None:
     shares = sizes**2 / (sizes**2).sum()
     carriers = 1 / (shares**2).sum()
     if carriers >= min(_FEW_CARRIERS, len(shares) / _LARGEST_KURTOSIS):
+        return None
+    if len(np.unique((sizes / sizes[-1]).round(9))) <= _FEW_VALUES:  # a count, which `rare_events` judges
         return None
     largest = sizes[-round(1.5 * math.sqrt(len(sizes))) - 1 :]
     hill = np.log(largest[1:] / largest[0]).mean()

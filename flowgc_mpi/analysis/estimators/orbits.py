@@ -24,8 +24,9 @@ from flowgc_mpi.analysis.estimators.theta import (
     PHASE,
     energy_and_field,
     sines,
+    versines,
 )
-from flowgc_mpi.analysis.estimators.weights import is_small_weight, lognormal_needs
+from flowgc_mpi.analysis.estimators.weights import LARGEST_SKEWNESS, is_small_weight, lognormal_needs
 from flowgc_mpi.analysis.means import UNKNOWN, Mean, ratio_of
 from flowgc_mpi.analysis.section import Analysis, Section
 from flowgc_mpi.observables.orbits import Orbits
@@ -33,6 +34,8 @@ from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import Quarks
 
 _WORTHWHILE = 0.9  # of the error without control variates
+_SKEWNESS = 0.35  # the largest that a mean may have
+_SKEWNESS_PER_SPREAD = 15  # that of an orbit's share over the width of its logarithm: an envelope from small lattices
 _SHOWN = 100  # a P(Q) is given if it is so many times what the orbits leave out
 
 
@@ -68,6 +71,7 @@ class Sums:
         self.cosines = np.cos(self.theta * self.charges)
         self.left_out = self.data.mean("orbit_left_out").value
         self.phase = self.ratio(self.weights @ self.cosines, self.weights.sum(axis=1))
+        self.has_lost_sign = is_small_weight(self.data.mean(self.weights.sum(axis=1)))
 
     def ratio(self, tops: np.ndarray, bottoms: np.ndarray) -> Mean:
         return ratio_of(self.data.chains, tops * self.data.weights, bottoms * self.data.weights)
@@ -82,19 +86,26 @@ class Sums:
         largest = (np.abs(sums).sum(axis=0)[seen > 0] / seen[seen > 0]).max(initial=0)
         return self.left_out * largest / max(abs(self.data.mean(self.weights @ self.cosines).value), 1e-300)
 
-    def fields_lacking(self, of_charge: np.ndarray, mean: Mean) -> int:
-        """How many fields the mean of a positive function of Q needs, or 0 if it has them.
+    def fields_lacking(self, of_charge: np.ndarray) -> int:
+        """How many fields the mean of a positive function of |Q| needs to be nearly Gaussian, or 0 if it has them.
 
-        Its value on an orbit is about log-normal. Control variates take away its bulk and leave its tail, so the
-        skewness is held to half of the usual limit.
+        The spread of its logarithm over the orbits shows that before any large value has been seen. Unless the
+        logarithm leans to the left, the tail is heavier than a log-normal one. Control variates leave that tail alone.
         """
         values = np.abs(self.plain["orbit_weights"]) @ of_charge
-        needed = 4 * lognormal_needs(values, mean.tau_int.value or 0.5)
-        return needed if needed > np.count_nonzero(values) else 0
+        logs, mean = np.log(values[values > 0]), self.data.mean(self.weights @ of_charge)
+        if len(logs) < FEWEST_SAMPLES or not logs.std() > 0:
+            return FEWEST_SAMPLES * (len(logs) < FEWEST_SAMPLES)
+        needed = lognormal_needs(values, tau := mean.tau_int.value or 0.5) * (LARGEST_SKEWNESS / _SKEWNESS) ** 2
+        if np.mean((logs - logs.mean()) ** 3) > -0.2 * logs.std() ** 3:
+            needed = max(needed, 2 * tau * logs.var() * (_SKEWNESS_PER_SPREAD / _SKEWNESS) ** 2)
+        plain_error = self.data.mean(self.plain["orbit_weights"] @ of_charge).error
+        needed *= max((plain_error or 0) / (mean.error or math.inf), 1) ** 2
+        return math.ceil(needed) if needed > len(logs) else 0
 
     def report(self, quantity: Quantity, mean: Mean, bias: float, *index: int | str) -> Key:
-        """What is divided by a phase that is lost in its noise is unknown."""
-        is_lost = self.theta != 0 and quantity != PHASE and is_small_weight(self.phase)
+        """What is divided by a sign or a phase that is lost in its noise is unknown."""
+        is_lost = self.has_lost_sign or (quantity != PHASE and is_small_weight(self.phase))
         key = self.section.improve(replace(quantity, origin=Origin.ORBITS), UNKNOWN if is_lost else mean, *index)
         if not is_lost and bias > (mean.error or math.inf) / 2:
             name = self.section.analysis.estimates[key].name
@@ -126,7 +137,7 @@ def _distribution(sums: Sums) -> None:
         mean = sums.mean(shares[:, None])
         if abs(mean.value) > _SHOWN * sums.left_out:
             key = sums.report(PROBABILITY, mean, sums.left_out / 2, str(q))
-            if sums.fields_lacking(sums.charges == abs(q), mean):
+            if sums.fields_lacking(sums.charges == abs(q)):
                 section.doubt(DoubtKind.HEAVY_TAILS, "", [key])
 
 
@@ -137,7 +148,8 @@ def charge(section: Section) -> None:
     section.state(orbits=sums.data.rows)
     sums.report_sums(CHARGE_SQUARED, squares)
     sums.report_sums(SUSCEPTIBILITY, squares / math.prod(section.ensemble.definition.size))
-    sums.report(FOURTH_CUMULANT, cumulant(sums.mean(squares), sums.mean(fourths)), sums.bias(fourths))
+    key = sums.report(FOURTH_CUMULANT, cumulant(sums.mean(squares), sums.mean(fourths)), sums.bias(fourths))
+    section.doubt(DoubtKind.HEAVY_TAILS, "", [key] if sums.fields_lacking(sums.charges**4) else [])
     _distribution(sums)
 
 
@@ -145,14 +157,16 @@ def vacuum(section: Section) -> None:
     if not (sums := _sums(section)):
         return
     odd = sums.weights * sines(sums.theta, sums.charges)
-    volume, on_charge = math.prod(section.ensemble.definition.size), sums.bias(sums.weights * sums.charges)
+    volume, on_charge = math.prod(section.ensemble.definition.size), sums.bias(odd)
+    on_phase = sums.bias(sums.weights * versines(sums.theta, sums.charges))
+    versine = sums.ratio(sums.weights @ versines(sums.theta, sums.charges), sums.weights.sum(axis=1))
     biases = {
-        PHASE: sums.bias(sums.weights) * abs(sums.phase.value),
-        FREE_ENERGY: sums.bias(sums.weights) / volume,
+        PHASE: on_phase * abs(sums.phase.value),
+        FREE_ENERGY: on_phase / volume,
         ELECTRIC_FIELD: 2 * math.pi * on_charge / volume,
         IMAGINARY_CHARGE: on_charge,
     }
-    for quantity, mean in energy_and_field(section, sums.phase, sums.mean(odd)).items():
+    for quantity, mean in energy_and_field(section, versine, sums.mean(odd)).items():
         sums.report(quantity, mean, biases[quantity])
     sums.report_sums(PLAQUETTE, sums.data.table["orbit_plaquette"])
     sums.report_sums(CHARGE_SQUARED, sums.weights * sums.charges**2.0)
@@ -169,10 +183,20 @@ def condensate(section: Section) -> None:
         sums.report_sums(CONDENSATES, values, place)
 
 
-def uneven_orbits(analysis: Analysis) -> Iterator[Doubt]:
+def orbit_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """With light quarks in a small box, a few orbits have most of the weight outside Q = 0."""
-    sums = _sums(analysis.sections[0])
-    if sums and (needed := sums.fields_lacking(sums.charges**2, analysis.mean(CHARGE_SQUARED))):
+    if not (sums := _sums(analysis.sections[0])):
+        return
+    every = [analysis.ensemble.data(one) for one in analysis.ensemble.series if one.kind.name == Orbits.name]
+    fields = {
+        (data.chains.labels[k], step)
+        for data in every
+        for k, step in zip(data.chains.replica, data.table["step"], strict=True)
+    }
+    if missing := len(fields) - sums.data.rows:
+        text = f"{missing} fields have orbits with other settings, which are left out. {sums.data.rows} are used"
+        yield Doubt(DoubtKind.VALUES_LEFT_OUT, text, ())
+    if needed := sums.fields_lacking(sums.charges**2):
         text = (
             f"heavy tails: ⟨Q²⟩ varies so much from orbit to orbit that it needs about {needed} of them, and there are "
             f"{sums.data.rows}. The errors of all that comes from the orbits cannot be trusted"

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from flowgc_mpi.algorithms.tally import NEVER
-from flowgc_mpi.analysis.estimates import Origin, Quantity
+from flowgc_mpi.analysis.estimates import Quantity
 from flowgc_mpi.analysis.means import UNKNOWN, Mean, derived
 from flowgc_mpi.analysis.section import Section
 
@@ -16,10 +16,10 @@ LOG_DET = Quantity("log_det", row=11, is_compared=True, is_main=True)
 CHARGE = Quantity("charge", "charge ⟨Q⟩", 20, is_compared=True)
 CHARGE_SQUARED = Quantity("charge_squared", "⟨Q²⟩", 22, is_compared=True, is_main=True)
 SUSCEPTIBILITY = Quantity("susceptibility", "susceptibility χ", 23)
-TUNNELLING = Quantity("tunneling_rate", "tunnelling rate T(Q)", 26, origin=Origin.CHAIN)
+TUNNELLING = Quantity("tunneling_rate", "tunnelling rate T(Q)", 26)
 SIGN = Quantity("sign", "⟨sign⟩", 30, is_compared=True)
-ACCEPTANCE = Quantity("acceptance", origin=Origin.CHAIN, path=("levels", "*", "acceptance"))
-VARIANCE = Quantity("variance", origin=Origin.CHAIN, path=("levels", "*", "variance"))
+ACCEPTANCE = Quantity("acceptance", path=("levels", "*", "acceptance"))
+VARIANCE = Quantity("variance", path=("levels", "*", "variance"))
 _LEVELS = ("level1", "level2", "level3", "level4")
 
 

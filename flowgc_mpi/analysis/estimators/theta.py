@@ -29,23 +29,28 @@ def sines(theta: float, charges: np.ndarray) -> np.ndarray:
     return charges * np.sin(theta * charges).round(13)
 
 
-def energy_and_field(section: Section, phase: Mean, imaginary_charge: Mean) -> dict[Quantity, Mean]:
-    volume, energy = math.prod(section.ensemble.definition.size), UNKNOWN
+def versines(theta: float, charges: np.ndarray) -> np.ndarray:
+    """1 − cos θQ, which keeps its digits at a small θ."""
+    return 2 * np.sin(math.remainder(theta, 2 * math.pi) * charges / 2) ** 2
+
+
+def energy_and_field(section: Section, versine: Mean, imaginary_charge: Mean) -> dict[Quantity, Mean]:
+    volume, phase, energy = (
+        math.prod(section.ensemble.definition.size),
+        derived(1 - versine.value, [-1], [versine]),
+        UNKNOWN,
+    )
     if phase.value > 0:
-        energy = derived(-math.log(phase.value) / volume, [-1 / (phase.value * volume)], [phase])
-    return {
-        PHASE: phase,
-        FREE_ENERGY: energy,
-        ELECTRIC_FIELD: imaginary_charge.times(2 * math.pi / volume),
-        IMAGINARY_CHARGE: imaginary_charge,
-    }
+        energy = derived(-math.log1p(-versine.value) / volume, [1 / (phase.value * volume)], [versine])
+    field = imaginary_charge.times(2 * math.pi / volume)
+    return {PHASE: phase, FREE_ENERGY: energy, ELECTRIC_FIELD: field, IMAGINARY_CHARGE: imaginary_charge}
 
 
 def vacuum(section: Section) -> None:
     plain, theta = section.ensemble.data(), section.scope.theta or 0
     charges = plain.table["charge"]
     means = energy_and_field(
-        section, plain.mean(np.cos(theta * charges)), over_phase(plain, theta, sines(theta, charges))
+        section, plain.mean(versines(theta, charges)), over_phase(plain, theta, sines(theta, charges))
     )
     means |= {PLAQUETTE: section.data().mean("plaquette"), CHARGE_SQUARED: section.data().mean(charges**2)}
     section.state(theta=theta)
