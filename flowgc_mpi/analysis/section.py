@@ -115,19 +115,22 @@ class Section:
         return data if data and data.rows else None
 
     def report(self, quantity: Quantity, result: Mean | Fit, *index: int | str, parts: tuple[str, ...] = ()) -> Key:
-        """Add an estimate. It takes the place of an earlier one with the same key."""
-        key = Key(quantity, self.scope, index, parts)
+        """Add an estimate."""
+        if (key := Key(quantity, self.scope, index, parts)) in self.analysis.estimates:
+            raise ValueError(f"two estimators report {quantity.name}; give one another name, or use `improve`")
         name = self.scope.prefix + "_".join(map(str, (quantity.name, *index, *parts)))
         while self.analysis.names.setdefault(name, key) != key:  # a user's x_0 beside the first element of x
             name += "'"
         mean, fit = (result.mean, result) if isinstance(result, Fit) else (result, None)
-        self.analysis.estimates.pop(key, None)
         self.analysis.estimates[key] = Estimate(key, name, mean, fit, self.from_translations)
         return key
 
+    def withdraw(self, quantity: Quantity, *index: int | str) -> Estimate | None:
+        return self.analysis.estimates.pop(Key(quantity, self.scope, index), None)
+
     def improve(self, quantity: Quantity, mean: Mean, *index: int | str) -> Key:
         """Report a more precise estimate. The one that was reported before stays, as its `plain` part."""
-        if earlier := self.get(quantity, *index):
+        if earlier := self.withdraw(quantity, *index):
             self.report(earlier.quantity, earlier.mean, *index, parts=PLAIN)
         return self.report(quantity, mean, *index)
 

@@ -16,6 +16,8 @@ from flowgc_mpi.tables import Series, select
 from flowgc_mpi.theory import Quarks
 
 _SITES_AT_ONCE = 1 << 13
+# The analysis puts an observable's columns beside these.
+_OF_THE_HISTORY = {"step", "plaquette", "charge", "log_det", "log_dets", "sign", "signs", "log_q", "log_weight"}
 
 
 def fields_at_once(volume: int) -> int:
@@ -33,7 +35,10 @@ def measure_fields(
         known = {"step": np.array([stream.step for stream in fields.streams])}
         known["plaquette"] = plaquette_and_charge(lattice, fields.links)[0]
         for observable in observables:
-            table = known | observable.measure(fields)
+            columns = observable.measure(fields)
+            if taken := columns.keys() & _OF_THE_HISTORY:
+                raise ValueError(f"the observable {observable.name} has a column {min(taken)}, as the history does")
+            table = known | columns
             chosen = observable.version.chosen if isinstance(observable, OwnObservable) else 0.0
             for row in range(len(fields.streams)):
                 yield (

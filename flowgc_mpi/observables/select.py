@@ -41,7 +41,10 @@ OBSERVABLES: tuple[Callable[[Request], Observable], ...] = (
 
 def built_in(request: Request) -> list[Observable]:
     """The built-in observables that the request includes."""
-    return [observable for make in OBSERVABLES if (observable := make(request)).is_wanted()]
+    every = [make(request) for make in OBSERVABLES]
+    if len({observable.name for observable in every}) < len(every):
+        raise ValueError("two of the built-in observables have one name")
+    return [observable for observable in every if observable.is_wanted()]
 
 
 def users_own(request: Request) -> list[OwnObservable]:

@@ -41,9 +41,13 @@ def _fit_note(fit: Fit) -> str:
     return note + "".join(f"; without t = {time}: {why}" for time, why in list(fit.left_out.items())[:2])
 
 
+def _indexed(name: str, key: Key) -> str:
+    return name + "".join(f"[{index}]" if isinstance(index, int) else f" {index}" for index in key.indices)
+
+
 def _row(analysis: Analysis, estimate: Estimate) -> list[str]:
     key, tau = estimate.key, estimate.mean.tau_int
-    label = key.quantity.label + "".join(f"[{i}]" if isinstance(i, int) else f" {i}" for i in key.indices)
+    label = _indexed(key.quantity.label, key)
     imaginary, plain = _part(analysis, key, "imag"), _part(analysis, key, *PLAIN)
     how = "by orbits" if key.quantity.origin == Origin.ORBITS else "controlled"
     notes = [
@@ -82,7 +86,9 @@ def _sectors(analysis: Analysis) -> str:
         keys = [one.key for one in section if one.quantity != LOG_DET and not one.key.parts]
         steps = analysis.facts[section.scope, "steps"]
         rows.append([str(section.scope.sector), str(steps), *(_in_sector(analysis, key) for key in keys)])
-    return table([["|Q|", "steps", *((key.quantity.path or [key.quantity.name])[-1] for key in keys)], *rows])
+    return table(
+        [["|Q|", "steps", *(_indexed((key.quantity.path or [key.quantity.name])[-1], key) for key in keys)], *rows]
+    )
 
 
 def _scan(analysis: Analysis) -> str:

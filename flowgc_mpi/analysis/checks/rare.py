@@ -10,7 +10,7 @@ import numpy as np
 from flowgc_mpi.analysis.checks.chain import ENOUGH_TIMES, main_estimates
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin
-from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED, SIGN
+from flowgc_mpi.analysis.estimators.steps import ACCEPTANCE, CHARGE_SQUARED, SIGN, VARIANCE, predicted_acceptance
 from flowgc_mpi.analysis.estimators.weights import LARGEST_SKEWNESS
 from flowgc_mpi.analysis.section import Analysis
 
@@ -74,6 +74,14 @@ def sparse_sectors(analysis: Analysis) -> Iterator[Doubt]:
     yield Doubt(DoubtKind.RARE_CHARGES, named and text, keys)
 
 
+def _as_predicted(analysis: Analysis, estimate: Estimate) -> float:
+    """The rejections that σ² predicts, over those that were seen. Judged by themselves, only high counts would pass."""
+    if estimate.quantity != ACCEPTANCE or not 0.5 < estimate.mean.value < 1:
+        return 1.0
+    predicted = predicted_acceptance(analysis.mean(VARIANCE, *estimate.key.indices))
+    return min((1 - (predicted or 0)) / (1 - estimate.mean.value), 3.0)
+
+
 def rare_events(analysis: Analysis) -> Iterator[Doubt]:
     """A value that is the same on nearly all fields, as the sign can be, is a count of the others."""
     events = {}
@@ -82,7 +90,10 @@ def rare_events(analysis: Analysis) -> Iterator[Doubt]:
         weights = analysis.ensemble.weights(table, signed=False) if table else np.ones(len(terms))
         values = terms[terms != 0] / weights[terms != 0]
         count = np.count_nonzero(~np.isclose(values, np.median(values), rtol=1e-9, atol=0))
-        if 2 * count < len(values) and count < 2 * (one.mean.tau_int.value or 0.5) * _ENOUGH_EVENTS:
+        if (
+            2 * count < len(values)
+            and count * _as_predicted(analysis, one) < 2 * (one.mean.tau_int.value or 0.5) * _ENOUGH_EVENTS
+        ):
             events[one.key] = count
     text = ""
     if analysis.ensemble.theory.has_sign and Key(SIGN) in events:

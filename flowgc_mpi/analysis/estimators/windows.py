@@ -16,7 +16,7 @@ from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Origin, Quantity
-from flowgc_mpi.analysis.estimators.condensate import report_condensates
+from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, report_condensates
 from flowgc_mpi.analysis.estimators.correlators import report_plateau
 from flowgc_mpi.analysis.estimators.pion import M_PS
 from flowgc_mpi.analysis.estimators.steps import PLAQUETTE, SUSCEPTIBILITY
@@ -74,14 +74,15 @@ def from_windows(section: Section) -> None:
     section = replace(section, from_translations=data.rows < _ENOUGH_FIELDS)
     section.state(errors_from="translations" if section.from_translations else "fields")
     mean = over_translations(data, section.ensemble) if section.from_translations else _over_fields(data)
-    if "condensate" in data.table:
+    if "condensate" in data.table and not section.get(CONDENSATE):  # which a measurement of whole fields has given
         report_condensates(section, [mean(values) for values in np.moveaxis(data.table["condensate"], -1, 0)])
         _pion(section, mean, data.table["pseudoscalar"][..., section.flavours.up, :])
     if not section.scope.valence:
         section.report(LOCAL_SUSCEPTIBILITY, mean(data.table["susceptibility"]))
         if section.data().rows < _ENOUGH_FIELDS:
-            section.report(SUSCEPTIBILITY, mean(data.table["susceptibility"]))
-            section.report(PLAQUETTE, mean(data.table["plaquettes"]))
+            for quantity, column in ((SUSCEPTIBILITY, "susceptibility"), (PLAQUETTE, "plaquettes")):
+                section.withdraw(quantity)
+                section.report(quantity, mean(data.table[column]))
     if section.from_translations and (data.weights < 0).any():
         text = "the weight is negative on some fields, and translations cannot give the error of a sign"
         section.doubt(DoubtKind.SMALL_WEIGHT, text, [one.key for one in section if one.from_translations])
