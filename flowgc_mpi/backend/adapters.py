@@ -24,13 +24,25 @@ def _is_cupy(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
-def on_host(name: str, value: Any) -> np.ndarray:
-    """Any array of numbers as one of NumPy."""
+def _unmasked(name: str, value: Any, masked_as_nan: bool) -> Any:
+    """The value without masks. NumPy's conversions would drop them, and keep the numbers that they hide."""
+    if isinstance(value, list | tuple):
+        return [_unmasked(name, entry, masked_as_nan) for entry in value]
+    if not isinstance(value, np.ma.MaskedArray) or value.dtype.kind not in "biufc" or not np.ma.is_masked(value):
+        return value
+    if not masked_as_nan:
+        raise InputError(f"{name} must have no masked values, but {np.ma.count_masked(value)} are masked")
+    return np.where(value.mask, complex(np.nan, np.nan) if value.dtype.kind == "c" else np.nan, value.data)
+
+
+def on_host(name: str, value: Any, masked_as_nan: bool = False) -> np.ndarray:
+    """Any array of numbers as one of NumPy. Masked values are refused, or become NaN."""
     if is_tensor(value):
         value = value.detach().cpu().resolve_conj().resolve_neg()
         value = (value.double() if value.is_floating_point() else value).numpy()
+    plain = _unmasked(name, value, masked_as_nan) if "numpy.ma" in sys.modules else value
     try:
-        array = sys.modules["cupy"].asnumpy(value) if _is_cupy(value) else np.asarray(value)
+        array = sys.modules["cupy"].asnumpy(plain) if _is_cupy(plain) else np.asarray(plain)
     except (ValueError, TypeError, RuntimeError):
         array = np.empty(0, object)
     if array.dtype.kind not in "biufc":

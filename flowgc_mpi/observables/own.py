@@ -73,7 +73,7 @@ class OwnObservable(Observable):
         except (Exception, SystemExit) as error:
             raise ObservableError(where + describe_failure(error)) from error
         try:
-            value = on_host("its result", result)
+            value = on_host("its result", result, masked_as_nan=True)
         except InputError as error:
             raise ObservableError(f"{where}: {error}") from None
         if self._shape not in (None, value.shape):
