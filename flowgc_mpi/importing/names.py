@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.paths import path_of
-from flowgc_mpi.storage.arrays.contents import family_of, listed, natural_key
+from flowgc_mpi.storage.arrays.contents import listed
+from flowgc_mpi.storage.arrays.numbered_names import family_of, natural_order
 from flowgc_mpi.storage.arrays.unpacking import Unpacker, is_pipe, split_name
 from flowgc_mpi.storage.folder import RunFolder
 from flowgc_mpi.storage.replicas import read_replicas
@@ -27,14 +28,15 @@ class Files(NamedTuple):
     reordering: str  # a warning if their order overrules one that may be meant
 
 
-def _natural(path: Path) -> list[str | int]:
-    return natural_key(str(path.absolute()))
+def _in_natural_order(paths: list[Path]) -> list[Path]:
+    return [paths[place] for place in natural_order([str(path.absolute()) for path in paths])]
 
 
 def _reordering(paths: list[Path]) -> str:
     """A warning if the natural order overrules the order of names that differ by more than numbers."""
+    ranks = {path: rank for rank, path in enumerate(_in_natural_order(paths))}
     for one, other in pairwise(paths):
-        if _natural(one) > _natural(other) and _natural(one)[::2] != _natural(other)[::2]:
+        if ranks[one] > ranks[other] and family_of(str(one.absolute())) != family_of(str(other.absolute())):
             return (
                 f"files are taken in their natural order, so {other} comes before {one}. A list of ln q must have "
                 "that order too."
@@ -49,7 +51,7 @@ def _in_folder(folder: Path, obstacle: Callable[[Path], str]) -> list[Path]:
     if RunFolder(folder).has_history:
         folder = RunFolder(folder).config(0).parent
     try:
-        entries = sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_natural)
+        entries = _in_natural_order([path for path in folder.iterdir() if not path.name.startswith(".")])
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}") from None
     families: dict[str, list[Path]] = {}
@@ -75,7 +77,7 @@ def _matches(pattern: Path) -> list[Path]:
     files, colon, array = str(pattern).rpartition(":")
     for text, ending in ((str(pattern), ""), (files, colon + array)):
         if found := glob.glob(text, recursive=True):  # noqa: PTH207
-            return sorted((Path(name + ending) for name in found), key=_natural)
+            return _in_natural_order([Path(name + ending) for name in found])
     raise InputError(f"no file matches the pattern {pattern}")
 
 
@@ -109,4 +111,4 @@ def files_meant(given: Sequence[str], unpacker: Unpacker, obstacle: Callable[[Pa
             raise InputError(f"{path} is a duplicate: the same file is also given as {other}")
     if any(is_pipe(split_name(path)[0]) for path in paths):  # the shell numbers its pipes downwards
         return Files(paths, "")
-    return Files(sorted(paths, key=_natural), _reordering(paths))
+    return Files(_in_natural_order(paths), _reordering(paths))

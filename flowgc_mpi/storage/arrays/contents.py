@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.storage.arrays.numbered_names import family_of, natural_order
 
 Slices = tuple[slice, ...]
 _LISTED = 6  # names in one message
@@ -55,16 +56,6 @@ class Choice(NamedTuple):
     arrays: dict[str, Array]
     words: str  # which they are; nothing for the one array of a .npy file
     notes: tuple[str, ...]  # of what was left out and could have been meant
-
-
-def natural_key(name: str) -> list[str | int]:
-    """The key by which conf_9 comes before conf_10."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
-
-
-def family_of(name: str) -> str:
-    """The pattern of all names that differ from this one only in their numbers."""
-    return re.sub(r"\d+", "*", name)
 
 
 def listed(names: Iterable[object]) -> str:
@@ -122,7 +113,8 @@ def _guessed(file: object, contents: Contents, wanted: Wanted) -> list[str]:
 
 def choose(file: object, contents: Contents, wanted: Wanted, pattern: str | None = None) -> Choice:
     """The arrays that the user's pattern names, or without one those that can only be meant, in natural order."""
-    names = sorted(_named(file, contents, pattern) if pattern else _guessed(file, contents, wanted), key=natural_key)
+    names = _named(file, contents, pattern) if pattern else _guessed(file, contents, wanted)
+    names = [names[place] for place in natural_order(names)]
     for name in names:
         if name in contents.unreadable:
             raise InputError(f"the array {name} of {file} {contents.unreadable[name]}")
