@@ -118,7 +118,7 @@ def measure(options: Namespace, comm: Communicator) -> None:
 
     _agree(options, comm)
     common = _given(options, MeasureOptions) | {"comm": comm.mpi}
-    hints = {name: getattr(options, name) for name in ("size", "index", "time_axis")}
+    hints = {name: getattr(options, name) for name in ("size", "index", "time_axis", "keep_order")}
     if comm.on_root(lambda: path_of(options.path).is_dir()):
         if extra := [name for name, value in hints.items() if value is not None]:
             raise InputError(f"{extra[0]} is for a single file, and {options.path} is a folder, whose run supplies it")
@@ -140,7 +140,7 @@ def import_(options: Namespace, comm: Communicator) -> None:
     def work() -> None:
         given, hints = (
             ImportOptions(**_given(options, ImportOptions)),
-            make_hints(options.size, None, options.time_axis),
+            make_hints(options.size, None, options.time_axis, options.keep_order),
         )
         with Progress("field") as progress:
             imported = import_fields(options.files, given, hints, progress.show)
@@ -156,7 +156,7 @@ def export(options: Namespace, comm: Communicator) -> None:
     from flowgc_mpi.storage.loading import make_hints
 
     def work() -> None:
-        hints = make_hints(options.size, options.index, options.time_axis)
+        hints = make_hints(options.size, options.index, options.time_axis, options.keep_order)
         thin = converted("thin", integer(1), options.thin)
         target = path_of(options.target)
         print(f"wrote {target}, of shape {export_fields(path_of(options.source), target, hints, thin)}")

@@ -60,6 +60,9 @@ class _Parser(argparse.ArgumentParser):
         if index:
             self.add_argument("--index", metavar="N", help="which field of several, from 0")
         self.add_argument("--time-axis", metavar="0|1", help="which direction of the file is time")
+        self.add_argument(
+            "--keep-order", action="store_true", default=None, help="keep the file's index order, however rough"
+        )
 
 
 def _describe_analyze(analyze: _Parser) -> None:

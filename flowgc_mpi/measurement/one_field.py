@@ -139,6 +139,7 @@ def measure(
     size: int | str | Pair | None = None,
     index: int | None = None,
     time_axis: int | None = None,
+    keep_order: bool = False,
     comm: MPI.Comm | None = None,
     **options: object,
 ) -> dict[str, Any]:
@@ -151,6 +152,7 @@ def measure(
         size: the extents of a text file that is not square, time first
         index: which field of several, from 0
         time_axis: which direction of the file is time
+        keep_order: whether to keep the file's index order, though another gives smoother fields
         comm: the ranks that share the work; by default all that were launched
         **options
 
@@ -161,8 +163,9 @@ def measure(
     ranks = world(comm)
     with ranks.abort_on_failure(), plugin_scope():
         reading = {"field": _name_of_field(path), "size": size, "index": index, "time_axis": time_axis}
+        reading["keep_order"] = keep_order
         wanted = checked_options("measure", ranks, options | {"m0": m0}, full=full, **reading)
-        patch, header = _read(ranks, path, make_hints(size, index, time_axis))
+        patch, header = _read(ranks, path, make_hints(size, index, time_axis, keep_order))
         run, extents = header.definition, header.size
         if wanted.m0 is None and wanted.kappa is None and not run:
             raise InputError(f"{path if is_path(path) else 'an array'} does not state a mass. Give --m0 or --kappa.")

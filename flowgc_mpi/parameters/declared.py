@@ -155,6 +155,7 @@ class RunOptions(ObservableOptions, TheoryOptions):
     )
     index: int | None = option(o.integer(0), None, "N", "which field of a starting file that holds several")
     time_axis: int | None = option(o.integer(0, 1), None, "0|1", "which direction of a starting file is time")
+    keep_order: bool = job_option(o.switch, False, "true|false", "whether to keep a starting file's index order")
 
     domain: int = method_option(DOMAIN, None, "l", "the side of a flow's domain; 8, or else one that suits the size")
     block: int = method_option(

@@ -57,7 +57,7 @@ class Start:
 
     def __init__(self, parameters: Parameters) -> None:
         self._p = p = parameters
-        self._hints = Hints(p.size, p.index, p.time_axis)
+        self._hints = Hints(p.size, p.index, p.time_axis, p.keep_order)
         self._path = None if isinstance(p.start, StartField) or p.start in _MADE_STARTS else Path(str(p.start))
 
     @cached_property

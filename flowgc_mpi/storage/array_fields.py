@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -12,12 +13,15 @@ import numpy as np
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.storage.arrays.contents import Array, Choice, Contents, Wanted
-from flowgc_mpi.storage.index_orders import IndexOrder, Sample, fields_to_judge, settled_order
-from flowgc_mpi.storage.layouts import Layout, could_be_fields, layout_of, pair_names
+from flowgc_mpi.storage.index_orders import KEEP_ORDER, IndexOrder, Sample, contest, fields_to_judge, settled_order
+from flowgc_mpi.storage.layouts import Layout, could_be_fields, layout_of, pair_names, rivals_of
 from flowgc_mpi.storage.stacks import Filling, Hints, Stack, oriented
 
 LINKS = Wanted("links", "links", could_be_fields, lambda array: len(array.shape) == 3, needs_name=False)
 _NUMBERS_AT_ONCE = 1 << 16
+_CORNER_SIDES = {1: 32, 2: 16}  # of the corner by which a layout is judged, for one and two counting axes
+_SMOOTH_BY_GAUGE = 0.35  # hot fields in an axial gauge reach nearly this plaquette in a wrong layout
+_log = logging.getLogger("flowgc")
 
 
 class _Block:
@@ -71,6 +75,45 @@ def _is_constant(numbers: np.ndarray) -> np.ndarray:
     return (numbers == numbers[:, :1]).all(axis=1) | np.isnan(numbers).all(axis=1)
 
 
+def _fields_of_corner(corner: np.ndarray, layout: Layout) -> np.ndarray:
+    order = layout.order._replace(shape=tuple(corner.shape[axis] for axis in layout.field))
+    block = _Block(corner, layout._replace(order=order))
+    numbers = block.numbers(0, prod(block.extents))
+    return order.links(np.where(_is_link(numbers), _angles(numbers), 0))
+
+
+def _settled_layout(name: object, array: Array, taken: Layout, rivals: list[Layout]) -> Layout:
+    """The layout that the shape suggests, unless the plaquettes show that other axes count the fields."""
+    if not rivals or not prod(array.shape):
+        return taken
+    corner = array[tuple(slice(0, min(extent, _CORNER_SIDES[len(taken.lists)])) for extent in array.shape)]
+    fields = _fields_of_corner(corner, taken)
+    contests = {rival: contest(fields, _fields_of_corner(corner, rival)) for rival in rivals}
+    best = max(rivals, key=lambda rival: (contests[rival].is_certain, contests[rival].is_likely, contests[rival].rival))
+    result = contests[best]
+    comparison = (
+        f"Read as {taken.words(taken.order)} its plaquette is about {result.taken:.2f}, and as "
+        f"{best.words(best.order)} it is about {result.rival:.2f}."
+    )
+    # A slow chain in a smooth gauge is smooth along its steps too, so other extents need a far greater gain.
+    ours, theirs = sorted(taken.order.extents), sorted(best.order.extents)
+    is_as_plausible = ours == theirs or ours[0] == 2 < theirs[0]
+    is_far_smoother = result.rival > 4 * result.taken
+    is_clear = is_as_plausible or (is_far_smoother and result.rival > _SMOOTH_BY_GAUGE)
+    if result.is_certain and is_clear and best.is_known:
+        _log.warning("%s is read in the second of two index orders that its shape allows. %s", name, comparison)
+        return best
+    if result.is_certain and is_clear:
+        axes = (*best.lists, *(best.field[axis] for axis in best.order.axes), *{best.parts} - {None})
+        raise InputError(
+            f"{name} seems to be in another index order. {comparison} Save array.transpose{axes} with numpy.save, "
+            f"and give that file. {KEEP_ORDER}"
+        )
+    if result.is_likely and (is_as_plausible or is_far_smoother or 1 - result.rival < 0.4 * (1 - result.taken)):
+        _log.warning("%s may be in another index order. %s The first is taken.", name, comparison)
+    return taken
+
+
 class ArrayStack(Stack):
     """The fields of one array, or of several that follow each other."""
 
@@ -79,10 +122,18 @@ class ArrayStack(Stack):
     ) -> None:
         self._name, self._hints, self._words = name, hints, choice.words
         self._may_be_column_major = contents.may_be_column_major
-        self._blocks = [
-            _Block(array, layout_of(name, array, contents.is_reversed, contents.may_be_column_major))
-            for array in choice.arrays.values()
-        ]
+        layouts: dict[tuple[int, ...], Layout] = {}
+        self._blocks, has_rivals = [], False
+        for array in choice.arrays.values():
+            layout = layout_of(name, array, contents.is_reversed, contents.may_be_column_major)
+            rivals = rivals_of(layout, array.shape, contents.is_reversed)
+            has_rivals |= any(rival.is_known for rival in rivals)
+            if array.shape not in layouts:
+                layouts[array.shape] = layout if hints.keep_order else _settled_layout(name, array, layout, rivals)
+            if layouts[array.shape].parts == layout.parts:
+                layout = layouts[array.shape]
+            self._blocks.append(_Block(array, layout))
+        self.names, self.layouts = tuple(choice.arrays), layouts
         first = self._blocks[0]
         for key, block in zip(choice.arrays, self._blocks, strict=True):
             if (block.layout.order, block.is_complex) != (first.layout.order, first.is_complex):
@@ -97,7 +148,7 @@ class ArrayStack(Stack):
         self._writers_time = int(first.is_complex) if writers_time is None else writers_time
         self.notes = choice.notes
         is_plain = first.layout.parts is None and first.layout.lists in ((), (0,)) and not contents.is_reversed
-        self.had_choice = len(contents.arrays) > 1 or not is_plain or 2 in first.layout.order.extents
+        self.had_choice = len(contents.arrays) > 1 or not is_plain or has_rivals or 2 in first.layout.order.extents
 
     @property
     def count(self) -> int:
@@ -135,6 +186,8 @@ class ArrayStack(Stack):
 
     @cached_property
     def _order(self) -> IndexOrder:
+        if self._hints.keep_order:
+            return self._suggested
         return settled_order(self._name, self.sample(), doubts=not self._is_assumed)
 
     def account(self) -> str:

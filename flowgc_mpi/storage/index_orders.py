@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from flowgc_mpi.lattice.geometry import Pair
 _log = logging.getLogger("flowgc")
 _CORNER = 96  # the side of the corner by which an order is judged
 _LEAST_GAIN = 0.1
+_ANGLE_BINS = 1 << 15  # links in one bin count as equal
+KEEP_ORDER = "To insist on the first order, give --keep-order (keep_order=True)."
 _SUSPECT, _CERTAIN = 3.5, 5  # standard deviations
 _JUDGED_SITES, _MOST_JUDGED = 1 << 13, 256
 
@@ -81,20 +83,60 @@ def _all_orders(sites: int) -> Iterator[IndexOrder]:
 
 
 class _Smoothness(NamedTuple):
-    plaquette: float
+    plaquette: float  # the mean of the plaquettes that tell of the order, or 1 if none does
     noise: float  # of the plaquette of as many scrambled fields
+    share: float = 1.0  # of the plaquettes that tell of the order
+
+    @property
+    def evidence(self) -> float:
+        """The plaquette with which an order challenges the one that was taken."""
+        return self.plaquette * self.share
 
     def margin(self, deviations: float = _CERTAIN) -> float:
         return max(_LEAST_GAIN, deviations * self.noise)
 
 
+def _tells_of_order(links: np.ndarray) -> np.ndarray:
+    """Whether each inner plaquette has three different links.
+
+    An axial gauge makes half of the links equal. Plaquettes of those alone are smooth in any order.
+    """
+    bins = np.rint(links * (_ANGLE_BINS / (2 * math.pi))) % _ANGLE_BINS
+    sides = bins[:, 0, :-1, :-1], bins[:, 1, 1:, :-1], bins[:, 0, :-1, 1:], bins[:, 1, :-1, :-1]
+    return np.sum([one == other for one, other in combinations(sides, 2)], axis=0) <= 1
+
+
 def _smoothness(fields: np.ndarray, unit: float = 1.0) -> _Smoothness:
     """Fields of a chain that resemble the one before count for less: with the correlation ρ, (1 − ρ)/(1 + ρ) each."""
     x0, x1 = (np.arange(min(extent, _CORNER) + 1) % extent for extent in fields.shape[2:])
-    cosines = np.cos(unit * inner_plaquettes(fields[:, :, x0[:, None], x1]))
-    loss = min(float((np.diff(cosines, axis=0) ** 2).mean()), 1) if len(fields) > 1 else 0.0  # 1 − ρ, if scrambled
+    links = unit * fields[:, :, x0[:, None], x1]
+    cosines, tells = np.cos(inner_plaquettes(links)), _tells_of_order(links)
+    if not (share := float(tells.mean())):
+        return _Smoothness(1.0, math.inf, 0.0)
+    changes = np.diff(cosines, axis=0)[tells[1:]]
+    loss = min(float((changes**2).mean()), 1) if len(changes) else 0.0  # 1 − ρ, if scrambled
     independent = 1 + (len(fields) - 1) * loss / (2 - loss)
-    return _Smoothness(float(cosines.mean()), math.sqrt(0.5 / (cosines[0].size * independent)))
+    noise = math.sqrt(0.5 / (cosines[0].size * share * independent))
+    return _Smoothness(float(cosines[tells].mean()), noise, share)
+
+
+class Contest(NamedTuple):
+    """The plaquettes of the same numbers as the fields that were taken, and as a rival's fields."""
+
+    taken: float
+    rival: float
+    is_certain: bool  # that the rival is smoother
+    is_likely: bool
+
+
+def contest(taken: np.ndarray, rival: np.ndarray) -> Contest:
+    """The contest of two sets of fields (n, 2, L0, L1). Either may still have its directions exchanged."""
+    ours = max((_smoothness(fields) for fields in (taken, taken.swapaxes(2, 3))), key=lambda one: one.plaquette)
+    theirs = max((_smoothness(fields) for fields in (rival, rival.swapaxes(2, 3))), key=lambda one: one.evidence)
+    noise = min(ours.noise, theirs.noise)  # smooth fields resemble each other, which overstates their ρ
+    gain = theirs.evidence - max(ours.plaquette, 0)
+    is_certain, is_likely = (gain > _Smoothness(0, noise).margin(least) for least in (_CERTAIN, _SUSPECT))
+    return Contest(ours.plaquette, theirs.plaquette, is_certain, is_likely)
 
 
 def better_order(values: np.ndarray, taken: IndexOrder | None) -> IndexOrder | None:
@@ -105,9 +147,9 @@ def better_order(values: np.ndarray, taken: IndexOrder | None) -> IndexOrder | N
     scores = {order: _smoothness(order.links(values)) for order in _all_orders(values.shape[1] // 2)}
     noise = 2 * present.noise if taken else math.inf  # smooth fields resemble each other, which overstates their ρ
     clear = {
-        order: score.plaquette
+        order: score.evidence
         for order, score in scores.items()
-        if score.plaquette > max(least, _Smoothness(0, min(score.noise, noise)).margin())
+        if score.evidence > max(least, _Smoothness(0, min(score.noise, noise)).margin())
     }
     best = max(clear, key=clear.__getitem__, default=None)
     # In a fixed gauge other orders can be about as smooth as the true one, and the column-major one is the likeliest.
@@ -120,6 +162,8 @@ def refuse_degrees(name: object, fields: np.ndarray) -> None:
     """Most of the fields must look so, since one hot field may by chance."""
     if 2 * (np.abs(fields).max(axis=(1, 2, 3)) > 5 * math.pi).sum() <= len(fields):
         return
+    if np.quantile(np.abs(inner_plaquettes(fields[..., :_CORNER, :_CORNER])), 0.9) <= 2 * math.pi:
+        return  # the links of an axial gauge are sums of plaquettes, and may be large in radians too
     radians, degrees = _smoothness(fields), _smoothness(fields, math.pi / 180).plaquette
     if radians.plaquette < 0.6 * radians.margin() and degrees > radians.plaquette + radians.margin():
         raise InputError(
@@ -140,7 +184,7 @@ def _comparison(values: np.ndarray, taken: IndexOrder, better: IndexOrder) -> st
 def refuse_order(name: object, values: np.ndarray, taken: IndexOrder, better: IndexOrder) -> InputError:
     return InputError(
         f"{name} seems to be in another index order. {_comparison(values, taken, better)} With its angles as the flat "
-        f"array `values`, save {better.recipe(len(values) > 1)} with numpy.save, and give that file."
+        f"array `values`, save {better.recipe(len(values) > 1)} with numpy.save, and give that file. " + KEEP_ORDER
     )
 
 
@@ -160,7 +204,7 @@ def settled_order(name: object, sample: Sample, doubts: bool = True) -> IndexOrd
         raise refuse_order(name, values, taken, better)
     elif doubts:
         present, other = (_smoothness(order.links(values)) for order in (taken, taken.exchanged()))
-        if other.plaquette > max(present.plaquette + present.margin(2), present.margin(_SUSPECT)):
+        if other.evidence > max(present.plaquette + present.margin(2), present.margin(_SUSPECT)):
             _log.warning(
                 "%s may be in a column-major index order, but has too few sites to be sure. %s The first is taken.",
                 *(name, _comparison(values, taken, taken.exchanged())),

@@ -22,6 +22,16 @@ class Layout(NamedTuple):
     order: IndexOrder  # of the axes in `field`
     parts: int | None = None
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the fields are counted before their own axes or after them, as the manual has it."""
+        return not any(self.field[0] < axis < self.field[-1] for axis in self.lists)
+
+    @property
+    def has_table_last(self) -> bool:
+        """Whether two axes count the fields after their own, so that the writer may be column-major or not."""
+        return len(self.lists) == 2 and self.lists[0] > self.field[-1]
+
     def words(self, order: IndexOrder) -> str:
         labels = dict(zip(self.field, order.labels(), strict=True)) | dict.fromkeys(self.lists, "field")
         labels |= {} if self.parts is None else {self.parts: "real or imaginary part"}
@@ -68,6 +78,18 @@ def _axis_of_parts(array: Array) -> int | None:
         if len(written) and np.abs(written - 1).max() < 0.05:
             return axis
     return None
+
+
+def rivals_of(taken: Layout, shape: tuple[int, ...], is_reversed: bool) -> list[Layout]:
+    """The other layouts of this shape: the known ones, and those in which the counting axes part μ from the sites."""
+    rivals = _candidates(shape, taken.parts, is_reversed)
+    axes = tuple(sorted(taken.lists + taken.field))
+    for field, places in (((axes[0], *axes[-2:]), (0, 1, 2)), ((*axes[:2], axes[-1]), (2, 0, 1))):
+        order = IndexOrder(tuple(shape[axis] for axis in field), places)
+        if order.shape[places[0]] == 2:
+            rivals.append(Layout(tuple(axis for axis in axes if axis not in field), field, order, taken.parts))
+    narrowest = min(*taken.order.extents, 3)  # an extent of 2 is far more often μ or a count
+    return [rival for rival in rivals if rival.field != taken.field and min(rival.order.extents) >= narrowest]
 
 
 def layout_of(name: object, array: Array, is_reversed: bool = False, may_be_column_major: bool = False) -> Layout:

@@ -15,17 +15,22 @@ from flowgc_mpi.errors import InputError
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.storage.fields import FieldHeader
 from flowgc_mpi.storage.index_orders import IndexOrder, Sample
+from flowgc_mpi.storage.layouts import Layout
 
 _log = logging.getLogger("flowgc")
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What a file may not say: its extents (L0, L1), which of its fields is meant, and which of its μ is time."""
+    """What a file may not say: its extents (L0, L1), which of its fields is meant, and which of its μ is time.
+
+    With `keep_order`, the index order is the one that the file suggests, however rough that makes the fields.
+    """
 
     size: Pair | None = None
     index: int | None = None
     time_axis: int | None = None
+    keep_order: bool = False
 
 
 class Filling(IntEnum):
@@ -40,6 +45,8 @@ class Stack(ABC):
     """The fields of a file or an array, numbered in the order in which they are stored."""
 
     blocks: tuple[tuple[int, ...], ...] = ((),)  # for each array, the extents of the axes that count its fields
+    names: tuple[str, ...] = ("",)  # of those arrays
+    layouts: Mapping[tuple[int, ...], Layout] = {}  # for each shape of those arrays
     notes: tuple[str, ...] = ()  # warnings of what else the file holds
     had_choice = False  # whether the file could have been read in another way
 

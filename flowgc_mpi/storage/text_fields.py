@@ -74,8 +74,8 @@ def _refuse_several(name: object, values: np.ndarray, order: IndexOrder) -> None
             raise InputError(f"{name} seems to hold {len(starts)} fields, one after another. {_ONE_A_FILE}")
 
 
-def _order_of(name: object, angles: _Angles, size: Pair | None, time_axis: int) -> IndexOrder:
-    """`size` has time first, and `time_axis` says whether that is x or y."""
+def _order_of(name: object, angles: _Angles, hints: Hints) -> IndexOrder:
+    size, time_axis = hints.size, int(hints.time_axis != 0)  # the size has time first, which is x or y
     values, axes, stated = angles.values[None], angles.axes, angles.extents
 
     def as_size(extents: Pair) -> str:
@@ -91,6 +91,8 @@ def _order_of(name: object, angles: _Angles, size: Pair | None, time_axis: int) 
         needed = 2 * given[0] * given[1]
         several = f". {_ONE_A_FILE}" if values.size % needed == 0 else ""
         raise InputError(f"{name} holds {values.size} angles, and {as_size(given)} needs {needed}{several}")
+    if taken and hints.keep_order:
+        return taken
     if taken:
         refuse_degrees(name, taken.links(values))
     better = better_order(values, taken)
@@ -117,7 +119,7 @@ class TextStack(Stack):
     @cached_property
     def _field(self) -> Sample:
         angles = _angles(self._file)
-        order = _order_of(self._file.name, angles, self._hints.size, int(self._hints.time_axis != 0))
+        order = _order_of(self._file.name, angles, self._hints)
         return Sample(angles.values[None], order)
 
     def sample(self) -> Sample:
