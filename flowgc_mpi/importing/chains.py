@@ -9,7 +9,6 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -50,12 +49,12 @@ def _of_tables(blocks: Sequence[tuple[int, ...]]) -> list[Arrangement]:
 
 def _of_list(sources: Sources, count: int) -> list[Arrangement]:
     """The ways to read one list as so many chains, the likelier first."""
-    numbers, starts = np.arange(sources.count), sources.file_starts
+    numbers = np.arange(sources.count)
     if 2 * count > sources.count:
         raise InputError(f"{sources.count} fields are too few for --chains {count}")
     options = [Arrangement([numbers[chain::count] for chain in range(count)], "stored by turns")]
-    if len(starts) == count + 1:
-        options.insert(0, Arrangement([numbers[first:last] for first, last in pairwise(starts)], "one in each file"))
+    if parts := sources.parts(count):
+        options.insert(0, Arrangement(parts, "one in each folder, file or array"))
     elif sources.count % count == 0:
         options.append(Arrangement(np.split(numbers, count), "stored one after another"))
     else:

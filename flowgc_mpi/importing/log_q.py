@@ -71,10 +71,18 @@ def _in_order_of_fields(name: object, table: np.ndarray, blocks: Sequence[tuple[
     return (table if table.shape == shape else table.T).ravel()
 
 
-def read_log_q(file: PlainFile, blocks: Sequence[tuple[int, ...]], kept: np.ndarray) -> np.ndarray:
-    """The ln q of each place in the `blocks` of fields. The file may leave out the places that are not `kept`."""
+def read_log_q(file: PlainFile, blocks: Sequence[tuple[int, ...]], kept: np.ndarray, needs_table: bool) -> np.ndarray:
+    """The ln q of each place in the `blocks` of fields. The file may leave out the places that are not `kept`.
+
+    With `needs_table`, the fields have no evident sequence that a list could follow.
+    """
     count = sum(int(np.prod(block)) for block in blocks)
     parts = [np.squeeze(part) for part in _in_arrays(file) or [_in_text(file, count)]]
+    if needs_table and any(part.ndim < 2 for part in parts):
+        raise InputError(
+            f"{file.name} holds ln q as one list, but two axes count the fields, and either may run faster. "
+            f"Give ln q in the shape {blocks[0]}."
+        )
     own_blocks = [[block] for block in blocks] if len(parts) == len(blocks) else [list(blocks)] * len(parts)
     values = np.concatenate(
         [

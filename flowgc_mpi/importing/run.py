@@ -118,7 +118,10 @@ class _Import:
         self._kept = np.sort(np.concatenate(self._chains))
         self._log_q = None
         if options.log_q:
-            self._log_q = read_log_q(unpacker.plain(path_of(options.log_q)), sources.blocks, self._kept)
+            needs_table = any(
+                layout.has_table_last and min(shape[-2:]) > 1 for shape, layout in sources.layouts.items()
+            )
+            self._log_q = read_log_q(unpacker.plain(path_of(options.log_q)), sources.blocks, self._kept, needs_table)
         elif sources.have_log_q():
             _log.warning(
                 "the fields come with their ln q, but are taken as a Markov chain and are not reweighted. "

@@ -7,6 +7,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from flowgc_mpi.storage.arrays.formats import contents_of
 from flowgc_mpi.storage.arrays.unpacking import Unpacker
 from flowgc_mpi.storage.foreign import fields_in
 from flowgc_mpi.storage.index_orders import IndexOrder, Sample, fields_to_judge, settled_order
+from flowgc_mpi.storage.layouts import Layout
 from flowgc_mpi.storage.stacks import Filling, Hints, Stack
 
 _log = logging.getLogger("flowgc")
@@ -47,7 +49,8 @@ class Sources:
     """The `count` places for fields in the files, each with its `Filling` in `fillings`.
 
     `blocks` has, for each array, the extents of the axes that count its fields. `file_starts` are the numbers of the
-    files' first places. `recorded` has the definitions in files of our own.
+    files' first places. `recorded` has the definitions in files of our own. `layouts` has the meaning
+    of the axes for each shape of an array.
     """
 
     def __init__(self, files: Sequence[str], hints: Hints, unpacker: Unpacker) -> None:
@@ -57,6 +60,8 @@ class Sources:
         self._paths, self.reordering = files_meant(files, unpacker, self._obstacle)
         self.recorded: dict[Path, ChainDefinition] = {}
         self.blocks: list[tuple[int, ...]] = []
+        self._block_names: list[tuple[str, ...]] = []  # the folders, the file, the groups and the array
+        self.layouts: dict[tuple[int, ...], Layout] = {}
         self.file_starts = [0]
         self.fillings = self._survey()
         self.count = self.file_starts[-1]
@@ -92,7 +97,9 @@ class Sources:
                     raise InputError(f"{path} holds no field")
                 if (header := stack.header(0)) and (definition := header.definition):
                     self.recorded[path] = definition
+                self._check_layouts(path, stack)
                 self.blocks += stack.blocks
+                self._block_names += [(*path.absolute().parts, *name.split("/")) for name in stack.names]
                 self.file_starts.append(self.file_starts[-1] + stack.count)
                 fillings.append(stack.fillings(0, stack.count))
                 notes += stack.notes
@@ -101,6 +108,17 @@ class Sources:
         if len(notes) > _MOST_NOTES:
             _log.warning("%d more such warnings are not shown", len(notes) - _MOST_NOTES)
         return np.concatenate(fillings)
+
+    def _check_layouts(self, path: Path, stack: Stack) -> None:
+        for shape, layout in stack.layouts.items():
+            if (
+                earlier := self.layouts.setdefault(shape, layout)
+            ).field != layout.field and earlier.parts == layout.parts:
+                raise InputError(
+                    f"the index order of the shape {shape} is in doubt: {path} seems to be "
+                    f"{layout.words(layout.order)}, and the files before it {earlier.words(earlier.order)}. "
+                    "Save the fields as [field][mu][x0][x1]."
+                )
 
     def _settle_order(self) -> None:
         """Judge the index order by the last files together, since one small field does not show it."""
@@ -113,7 +131,7 @@ class Sources:
             pool = pool._replace(values=np.concatenate([sample.values, pool.values])) if pool else sample
             if len(pool.values) >= fields_to_judge(pool.values.shape[1] // 2):
                 break
-        if pool:
+        if pool and not self._hints.keep_order:
             name = self._paths[0] if len(self._paths) == 1 else f"{self._paths[-1]}, like the files before it,"
             self._orders[pool.order] = settled_order(name, pool)
 
@@ -124,6 +142,15 @@ class Sources:
     def _place(self, number: int) -> tuple[int, int]:
         file = bisect_right(self.file_starts, number) - 1
         return file, number - self.file_starts[file]
+
+    def parts(self, count: int) -> list[np.ndarray] | None:
+        """The numbers of the places in each folder, file, group or array, if there are `count` of one of these."""
+        starts, names = np.cumsum([0, *map(prod, self.blocks)]), self._block_names
+        for depth in range(1, max(map(len, names)) + 1):
+            cuts = [k for k in range(1, len(names)) if names[k][:depth] != names[k - 1][:depth]]
+            if len(cuts) + 1 == count:
+                return np.split(np.arange(self.count), starts[cuts])
+        return None
 
     def account(self) -> str:
         """What is read, from where, and in which order."""

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 import reference
+import scipy.io
 from helpers import assert_refused
 
 import flowgc_mpi as fg
@@ -163,3 +164,26 @@ def test_small_fields_in_many_files_show_their_index_order_together(flowgc):
     assert_refused(flowgc("import", "*.npy", *QUENCHED), "another index order", "transpose(0, 1, 3, 2)")
     assert "[mu][x1][x0]" in imported(flowgc, "*.h5").out
     np.testing.assert_array_equal(fg.load_links("run"), DRAWS[:30])
+
+
+@pytest.mark.parametrize("given", [("ch0", "ch1"), ("ch*/*.npy",), ("a.h5:chain*",), ("a.h5:group*",)])
+def test_each_folder_or_array_is_a_chain_of_its_own_length(flowgc, given):
+    chains = DRAWS[:8], DRAWS[8:12]
+    with h5py.File("a.h5", "w") as file:
+        for number, chain in enumerate(chains):
+            Path(f"ch{number}").mkdir()
+            file[f"chain{number}"] = chain
+            for step, links in enumerate(chain):
+                np.save(f"ch{number}/cfg{step}.npy", links)
+                file[f"group{number}/t_{step / 4}"] = links
+    imported(flowgc, *given, "--chains", 2)
+    assert_replicas(chains)
+
+
+def test_batches_of_matlab_keep_their_log_q(flowgc):
+    fields, log_q = DRAWS[:40].reshape(5, 8, 2, 4, 6), np.arange(40.0).reshape(5, 8)
+    scipy.io.savemat("a.mat", {"U": fields.transpose(3, 4, 2, 0, 1), "log_q": log_q, "flat": log_q.ravel("F")})
+    assert_refused(flowgc("import", "a.mat", "--log-q", "a.mat:flat", *QUENCHED), "shape (5, 8)")
+    imported(flowgc, "a.mat", "--log-q", "a.mat")
+    np.testing.assert_array_equal(fg.load_links("run"), DRAWS[:40])
+    np.testing.assert_array_equal(fg.load_run("run").values("log_q"), log_q.ravel())

@@ -179,3 +179,12 @@ def test_our_own_files_know_their_theory(flowgc, tmp_path, theory, is_other):
     run_short(tmp_path / "made", algorithm="sweep")
     result = flowgc("import", *tmp_path.glob("made/configs/*"), "--beta", 2, *theory, "--out", "run")
     assert result.status == 0 and ("was made at β = 2, m0 = 0.1," in result.err) == is_other
+
+
+def test_the_checkpoint_of_an_import_is_measured_as_its_last_field(flowgc):
+    fields = draws(4)
+    np.save("a.npy", fields)
+    assert flowgc("import", "a.npy", "--beta", 2, "--m0", 0.1, "--out", "run").status == 0
+    results = flowgc("measure", "run/checkpoint.h5", "--json").json
+    assert results["plaquette"] == pytest.approx(np.cos(reference.plaquettes(fields[-1])).mean())
+    assert results["log_det"] == pytest.approx(np.real(reference.lu_log_det(fields[-1], 0.1)))
