@@ -107,6 +107,14 @@ def _arranged(sources: Sources, count: int | None) -> Arrangement:
     other = options[1] if first is options[0] else options[0]
     advice = f"they are {len(other.chains)} chains, {other.words}, give --chains {len(other.chains)}"
     if _is_smoother(other, first, values):
+        # One chain of HMC can swing, so that each field resembles the second before it. Unequal parts outweigh that.
+        if len(set(map(len, first.chains))) > 1 and len(allowed) > 1:
+            _log.warning(
+                "the chains are taken to be %s, but their fields are more alike if they are %s. If they are, join "
+                "the fields into one array.",
+                *(first.words, other.words),
+            )
+            return first
         if len(allowed) > 1:
             return other._replace(words=f"{other.words}, as their autocorrelation shows")
         _log.warning("the fields are more alike across the chains than along them. If %s.", advice)

@@ -187,3 +187,11 @@ def test_batches_of_matlab_keep_their_log_q(flowgc):
     imported(flowgc, "a.mat", "--log-q", "a.mat")
     np.testing.assert_array_equal(fg.load_links("run"), DRAWS[:40])
     np.testing.assert_array_equal(fg.load_run("run").values("log_q"), log_q.ravel())
+
+
+def test_files_of_unequal_lengths_stay_chains_though_their_fields_swing(flowgc):
+    chains = np.split(np.concatenate(side_by_side(40, 2)), [50])
+    for number, chain in enumerate(chains):
+        np.save(f"part{number}.npy", chain)
+    assert "stored by turns" in imported(flowgc, "part*.npy", "--chains", 2).err
+    assert_replicas(chains)
