@@ -10,7 +10,7 @@ from flowgc_mpi.analysis.estimates import Estimate, Key
 
 
 class DoubtKind(Enum):
-    """Its name in small letters goes into the JSON, and its value explains it."""
+    """A kind of doubt. Its name in small letters goes into the JSON, and its value explains it."""
 
     EQUATIONS_OF_MOTION = "the fields are not those of the stated theory in equilibrium"
     INEXACT_DETERMINANT = "the squares are too small for the mass"

@@ -103,7 +103,7 @@ class Ensemble:
         return weights * table.get("sign", 1) if signed and self.theory.has_sign else weights
 
     def data(self, *kinds: Series, signed: bool = True) -> Data:
-        """The same rows as `table`, ready for means with errors. `signed` reweights by the sign."""
+        """The rows of `table`, ready for means with errors. `signed` reweights by the sign."""
         key = tuple(kind.key for kind in kinds)
         if key not in self._data:
             steps = {label: table["step"] for label, table in self._tables(kinds).items() if length(table)}

@@ -39,9 +39,9 @@ def _early_fits(ensemble: Ensemble, starts: dict[Estimate, int]) -> Iterator[Dou
     shifts = {one: spectrum.excited_shift(first, ensemble.theory.beta) for one, first in starts.items()}
     if early := [one for one, shift in shifts.items() if shift > (one.mean.error or math.inf)]:
         cure = (
-            f"The lattice is too short, with {ensemble.extent} time slices, for a later window"
+            f"The lattice is too short, with {ensemble.extent} time slices, for a later fit"
             if starts[early[0]] >= ensemble.extent // 2 - 2
-            else "Choose a later window, with --fit-range or --eta-fit-range"
+            else "Choose a later range, with --fit-range or --eta-fit-range"
         )
         text = (
             f"excited states may raise {', '.join(one.name for one in early)} by more than the error: the fit of "

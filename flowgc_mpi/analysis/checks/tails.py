@@ -81,11 +81,11 @@ def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]
         if is_light:
             cause = ", as happens near the critical mass"
         elif math.isfinite(quark):
-            cause = ". The quarks are not light, so the cause may be a narrow lattice or a late window"
+            cause = ". The quarks are not light, so the cause may be a narrow lattice or a late fit range"
         yield Doubt(_KIND, f"{_carried(worst, tails[worst])}{cause}. {concerned}", keys)
     elif needed := _measurements_lacking(section):
         spread = f"pseudoscalar varies so much from field to field that it needs about {needed} measurements"
-        yield Doubt(_KIND, f"heavy tails: {section.scope.prefix}{spread}, or an earlier window. {concerned}", keys)
+        yield Doubt(_KIND, f"heavy tails: {section.scope.prefix}{spread}, or an earlier fit. {concerned}", keys)
 
 
 def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:

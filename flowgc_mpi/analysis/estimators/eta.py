@@ -79,7 +79,7 @@ def unequal_masses(section: Section) -> None:
     pairs, fermions = data.table["pseudoscalar"], section.quarks.fermions
 
     def meson(mass: Mass, first: int, second: int) -> None:
-        """With equal masses a conserved charge leaves no part that alternates."""
+        """The meson of two quarks. If their masses are equal, a conserved charge leaves no part that alternates."""
         values, span = pairs[:, first, second], section.pion_range
         if first != second:
             values, span = smoothed(section, values, span)

@@ -184,7 +184,7 @@ def condensate(section: Section) -> None:
 
 
 def orbit_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """With light quarks in a small box, a few orbits have most of the weight outside Q = 0."""
+    """Orbits that are left out, or uneven. In a small box a few have most of the weight outside Q = 0."""
     if not (sums := _sums(analysis.sections[0])):
         return
     every = [analysis.ensemble.data(one) for one in analysis.ensemble.series if one.kind.name == Orbits.name]

@@ -68,7 +68,7 @@ def _pion(section: Section, mean: Averager, values: np.ndarray) -> None:
 
 
 def from_windows(section: Section) -> None:
-    """With the sea's quarks, the windows' plaquette and susceptibility replace those of a short chain."""
+    """The windows' estimates. Their plaquette and susceptibility replace those of a short chain."""
     if not (data := section.measured("windows")):
         return
     section = replace(section, from_translations=data.rows < _ENOUGH_FIELDS)

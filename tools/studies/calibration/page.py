@@ -70,7 +70,7 @@ def _with_exact(pool: Estimates, ensembles: list[Estimates], exact: Exact) -> tu
 
 
 def outcome_of(setting: Setting, out: Path, count: int) -> Outcome:
-    """The truth always has the default windows, so that the pulls show what another window does."""
+    """The truth always has the default fit ranges, so that the pulls show what another range does."""
     options = setting.options or {}
     analyses = []
     for number in range(count):

@@ -90,7 +90,7 @@ def _alone(run: str, sound: bool, exact: Exact | None = None, **options: Any) ->
 
 SETTINGS = {
     "Two flavours": Setting(("long",), _TWO_FLAVOURS, True, {"theta": 0.5}),
-    "Other windows": Setting(("long",), _TWO_FLAVOURS, True, {"fit_range": (6, 9), "eta_fit_range": (5, 10)}),
+    "Other fit ranges": Setting(("long",), _TWO_FLAVOURS, True, {"fit_range": (6, 9), "eta_fit_range": (5, 10)}),
     "Lighter quarks": _alone("light", True),
     "One flavour, the gauge field": _alone("signs_gauge", True),
     "One flavour, with quarks": _alone("signs", False),
