@@ -174,7 +174,7 @@ def test_an_early_window_gets_a_warning(tmp_path):
     short = flowgc_mpi.analyze(with_eta(tmp_path / "short", 0.45, size=[12, 4], beta=6.0))
     assert "too short, with 12 time slices" in warnings_of(short) and short["doubts"]["m_ps"] == ["excited states"]
     long = with_eta(tmp_path / "long", 0.45, beta=6.0)
-    assert "Choose a later window" in warnings_of(flowgc_mpi.analyze(long, fit_range=(4, 4)))
+    assert "Choose a later range" in warnings_of(flowgc_mpi.analyze(long, fit_range=(4, 4)))
     assert "m_ps" not in flowgc_mpi.analyze(long)["doubts"]
 
 

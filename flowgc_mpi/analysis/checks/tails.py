@@ -14,6 +14,7 @@ from flowgc_mpi.analysis.estimates import SEA, Estimate, Origin, Quantity
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
 from flowgc_mpi.analysis.estimators.eta import M_ETA
 from flowgc_mpi.analysis.estimators.pion import M_PCAC, M_PS, of_pion_quarks
+from flowgc_mpi.analysis.estimators.steps import VARIANCE
 from flowgc_mpi.analysis.estimators.weights import lognormal_needs
 from flowgc_mpi.analysis.section import Analysis, Section
 
@@ -92,7 +93,7 @@ def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:
     """A count of charges is judged by how often they were seen, and not here."""
     judged = (one for one in analysis if one.quantity.origin != Origin.COUNT and one.mean.varies)
     tails = {one: tail for one in judged if one.mean.fluctuation and (tail := _tail(one.mean.fluctuation.terms))}
-    yield Doubt(_KIND, "", {one.key for one, tail in tails.items() if tail.wild})
+    yield Doubt(_KIND, "", {one.key for one, tail in tails.items() if tail.wild or one.quantity == VARIANCE})
     if 1 in analysis.ensemble.theory.counts and (analysis.ensemble.data().table["sign"] < 0).any():
         # A single flavour's weight has λ, which leaves the variance of 1/λ to diverge like a logarithm.
         yield Doubt(_KIND, "", analysis.keys_of(CONDENSATE, CONDENSATES))

@@ -14,6 +14,7 @@ from flowgc_mpi.analysis.section import Section
 from flowgc_mpi.fermions.checks import has_doublers
 
 _CLEAR_EFFECTIVE_MASS = 10  # standard deviations of the correlator, below which its logarithm is too far from linear
+_CLEAR_BEFORE = 25  # the same errors, for the time before
 
 
 def folded_means(data: Data, values: np.ndarray, sign: int = 1) -> list[Mean]:
@@ -38,8 +39,14 @@ def report_times(section: Section, mass: Mass, correlator: list[Mean]) -> None:
         section.report(Quantity(mass.correlator, origin=mass.origin), mean, time)
 
 
-def _report_effective(section: Section, mass: Mass, correlator: list[Mean], connected: np.ndarray | None) -> None:
-    """The signal is judged as in `cosh_fit`."""
+def _report_effective(
+    section: Section, mass: Mass, correlator: list[Mean], connected: np.ndarray | None, may_fade: bool
+) -> None:
+    """The signal is judged as in `cosh_fit`.
+
+    Where a correlator fades, passing only large values at t + 1 would pass low masses. So its value at t must be
+    larger still, which is then what decides.
+    """
     report_times(section, mass, correlator)
     signals = np.array([mean.value for mean in correlator])
     if connected is not None:
@@ -48,12 +55,15 @@ def _report_effective(section: Section, mass: Mass, correlator: list[Mean], conn
     is_weak = [not mean.error or signal < _CLEAR_EFFECTIVE_MASS * mean.error for signal, mean in pairs]
     points = (spectrum.effective_mass(correlator, t, section.ensemble.extent) for t in range(len(correlator) - 1))
     keys = [section.report(mass.effective, UNKNOWN if isinstance(at, str) else at, t) for t, at in enumerate(points)]
-    section.doubt(DoubtKind.WEAK_SIGNAL, "", [key for t, key in enumerate(keys) if is_weak[t] or is_weak[t + 1]])
+    ahead = _CLEAR_BEFORE if may_fade and connected is None else 0
+    is_late = [signals[t] < ahead * (later.error or 0) for t, later in enumerate(correlator[1:])]
+    faded = [key for t, key in enumerate(keys) if is_weak[t] or is_weak[t + 1] or is_late[t]]
+    section.doubt(DoubtKind.WEAK_SIGNAL, "", faded)
 
 
 def report_plateau(section: Section, mass: Mass, correlator: list[Mean], span: FitRange) -> None:
     """Report a correlator that has a signal at all times, its effective masses, and their mean."""
-    _report_effective(section, mass, correlator, None)
+    _report_effective(section, mass, correlator, None, may_fade=False)
     section.report(mass, spectrum.plateau(correlator, span, section.ensemble.extent))
 
 
@@ -61,5 +71,5 @@ def report_cosh(
     section: Section, mass: Mass, correlator: list[Mean], span: FitRange, connected: np.ndarray | None = None
 ) -> None:
     """Report a correlator that may fade into its noise, its effective masses, and the fit of a cosh."""
-    _report_effective(section, mass, correlator, connected)
+    _report_effective(section, mass, correlator, connected, may_fade=True)
     section.report(mass, spectrum.cosh_fit(correlator, span, section.ensemble.extent, connected))

@@ -38,10 +38,10 @@ _RUNS: dict[str, dict[str, Any]] = {
     "twisted": {"fermions": "twisted", "m0": -0.1968, "mu": 0.2, "steps": 600},
     "small_twisted": {"fermions": "twisted", "size": "8x8", "m0": -0.1968, "mu": 0.1, "steps": 600},
     "domain_wall": {"fermions": _DOMAIN_WALL, "size": "8x8", "steps": 250, "sources": 1},
-    "short_time": {"size": "4x12", "steps": 1000},
+    "short_time": {"size": "4x12", "steps": 1000, "tune": False},  # each tuning would have a σ² of its own
     "sparse": _STAGGERED | _SPARSE | {"steps": 1600},
     "rare_signs": {"size": "5x7", "m0": -0.25, "flavours": 3, "steps": 1200, "measure_every": 4},
-    "quenched_orbits": _FINE | _ORBITS | {"steps": 400},
+    "quenched_orbits": _FINE | _ORBITS | {"steps": 1000},
     "strided_orbits": _FINE | _ORBITS | {"size": "32x32", "beta": 2.0, "thermalize": 4, "steps": 100},
     "wilson_orbits": _ORBITS | {"size": "16x8", "beta": 4.0, "m0": 0.0, "steps": 300, "sources": 1},
     "staggered_orbits": _STAGGERED | _ORBITS | {"size": "8x8", "m0": 0.05, "steps": 300, "sources": 1},
