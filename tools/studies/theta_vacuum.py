@@ -55,7 +55,8 @@ class Point(NamedTuple):
     def parameters(self, quick: bool) -> dict[str, Any]:
         theory = {"beta": self.scale**2, "m0": self.mass / self.scale, "fermions": "staggered", "flavours": 1}
         chain = {"algorithm": "sweep", "domain": 2 * self.scale, "instantons": 1, "save_every": 0}
-        length = {"replicas": 4, "thermalize": 30, "steps": FIELDS[self.scale] // 4}
+        is_noisy = self.mass == LIMITS[0] and self.scale >= FORMS[0].coarsest
+        length = {"replicas": 4, "thermalize": 30, "steps": FIELDS[self.scale] * 2 // (5 if is_noisy else 8)}
         length = {"replicas": 1, "thermalize": 0, "steps": 2} if quick else length
         measured = {"orbits": True, "measure_every": 1, "sources": 0}
         return {"size": self.side * self.scale} | theory | chain | length | measured

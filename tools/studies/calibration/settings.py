@@ -31,14 +31,14 @@ _RUNS: dict[str, dict[str, Any]] = {
     "hmc": _HMC | {"steps": 400},
     "slow_hmc": _HMC | _FINE | {"steps": 800, "md_steps": 3, "thermalize": 60},
     "fine": _FINE | {"steps": 400},
-    "small": {"size": "8x8", "steps": 1000, "measure_every": 1, "sources": 1},
+    "small": _ORBITS | {"size": "8x8", "steps": 1000, "sources": 1},
     "large": _LARGE | {"thermalize": 6, "steps": 1},
     "staggered": {"fermions": "staggered", "steps": 600, "momenta": 1},
     "small_staggered": _STAGGERED | {"size": "8x8", "m0": 0.05, "steps": 600},
     "twisted": {"fermions": "twisted", "m0": -0.1968, "mu": 0.2, "steps": 600},
     "small_twisted": {"fermions": "twisted", "size": "8x8", "m0": -0.1968, "mu": 0.1, "steps": 600},
     "domain_wall": {"fermions": _DOMAIN_WALL, "size": "8x8", "steps": 250, "sources": 1},
-    "short_time": {"size": "4x12", "steps": 1000, "tune": False},  # each tuning would have a σ² of its own
+    "short_time": {"size": "4x12", "steps": 2000, "tune": False},  # each tuning would have a σ² of its own
     "sparse": _STAGGERED | _SPARSE | {"steps": 1600},
     "rare_signs": {"size": "5x7", "m0": -0.25, "flavours": 3, "steps": 1200, "measure_every": 4},
     "quenched_orbits": _FINE | _ORBITS | {"steps": 1000},
