@@ -44,7 +44,9 @@ class Case(NamedTuple):
 
 _CASES = {
     "⟨Q²⟩, 32², two Wilson flavours, β = 6, m0 = 0": Case(("charge_squared",), _WILSON, {}, _ORBITS),
-    "The same with `--orbit-stride 2`": Case(("charge_squared",), _WILSON, {}, _ORBITS | {"orbit_stride": 2}),
+    "The same with `--orbit-stride 2 --orbit-digits 5`": Case(
+        ("charge_squared",), _WILSON, {}, _ORBITS | {"orbit_stride": 2, "orbit_digits": 5}
+    ),
     "⟨cos θQ⟩ at π/2, 32², one staggered flavour, β = 8, m/g = 0.5": Case(
         ("theta", "phase"), _STAGGERED | {"size": 32, "beta": 8.0, "m0": 0.5 / math.sqrt(8), "steps": 125}, {}, _ORBITS
     ),
