@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, marked_if_imprecise, squared
+from flowgc_mpi.backend.algebra import ALL, Algebra, Dagger, marked_if_imprecise
 from flowgc_mpi.backend.base import Array, Backend
 
 
@@ -64,9 +64,9 @@ class ArrayAlgebra(Algebra):
 
     def _factors(self, product: Array, trusted: int) -> object:
         factors, log_det = self._backend.lu(self._xp.eye(product.shape[-1]) - product)
-        self.log_det = self.log_det + marked_if_imprecise(
-            self._xp, log_det, squared(product).sum(axis=(-2, -1)), trusted
-        )
+        parts = self._xp.ascontiguousarray(product).view(float)
+        squares = (parts * parts).sum(axis=(-2, -1))
+        self.log_det = self.log_det + marked_if_imprecise(self._xp, log_det, squares, trusted)
         return factors
 
     def invert(self, product: Array, trusted: int) -> Array:

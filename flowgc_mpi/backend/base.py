@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from flowgc_mpi.backend.algebra import Formula
 # An array of the back end in use: numpy.ndarray or cupy.ndarray.
 Array: TypeAlias = Any
 Scales: TypeAlias = tuple[float, float, float, float]
+
+
+class Tests(NamedTuple):
+    """A batch of Metropolis tests: the decisions, ΔF, and the difference in each term of F."""
+
+    accept: Array
+    change: Array
+    differences: Sequence[Array]
 
 
 class Backend(ABC):
@@ -86,6 +94,27 @@ class Backend(ABC):
         T is the hopping term, D = 2 + m0 − T/2. Spinors have shape (2, T0 + 2, T1/2 + 2), with a halo that must be
         current in `psi`. `links` holds the phases U_0 and U_1 of the even and of the odd sites, in that shape too.
         """
+
+    def phases_at(self, angles: Array, places: np.ndarray) -> Array:
+        """exp(i·angles[field, places[member, k]]), as (members, fields, k). `places` never changes."""
+        return self.xp.exp(1j * angles.take(self.constant(places), axis=1).swapaxes(0, 1))
+
+    def metropolis(self, weights: Array, new: Sequence[Array], old: Sequence[Array], thresholds: Array) -> Tests:
+        """The tests ΔF ≥ thresholds (R, ...), with ΔF = Σ_k weights[k]·(new[k] − old[k]) for up to three terms k.
+
+        Each weight is (R, 1, ...). If the first term has one more axis than the thresholds, it is summed over that.
+        """
+        differences = [a - b for a, b in zip(new, old, strict=True)]
+        if differences[0].ndim > thresholds.ndim:
+            differences[0] = differences[0].sum(axis=-1)
+        change = weights[0] * differences[0]
+        for k in range(1, len(differences)):
+            change += weights[k] * differences[k]
+        return Tests(change >= thresholds, change, differences)
+
+    def where_each(self, accept: Array, pairs: Sequence[tuple[Array, Array]]) -> list[Array]:
+        """The first of each pair where accepted, and the second elsewhere. Their leading axes are those of `accept`."""
+        return [self.xp.where(accept.reshape(accept.shape + (1,) * (a.ndim - accept.ndim)), a, b) for a, b in pairs]
 
     def cell_dots(self, a: Array, b: Array, cell: tuple[int, int]) -> Array:
         """Re a†b of two spinors over each cell of extents `cell`, halos left out."""

@@ -18,6 +18,14 @@ FUNCTIONS = (
 )
 METHODS = "all astype conj copy max ravel repeat reshape round sum swapaxes take transpose view"
 OPERATORS = "abs add sub mul truediv mod matmul and or eq ge le lt neg iadd imul"
+A100 = {
+    "name": b"stand-in",
+    "sharedMemPerBlockOptin": 163 * 1024,
+    "multiProcessorCount": 108,
+    "maxThreadsPerMultiProcessor": 2048,
+    "totalGlobalMem": 40 * 2**30,
+}
+TINY = {"multiProcessorCount": 1, "maxThreadsPerMultiProcessor": 8}  # its teams are small, and quick to run on fibres
 
 
 def _is_view(result, operands):
@@ -45,9 +53,9 @@ class TorchDevices:
 
 
 class FakeCupy(ModuleType):
-    """`launch(name, grid, block, arguments)` runs a kernel."""
+    """`launch(name, grid, block, arguments, shared)` runs a kernel. `properties` replace those of an A100."""
 
-    def __init__(self, launch, devices=1):
+    def __init__(self, launch, devices=1, **properties):
         super().__init__("cupy")
         self.calls = set()  # (dotted name, number of positional arguments, keywords)
         self.downloads = []  # bytes
@@ -63,12 +71,13 @@ class FakeCupy(ModuleType):
         function = self._recorded("RawModule.get_function", self._kernel, bound=True)
         self.RawModule = self._recorded("RawModule", lambda code, options: SimpleNamespace(get_function=function))
         stream = SimpleNamespace(synchronize=self._recorded("cuda.Stream.synchronize", self._settle, bound=True))
+        properties = A100 | properties
         self.cuda = SimpleNamespace(
             Device=self._recorded("cuda.Device", self._select),
             get_current_stream=self._recorded("cuda.get_current_stream", lambda: stream),
             runtime=SimpleNamespace(
                 getDeviceCount=self._recorded("cuda.runtime.getDeviceCount", lambda: devices),
-                getDeviceProperties=self._recorded("cuda.runtime.getDeviceProperties", lambda _: {"name": b"stand-in"}),
+                getDeviceProperties=self._recorded("cuda.runtime.getDeviceProperties", lambda _: properties),
             ),
         )
 
@@ -95,11 +104,13 @@ class FakeCupy(ModuleType):
         return tuple(map(self._wrap, value)) if isinstance(value, tuple) else self.ndarray(np.asarray(value))
 
     def _on_device(self, name, function):
+        writes = name.startswith("ndarray.__i") or name == "concatenate"  # even if the result is one of the operands
+
         def call(*arguments, **keywords):
             with np.errstate(all="ignore"):
                 operands = self._unwrap(arguments)
                 result = np.asarray(function(*operands, **keywords))
-            if name != "empty" and result.size and (name.startswith("ndarray.__i") or not _is_view(result, operands)):
+            if name != "empty" and result.size and (writes or not _is_view(result, operands)):
                 self.launches[name] += 1
             return self._wrap(result)
 
@@ -132,13 +143,16 @@ class FakeCupy(ModuleType):
         return patch.object(self, "device", number)
 
     def _kernel(self, name):
-        def call(grid, block, arguments):
+        def call(grid, block, arguments, shared_mem):
             values = self._unwrap(arguments)
             assert all(value.flags.c_contiguous for value in values)
+            assert shared_mem <= kernel.max_dynamic_shared_size_bytes
             self.launches[name] += 1
-            self._launch(name, grid, block, values)
+            self._launch(name, grid, block, values, shared_mem)
 
-        return self._recorded("RawKernel.__call__", call, bound=True)
+        kernel = self._recorded("RawKernel.__call__", call, bound=True)
+        kernel.max_dynamic_shared_size_bytes = 48 * 1024
+        return kernel
 
     def _array_type(cupy):
         class DeviceArray:

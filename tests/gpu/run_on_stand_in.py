@@ -8,7 +8,7 @@ import logging
 import sys
 from pathlib import Path
 
-from fake_cupy import FakeCupy, TorchDevices
+from fake_cupy import TINY, FakeCupy, TorchDevices
 from host_kernels import Library
 
 import flowgc_mpi
@@ -21,7 +21,7 @@ logging.basicConfig(level=logging.WARNING)
 logging.getLogger("flowgc").setLevel(logging.INFO)
 
 
-cupy = sys.modules["cupy"] = FakeCupy(Library(sys.argv[1]), devices=2)
+cupy = sys.modules["cupy"] = FakeCupy(Library(sys.argv[1]), devices=2, **TINY)
 TorchDevices.install(setattr)
 select.torch_trouble = lambda device: ""
 select.mpi_takes_device_memory = lambda: True
