@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from flowgc_mpi.algorithms.determinants import Determinants
 from flowgc_mpi.algorithms.tally import Tally
-from flowgc_mpi.backend.base import Array
+from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.parallel.streams import Purpose, Streams
 from flowgc_mpi.records import TunedSettings, TuningStatistics
@@ -54,21 +54,25 @@ class Step(NamedTuple):
         return [streams.generator(purpose, place) for streams in self.streams]
 
 
-def choose(xp: Any, accept: Array, new: Batch, old: Batch) -> Batch:
+def _merged(new: Any, old: Any, merge: Callable[[Array, Array], Any]) -> Any:
+    """The named tuple with merge(new, old) in place of each array in which the two differ."""
+    if new is old or isinstance(new, bytes):
+        return new
+    if isinstance(new, tuple):
+        return type(new)(*[_merged(a, b, merge) for a, b in zip(new, old, strict=True)])
+    return merge(new, old)
+
+
+def choose(backend: Backend, accept: Array, new: Batch, old: Batch) -> Batch:
     """`new` where accepted and `old` elsewhere, for named tuples of arrays whose leading axes are those of `accept`."""
-    if xp is np:  # a GPU would have to wait for the count
+    if backend.xp is np:  # a GPU would have to wait for the count
         count = np.count_nonzero(accept)
         if count in (0, accept.size):
             return new if count else old
-
-    def pick(a: Any, b: Any) -> Any:
-        if a is b or isinstance(a, bytes):
-            return a
-        if isinstance(a, tuple):
-            return type(a)(*map(pick, a, b))
-        return xp.where(accept.reshape(accept.shape + (1,) * (a.ndim - accept.ndim)), a, b)
-
-    return pick(new, old)
+    pairs: list[tuple[Array, Array]] = []
+    _merged(new, old, lambda *pair: pairs.append(pair))
+    chosen = iter(backend.where_each(accept, pairs))
+    return _merged(new, old, lambda *_: next(chosen))
 
 
 class Tuner(ABC):

@@ -39,6 +39,11 @@ class Blocks(NamedTuple):
     piece: Piece
     e: Array
 
+    @property
+    def terms(self) -> tuple[Array, Array, Array]:
+        """g of each domain, and b and e of each block."""
+        return self.domains.g, self.b, self.e
+
     def minus(self, old: Blocks) -> tuple[Array, Array, Array]:
         """Δg, Δb and Δe of each block."""
         return (self.domains.g - old.domains.g).sum(axis=2), self.b - old.b, self.e - old.e
@@ -131,29 +136,35 @@ class _Levels:
         self, algorithm: FlowGC, active: Array, cells: list[int], around: Neighbourhoods, step: Step, samples: Samples
     ) -> None:
         self.active, self.around, self.step, self.samples = active, around, step, samples
-        self.theory, self.xp, self.block = algorithm.theory, algorithm.lattice.backend.xp, algorithm.colouring.block
+        self.theory, self.backend, self.block = algorithm.theory, algorithm.lattice.backend, algorithm.colouring.block
+        self.xp = self.backend.xp
         self.n1, self.n2, self.n3 = n1, n2, n3 = algorithm.repeats
         # What a level adds to the one below it multiplies its differences. Each is (R, 1).
         c = Coefficients(*np.array([tuner.c for tuner in algorithm.levels]).T[:, :, None])
-        added = self.xp.asarray(np.array([c.c11, c.c21 - c.c11, c.c22, c.c31 - c.c21, c.c32 - c.c22, c.c33]))
-        self.factors = {1: added[0], 2: added[1:3], 3: added[3:]}
+        of_log_q = np.full_like(c.c11, -1.0)
+        added = self.xp.asarray(np.array([c.c11, of_log_q, c.c21 - c.c11, c.c22, c.c31 - c.c21, c.c32 - c.c22, c.c33]))
+        self.factors = {1: added[:2, :, :, None], 2: added[2:4], 3: added[4:]}
 
         side = algorithm.proposer.domain
         domains = cut(active, (side, side)).reshape(len(active), len(cells), -1, 2, side, side)
         piece = self.around.active
-        b, e = map(self.theory.per_flavour, (piece.log_det.copy(), self.around.extended_log_det(piece)))
+        b, e = map(self.per_flavour, (piece.log_det, self.around.extended_log_det(piece)))
         self.start = Blocks(algorithm.proposer.present(domains), b, piece, e)
 
         random = StreamBatch.of(step.streams, Purpose.LOCAL_UPDATE, cells)
         shapes = ((n1 * n2 * n3, domains.shape[2]), (n2 * n3,), (n3,))
-        self.thresholds = [iter(self.xp.asarray(np.moveaxis(random.log_uniform(*shape), 2, 0))) for shape in shapes]
+        by_test = (np.ascontiguousarray(np.moveaxis(random.log_uniform(*shape), 2, 0)) for shape in shapes)
+        self.thresholds = [iter(self.xp.asarray(values)) for values in by_test]
         self.proposals = level0(algorithm.proposer.batches(domains, random, n1 * n2 * n3), self.around, self.block, n1)
+
+    def per_flavour(self, log_dets: Array) -> Array:
+        """A flavour's ln det, in a contiguous array of its own. A GPU would copy a view for each use."""
+        return self.theory.per_flavour(log_dets).copy()
 
     def level1(self, old: Domains) -> Domains:
         """A flow proposal in each domain, tested against the gauge action."""
         new = next(self.proposals)
-        change = self.factors[1][:, :, None] * (new.g - old.g) - (new.log_q - old.log_q)
-        return choose(self.xp, self.test(1, change), new, old)
+        return choose(self.backend, self.test(1, (new.g, new.log_q), (old.g, old.log_q)), new, old)
 
     def level2(self, old: Blocks) -> Blocks:
         """n1 steps of level 1, tested against the block's determinant."""
@@ -161,9 +172,8 @@ class _Levels:
         for _ in range(self.n1):
             domains = self.level1(domains)
         log_det = self.around.block_log_det(domains.as_blocks(self.block))
-        new = old._replace(domains=domains, b=self.theory.per_flavour(log_det))
-        c, (g, b, _) = self.factors[2], new.minus(old)
-        return choose(self.xp, self.test(2, c[0] * g + c[1] * b, g, b), new, old)
+        new = old._replace(domains=domains, b=self.per_flavour(log_det))
+        return choose(self.backend, self.test(2, new.terms[:2], old.terms[:2]), new, old)
 
     def level3(self, old: Blocks) -> Blocks:
         """n2 steps of level 2, tested against the determinant of the block with its eight neighbours."""
@@ -171,9 +181,8 @@ class _Levels:
         for _ in range(self.n2):
             new = self.level2(new)
         piece = self.around.pieces(new.domains.as_blocks(self.block))
-        new = new._replace(piece=piece, e=self.theory.per_flavour(self.around.extended_log_det(piece)))
-        c, (g, b, e) = self.factors[3], new.minus(old)
-        return choose(self.xp, self.test(3, c[0] * g + c[1] * b + c[2] * e, g, b, e), new, old)
+        new = new._replace(piece=piece, e=self.per_flavour(self.around.extended_log_det(piece)))
+        return choose(self.backend, self.test(3, new.terms, old.terms), new, old)
 
     def propose(self) -> tuple[Array, Blocks]:
         """n3 steps of level 3. Their links are written over the old ones. Returns Δg, Δb and Δe, and the new blocks."""
@@ -184,7 +193,10 @@ class _Levels:
         self.active[...] = new.domains.as_blocks(self.block).reshape(self.active.shape)
         return differences, new
 
-    def test(self, level: int, change: Array, *differences: Array) -> Array:
-        if differences:
-            self.samples[level].append(differences)
-        return self.step.tally.test(f"level{level}", change, next(self.thresholds[level - 1]))
+    def test(self, level: int, new: tuple[Array, ...], old: tuple[Array, ...]) -> Array:
+        """The decisions of a level, from the terms that its factors multiply."""
+        tests = self.backend.metropolis(self.factors[level], new, old, next(self.thresholds[level - 1]))
+        if level in self.samples:
+            self.samples[level].append(tuple(tests.differences))
+        self.step.tally.keep(f"level{level}", tests.change, tests.accept)
+        return tests.accept

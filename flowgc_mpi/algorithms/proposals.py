@@ -13,6 +13,8 @@ import numpy as np
 
 from flowgc_mpi.algorithms.domains import Domains
 from flowgc_mpi.backend.base import Array, Backend
+from flowgc_mpi.backend.cuda import CudaBackend
+from flowgc_mpi.flows.device_tree import DeviceTree
 from flowgc_mpi.flows.samplers import CompiledTree, Sampler
 from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.parallel.streams import StreamBatch
@@ -27,8 +29,9 @@ def _samplers(flow: Flow | TreePlan, backend: Backend, old_rounding: Sequence[bo
     """One sampler for all the replicas, or one for each."""
     if any(old_rounding) != all(old_rounding):
         return [sampler for old in old_rounding for sampler in _samplers(copy.deepcopy(flow), backend, [old])]
-    if isinstance(flow, TreePlan) and backend.name == "cpu" and not old_rounding[0]:
-        return [CompiledTree(flow, len(old_rounding))]
+    if isinstance(flow, TreePlan) and not old_rounding[0]:
+        count = len(old_rounding)
+        return [DeviceTree(flow, count, backend) if isinstance(backend, CudaBackend) else CompiledTree(flow, count)]
     from flowgc_mpi.flows.torch_samplers import torch_samplers  # Torch takes seconds to load
 
     return torch_samplers(flow, backend, len(old_rounding), batch_networks=not old_rounding[0])

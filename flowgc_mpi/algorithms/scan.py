@@ -145,8 +145,8 @@ class Scan:
                 for decisions, to, change in zip(team, wanted, changes, strict=True)
             ]
             if len(team) > 1:
-                xp, accept = self._backend.xp, np.array(moved)
-                piece = choose(xp, xp.asarray(accept), new, piece)
+                accept = np.array(moved)
+                piece = choose(self._backend, self._backend.xp.asarray(accept), new, piece)
                 now = np.where(accept[:, None], log_det, now)
             elif moved[0]:
                 piece, now = new, log_det

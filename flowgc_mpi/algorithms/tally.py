@@ -29,11 +29,9 @@ class Tally:
         part._sums = self._sums[replica : replica + 1]
         return part
 
-    def test(self, name: str, change: Array, threshold: Array) -> Array:
-        """Accept each change ΔF (R, ...) with probability min(1, exp ΔF). A threshold is ln of a uniform number."""
-        accept = change >= threshold
+    def keep(self, name: str, change: Array, accept: Array) -> None:
+        """Tests (R, ...) that were made on the device."""
         self._on_device.setdefault(name, []).append((change.reshape(len(change), -1), accept.reshape(len(change), -1)))
-        return accept
 
     def test_global(self, name: str, change: np.ndarray, generators: Sequence[np.random.Generator]) -> np.ndarray:
         """One test for each replica, which every rank makes alike."""

@@ -64,9 +64,9 @@ class Leaf(NamedTuple):
     def of(cls, backend: Backend, level: Level, links: Array, sites: Scatterers, origins: Any) -> Leaf:
         """The leaf with the links (..., 2, a, b) of the tree's root."""
         xp, fields, channels = backend.xp, links.shape[:-3], sites.form.channels
-        places = backend.constant(site_places(level, links.shape[-2:], 2, channels))
-        angles = links.reshape(math.prod(fields), -1).take(places, axis=1).swapaxes(0, 1)
-        phases = xp.exp(1j * angles).reshape(len(places), *fields, 1, -1, 2 * channels)
+        places = site_places(level, links.shape[-2:], 2, channels)
+        phases = backend.phases_at(links.reshape(math.prod(fields), -1), places)
+        phases = phases.reshape(len(places), *fields, 1, -1, 2 * channels)
         tables, log_dets = map(backend.constant, _by_parities(sites, level.region.extents))
         kinds: Any = 0
         if sites.period > 1:

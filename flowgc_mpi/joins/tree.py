@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -130,6 +131,7 @@ def join_to_root(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) ->
     for _, piece in _climb(backend, levels, leaves):
         log_dets.append(piece.log_det)
     # Each field's terms are added in one order, whatever else is in the batch.
-    terms = backend.xp.concatenate(log_dets)
-    total = backend.xp.ascontiguousarray(terms.reshape(len(terms), -1).swapaxes(0, 1)).sum(axis=1)
-    return Piece(levels[0].region.ports, piece.form, piece.matrix[0], total.reshape(terms.shape[1:]))
+    xp, batch = backend.xp, piece.log_det.shape[1:]
+    terms = xp.empty((math.prod(batch), sum(map(len, log_dets))), complex)
+    xp.concatenate([part.reshape(len(part), -1).T for part in log_dets], 1, terms)
+    return Piece(levels[0].region.ports, piece.form, piece.matrix[0], terms.sum(axis=1).reshape(batch))

@@ -16,7 +16,7 @@ from flowgc_mpi.lattice.transfer import Transfer, touch, transfer_together
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 
-_LARGEST_GATHERED = 64 * 64  # up to here, one gather is faster than the nine copies of a halo
+_LARGEST_GATHERED = 64 * 64  # up to here, one gather is faster on a CPU than the nine copies of a halo
 
 
 def natural_cell(size: Pair) -> Pair:
@@ -91,7 +91,7 @@ class Lattice:
 
     def with_halo(self, field: Array) -> Array:
         """The patch with one more layer on each side, (..., T0 + 2, T1 + 2). Collective."""
-        if self.comm.size > 1 or self.volume > _LARGEST_GATHERED:
+        if self.comm.size > 1 or (self.volume > _LARGEST_GATHERED and self.backend.name == "cpu"):
             return self._halo(field)
         return field.reshape(*field.shape[:-2], -1).take(self._halo_places, axis=-1)
 

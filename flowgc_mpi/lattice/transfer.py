@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import product
 from typing import Any
+
+import numpy as np
 
 from flowgc_mpi.backend.base import Array, Backend
 from flowgc_mpi.lattice.geometry import Box, Pair
@@ -75,9 +78,21 @@ class Transfer:
         self._copies = parts(me, me)
         self._sends = [(rank, source) for rank in others for source, _ in parts(me, rank)]
         self._receives = [(rank, target) for rank in others for _, target in parts(rank, me)]
+        # On a GPU each copy is a launch. The places are worth keeping only for the small grids of `leading` arrays.
+        self._is_one_gather = leading and backend.name != "cpu" and not (wanted or self._sends or self._receives)
+
+    @cached_property
+    def _places(self) -> tuple[Array, ...]:
+        """The row and the column in the source of each place in the target."""
+        places = np.empty((2, *self._extents), int)
+        for source, target in self._copies:
+            places[(slice(None), *target)] = np.mgrid[source]
+        return tuple(map(self._backend.xp.asarray, places))
 
     def start(self, source: Array, target: Array | None, sends: list[Message], receives: list[Message]) -> Array:
         """Copy what this rank has itself, and list its other parts of `source` and of the target, which is returned."""
+        if target is None and self._is_one_gather:
+            return source[self._places]
         if target is None:
             shape = (*self._extents, *source.shape[2:]) if self._leading else (*source.shape[:-2], *self._extents)
             target = self._backend.xp.empty(shape, source.dtype)

@@ -15,10 +15,7 @@ from gpu.fake_cupy import FakeCupy
 from helpers import SHORT, assert_refused, assert_same_chain, flags, launch, require, run_short
 
 from flowgc_mpi import InputError
-from flowgc_mpi.algorithms import proposals
 from flowgc_mpi.backend import select
-from flowgc_mpi.backend.cpu import CpuBackend
-from flowgc_mpi.flows.torch_samplers import torch_samplers
 from flowgc_mpi.parallel.communicator import Communicator
 from flowgc_mpi.training import train as training
 
@@ -55,19 +52,10 @@ def run_on_stand_in(host_library, plan, ranks):
     assert result.status == 0 and "device: cuda" in result.err, result.err
 
 
-def run_on_cpu(out, **values):
-    """The CPU's tree flow rounds as the stand-in's does, since a chain would amplify a difference in the last bit."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            proposals, "CompiledTree", lambda plan, count: torch_samplers(plan, CpuBackend(), count, False)[0]
-        )
-        return run_short(out, **values)
-
-
 @pytest.fixture(scope="module")
 def runs(host_library, tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs")
-    run_on_cpu(folder / "moved", **BASE | {"steps": 1})
+    run_short(folder / "moved", **BASE | {"steps": 1})
     run_on_stand_in(host_library, [values | {"out": str(folder / name)} for name, values in RUNS.items()], 2)
     return folder
 
@@ -81,14 +69,14 @@ def test_the_history_is_that_of_the_cpu_which_can_continue_it(runs, tmp_path, na
     longer = RUNS[name] | {"steps": RUNS[name]["steps"] + 1}
     assert report(runs, name)["steps"]
     outs = (
-        run_on_cpu(out, **longer).out / ("replica0003" if name == "replicas" else "") for out in (runs / name, tmp_path)
+        run_short(out, **longer).out / ("replica0003" if name == "replicas" else "") for out in (runs / name, tmp_path)
     )
     assert_same_chain(*outs)
 
 
 def test_four_ranks_share_their_joins(host_library, tmp_path):
     run_on_stand_in(host_library, [ON_FOUR | {"out": str(tmp_path / "four")}], 4)
-    assert_same_chain(tmp_path / "four", run_on_cpu(tmp_path / "one", **ON_FOUR).out)
+    assert_same_chain(tmp_path / "four", run_short(tmp_path / "one", **ON_FOUR).out)
 
 
 def test_each_rank_takes_its_own_gpu(runs):

@@ -76,7 +76,7 @@ def shifts(figure: Figure, quick: bool) -> None:
             batches = proposer.batches(old.links, random, interval)
             for new in (proposal for batch in batches for proposal in batch.one_by_one()):
                 change = beta * (new.g - old.g) - (new.log_q - old.log_q)
-                old = choose(np, change >= random.log_uniform(change.size), new, old)
+                old = choose(backend, change >= random.log_uniform(change.size), new, old)
                 means.append(old.log_q.mean())
             links = paste(old.links[0, 0], lattice.size)[None]
         by_interval[interval] = plain_mean([np.array(means)], [np.arange(len(means))]).uncertain
