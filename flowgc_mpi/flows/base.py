@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from flowgc_mpi.flows.masks import free_links
 from flowgc_mpi.lattice.gauge import wrap
+from flowgc_mpi.lattice.geometry import Pair
 
 
 class Flow(torch.nn.Module):
@@ -30,10 +32,11 @@ class Flow(torch.nn.Module):
         >>> parameters = flowgc_mpi.Parameters(size=16, beta=0.5, m0=0.1, flow=Uniform(4))
     """
 
+    domain: Any  # a side. Only the tree flow also takes two extents.
     free: Tensor
     n1 = 1  # the number of level-1 steps, unless the run sets it
 
-    def __init__(self, domain: int) -> None:
+    def __init__(self, domain: int | Pair) -> None:
         super().__init__()
         self.domain = domain
         self.register_buffer("free", torch.from_numpy(free_links(domain)), persistent=False)

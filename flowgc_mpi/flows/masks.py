@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flowgc_mpi.lattice.geometry import Pair, as_pair
+
 PATTERNS = ("standard", "diagonal")
 _STRIDE = 4  # one active line, one passive, two frozen
 
 
-def free_links(domain: int) -> np.ndarray:
+def free_links(domain: int | Pair) -> np.ndarray:
     """The links (2, l, l) of a domain that may change: those that lie between two of its (l − 1)² plaquettes."""
-    free = np.zeros((2, domain, domain), bool)
+    free = np.zeros((2, *as_pair(domain)), bool)
     free[0, :-1, 1:-1] = True
     free[1, 1:-1, :-1] = True
     return free

@@ -55,7 +55,7 @@ def _imported(text: str, domain: int, beta: float) -> object:
 @torch.no_grad()
 def check_flow(flow: Flow) -> None:
     """Refuse a flow that moves frozen links, or whose two values of ln q disagree."""
-    shape = (16, 2, flow.domain, flow.domain)
+    shape = (16, *flow.free.shape)
     generator = torch.Generator().manual_seed(0)
     old, noise, other = (torch.rand(shape, dtype=torch.float64, generator=generator) for _ in range(3))
     new, log_q = flow.propose(6 * old - 3, noise)

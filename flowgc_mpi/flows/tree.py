@@ -13,6 +13,7 @@ from flowgc_mpi.flows.base import Flow
 from flowgc_mpi.flows.spline import TURN, Splines
 from flowgc_mpi.flows.tree_plan import FLUXES, TreePlan
 from flowgc_mpi.lattice.gauge import inner_plaquettes, wrap
+from flowgc_mpi.lattice.geometry import Pair
 
 
 def _total(terms: Tensor) -> Tensor:
@@ -24,7 +25,7 @@ class TreeFlow(Flow):
     """The flow that needs no training: it splits a domain's flux in halves, down to the plaquettes.
 
     Args:
-        domain: the side l of the domain
+        domain: the side l of the domain, or its two extents
         beta: the coupling of the pure gauge theory that it samples
         knots: the knots of each spline. By default they grow with β·l, so that the splines' error stays the same.
 
@@ -43,7 +44,7 @@ class TreeFlow(Flow):
     mass: Tensor
     search: Tensor  # all the masses in one ascending list
 
-    def __init__(self, domain: int, beta: float, knots: int | None = None) -> None:
+    def __init__(self, domain: int | Pair, beta: float, knots: int | None = None) -> None:
         super().__init__(domain)
         self._plan = TreePlan(domain, beta, knots)
         self.knots = self._plan.knots

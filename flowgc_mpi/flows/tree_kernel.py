@@ -37,9 +37,9 @@ def _wrap(angle: float) -> float:
 
 @kernel(_nrt=False)
 def _cumulative_fluxes(tables: Tables, links: np.ndarray, fluxes: np.ndarray) -> None:
-    side, fluxes[0] = links.shape[1] - 1, 0.0
+    columns, fluxes[0] = links.shape[2] - 1, 0.0
     for k in range(len(tables.plaquettes)):
-        x0, x1 = divmod(np.uint32(tables.plaquettes[k]), np.uint32(side))
+        x0, x1 = divmod(np.uint32(tables.plaquettes[k]), np.uint32(columns))
         fluxes[k + 1] = fluxes[k] + (links[0, x0, x1] + links[1, x0 + 1, x1] - links[0, x0, x1 + 1] - links[1, x0, x1])
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from flowgc_mpi.flows.masks import free_links
 from flowgc_mpi.flows.spline import Splines, knot_angles
+from flowgc_mpi.lattice.geometry import Pair, as_pair
 
 FLUXES = 128  # values of φ for which the splines are tabulated
 
@@ -31,24 +32,24 @@ class Geometry(NamedTuple):
     shares: np.ndarray  # (cuts, 1): a / (a + b)
 
 
-def _snake(domain: int) -> tuple[list[int], list[int], list[float]]:
+def _snake(extents: Pair) -> tuple[list[int], list[int], list[float]]:
     """The plaquettes along the snake, the links that it crosses, and each link's sign in the plaquette before it."""
-    side = domain - 1
+    rows, columns = extents[0] - 1, extents[1] - 1
     plaquettes, links, signs = [], [], []
 
     def cross(mu: int, x0: int, x1: int, sign: float) -> None:
-        links.append((mu * domain + x0) * domain + x1)
+        links.append((mu * extents[0] + x0) * extents[1] + x1)
         signs.append(sign)
 
-    for x0 in range(side):
+    for x0 in range(rows):
         forward = x0 % 2 == 0
-        for count, x1 in enumerate(range(side) if forward else reversed(range(side))):
-            plaquettes.append(x0 * side + x1)
-            if count < side - 1 and forward:
+        for count, x1 in enumerate(range(columns) if forward else reversed(range(columns))):
+            plaquettes.append(x0 * columns + x1)
+            if count < columns - 1 and forward:
                 cross(0, x0, x1 + 1, -1.0)
-            elif count < side - 1:
+            elif count < columns - 1:
                 cross(0, x0, x1, 1.0)
-            elif x0 < side - 1:  # on to the next row
+            elif x0 < rows - 1:  # on to the next row
                 cross(1, x0 + 1, x1, 1.0)
     return plaquettes, links, signs
 
@@ -67,11 +68,12 @@ class TreePlan:
 
     n1 = 1
 
-    def __init__(self, domain: int, beta: float, knots: int | None = None) -> None:
+    def __init__(self, domain: int | Pair, beta: float, knots: int | None = None) -> None:
         self.domain, self.beta, self.free = domain, beta, free_links(domain)
-        wanted = knots or min(max(30 * math.sqrt(abs(beta) * domain), 256), 1024)
+        side = math.sqrt(math.prod(as_pair(domain)))
+        wanted = knots or min(max(30 * math.sqrt(abs(beta) * side), 256), 1024)
         self.knots = math.ceil(wanted / FLUXES) * FLUXES
-        plaquettes, links, signs = _snake(domain)
+        plaquettes, links, signs = _snake(as_pair(domain))
         layers = _layers(len(plaquettes))
         cuts = [cut for layer in layers for cut in layer]
         sizes = [(middle - low, high - middle) for low, middle, high in cuts]

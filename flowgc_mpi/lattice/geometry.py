@@ -15,6 +15,21 @@ def along(axis: int, length: int, other: int = 0) -> Pair:
     return (length, other) if axis == 0 else (other, length)
 
 
+def as_pair(extents: int | Pair) -> Pair:
+    """The extents of a rectangle. One number is the side of a square."""
+    return extents if isinstance(extents, tuple) else (extents, extents)
+
+
+def is_short(size: Pair) -> bool:
+    """Whether the time extent is there to set a temperature, as on 4×4 or 16×32."""
+    return size[0] < 8 or 2 * size[0] <= size[1]
+
+
+def is_hot(size: Pair, beta: float) -> bool:
+    """Whether a correlator in time has no room for a plateau: below 8 slices, or on a short lattice above T = g/6."""
+    return size[0] < 8 or (is_short(size) and size[0] ** 2 < 36 * beta)
+
+
 def largest_divisor(number: int, limit: int, step: int = 1) -> int:
     """The largest divisor of `number` up to `limit` that is a multiple of `step`, or else `step`."""
     return max((d for d in range(step, limit + 1, step) if number % d == 0), default=step)
