@@ -20,6 +20,7 @@ from flowgc_mpi.parallel.communicator import Communicator
 
 ROOT = Path(__file__).parent.parent
 SMALL = {"size": 8, "beta": 2.0, "m0": 0.1, "domain": 4, "block": 4, "seed": 1, "device": "cpu"}
+CHOSEN = {"domain": None, "block": None}  # undoes the layout of SMALL
 SHORT = SMALL | {"thermalize": 8, "steps": 12, "save_every": 4}
 # Other tests run beside a job, so a rank that waits gives up its core.
 ON_THIS_MACHINE = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^tcp,openib,uct,ofi", "OMPI_MCA_mpi_yield_when_idle": "1"}

@@ -9,6 +9,7 @@ from flowgc_mpi.algorithms.coefficients import Coefficients
 from flowgc_mpi.algorithms.flowgc import FlowGC
 from flowgc_mpi.algorithms.gc2 import Gc2
 from flowgc_mpi.algorithms.hmc import Hmc
+from flowgc_mpi.algorithms.holonomy import Holonomies
 from flowgc_mpi.algorithms.instanton import Instantons
 from flowgc_mpi.algorithms.setting import Setting
 from flowgc_mpi.algorithms.sweep import Sweep
@@ -26,7 +27,8 @@ def _flowgc(p: Parameters, setting: Setting) -> Algorithm:
 
 def _sweep(p: Parameters, setting: Setting) -> Algorithm:
     assert p.n1 and p.n2
-    return Sweep(setting, Coefficients.initial(setting.theory, p.coefficients), (p.n1, p.n2), p.tiles, p.margin)
+    start = Coefficients.initial(setting.theory, p.coefficients)
+    return Sweep(setting, start, (p.n1, p.n2), p.domain, p.tiles, p.margin)
 
 
 def _hmc(p: Parameters, setting: Setting, test: str = GLOBAL, interval: int = 1) -> Algorithm:
@@ -60,4 +62,6 @@ def build_algorithm(p: Parameters, setting: Setting, proposals: Sequence[Proposa
         parts.append(Instantons(lattice, theory, p.instantons, replicas))
     for number, proposal in enumerate(proposals, 1):
         parts.append(Update(lattice, theory, proposal, f"update{number}" if number > 1 else "update"))
+    if p.holonomies:
+        parts.append(Holonomies(lattice, theory, p.holonomies))
     return Mixture(parts)

@@ -145,8 +145,8 @@ class _Levels:
         added = self.xp.asarray(np.array([c.c11, of_log_q, c.c21 - c.c11, c.c22, c.c31 - c.c21, c.c32 - c.c22, c.c33]))
         self.factors = {1: added[:2, :, :, None], 2: added[2:4], 3: added[4:]}
 
-        side = algorithm.proposer.domain
-        domains = cut(active, (side, side)).reshape(len(active), len(cells), -1, 2, side, side)
+        extents = algorithm.proposer.extents
+        domains = cut(active, extents).reshape(len(active), len(cells), -1, 2, *extents)
         piece = self.around.active
         b, e = map(self.per_flavour, (piece.log_det, self.around.extended_log_det(piece)))
         self.start = Blocks(algorithm.proposer.present(domains), b, piece, e)

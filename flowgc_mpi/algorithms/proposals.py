@@ -17,6 +17,7 @@ from flowgc_mpi.backend.cuda import CudaBackend
 from flowgc_mpi.flows.device_tree import DeviceTree
 from flowgc_mpi.flows.samplers import CompiledTree, Sampler
 from flowgc_mpi.flows.tree_plan import TreePlan
+from flowgc_mpi.lattice.geometry import as_pair
 from flowgc_mpi.parallel.streams import StreamBatch
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class Proposer:
     """
 
     def __init__(self, flow: Flow | TreePlan, backend: Backend, old_rounding: Sequence[bool] = (False,)) -> None:
-        self.backend, self.domain = backend, flow.domain
+        self.backend, self.extents = backend, as_pair(flow.domain)
         self._samplers = _samplers(flow, backend, old_rounding)
 
     def retarget(self, replica: int, beta: float) -> None:

@@ -35,8 +35,7 @@ class Scan:
         assert setting.proposer is not None
         self._proposer, self._theory, self._backend = setting.proposer, setting.theory, setting.lattice.backend
         self._frame, (self._n1, self._n2), self._c11, self._links, self._sign = frame, repeats, c11, links, sign
-        self._inside, self._square = (..., *frame.active.slices()), (frame.side, frame.side)
-        self._signs = cut(sign[self._inside], self._square)
+        self._signs = cut(sign[(..., *frame.active.slices())], frame.domain)
         self._ends = np.zeros((2, len(links), len(self._theory.operators)), complex)  # ln det at the start, and now
         self._origins = frame.origins()
         self._is_small = len(self._origins) <= _FEW_DOMAINS and frame.active.extents == frame.extents
@@ -61,7 +60,7 @@ class Scan:
             step.tally.record(name, tests[..., 0], tests[..., 1])
         chosen = np.array([decisions.chosen for decisions in self._decisions])
         links = self._candidates[tuple(map(xp.asarray, (replicas[:, None], chosen, np.arange(chosen.shape[1]))))]
-        return paste_each(links.reshape(-1, 2, *self._square), self._frame.active.extents), self._ends
+        return paste_each(links.reshape(-1, 2, *self._frame.domain), self._frame.active.extents), self._ends
 
     def products(self) -> np.ndarray:
         """Each replica's sums for tuning."""
@@ -69,11 +68,14 @@ class Scan:
 
     def _draw(self, random: StreamBatch) -> None:
         xp, count = self._backend.xp, self._n1 * self._n2
-        domains = cut(self._links[self._inside], self._square).reshape(len(self._links), 1, -1, 2, *self._square)
+        # Without gaps the flow also reads a rim of links, which belong to the next domains and are frozen there too.
+        places = self._backend.constant(self._frame.link_places(self._proposer.extents))
+        domains = self._links.reshape(len(self._links), -1).take(places, axis=1)[:, None]
         thresholds = [random.log_uniform(domains.shape[2], tests)[:, 0] for tests in (count, self._n2)]
         drawn = [self._proposer.present(domains[:, None]), *self._proposer.batches(domains, random, count)]
         # (R, candidates, domains, ...)
-        self._candidates, g, log_q = (xp.concatenate(parts, axis=1)[:, :, 0] for parts in zip(*drawn, strict=True))
+        links, g, log_q = (xp.concatenate(parts, axis=1)[:, :, 0] for parts in zip(*drawn, strict=True))
+        self._candidates = links[..., : self._frame.domain[0], : self._frame.domain[1]]
         g, log_q = self._backend.to_host(xp.concatenate([g, log_q])).reshape(2, *g.shape).swapaxes(2, 3)
         weights = self._c11[:, None, None] * g - log_q
         lists = (array.tolist() for array in (self._c11, g, weights, *thresholds))
@@ -88,7 +90,9 @@ class Scan:
         """The pieces of some candidates. The three indices broadcast."""
         r, d, c = (self._backend.xp.asarray(index) for index in (replicas, domains, candidates))
         links = self._candidates[r, c, d] + self._signs[d]
-        return block_pieces(self._backend, links, self._sites, origins=self._origins[domains])
+        return block_pieces(
+            self._backend, links, self._sites, period=self._frame.period, origins=self._origins[domains]
+        )
 
     def _walk(self, replicas: np.ndarray, backwards: bool, sites: Scatterers) -> np.ndarray:
         """Scan some replicas in one direction, and return those for which a determinant was imprecise.
@@ -111,17 +115,18 @@ class Scan:
             Walk(self._backend, self._frame, signed, sites, update, present).run(backwards)
         return replicas[~np.isfinite(np.concatenate(self._seen)).all(axis=(0, 2))]
 
-    def frame_log_det(self, piece: Piece, surrounding: Piece) -> np.ndarray:
+    def frame_log_det(self, piece: Piece, surrounding: Piece | None) -> np.ndarray:
         """The frame's ln det, on the host. `piece` may have one more leading axis."""
-        if piece.log_det.ndim > surrounding.log_det.ndim:
+        if surrounding is not None and piece.log_det.ndim > surrounding.log_det.ndim:
             ports, form, matrix, log_det = surrounding
             surrounding = Piece(ports, form, matrix[None].repeat(len(piece.log_det), 0), log_det)
-        log_det = self._backend.to_host(closed_log_det(self._backend, piece, surrounding))
+        whole = piece.log_det if surrounding is None else closed_log_det(self._backend, piece, surrounding)
+        log_det = self._backend.to_host(whole)
         self._seen.append(log_det.reshape(-1, *log_det.shape[-2:]))
         return log_det
 
     def _update(
-        self, replicas: np.ndarray, likely: list, pieces: Piece, box: Box, piece: Piece, surrounding: Piece
+        self, replicas: np.ndarray, likely: list, pieces: Piece, box: Box, piece: Piece, surrounding: Piece | None
     ) -> Piece:
         """The n2 turns of one domain. Returns its new piece."""
         domain = self._frame.number_of(box)

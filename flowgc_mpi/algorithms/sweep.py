@@ -35,12 +35,14 @@ class Sweep(Algorithm):
 
     tests = ("level1", "level3", GLOBAL)
 
-    def __init__(self, setting: Setting, start: Coefficients, repeats: Pair, tiles: Pair, margin: int) -> None:
+    def __init__(
+        self, setting: Setting, start: Coefficients, repeats: Pair, domain: int | Pair, tiles: Pair, margin: int
+    ) -> None:
         assert setting.proposer is not None
         self.setting, self.lattice, self.theory, self.repeats = setting, setting.lattice, setting.theory, repeats
         retarget, size = setting.proposer.retarget, self.lattice.size
         self.couplings = [CouplingTuner(self.theory, start, partial(retarget, r)) for r in range(setting.replicas)]
-        self.frame = frame_of(size, tiles, margin, setting.proposer.domain)
+        self.frame = frame_of(size, tiles, margin, domain)
         self.pitch = (size[0] // tiles[0], size[1] // tiles[1])
         self.corners = [(i * self.pitch[0], j * self.pitch[1]) for i, j in product(*map(range, tiles))]
         ranks = self.lattice.comm.size

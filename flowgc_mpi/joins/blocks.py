@@ -19,7 +19,7 @@ from flowgc_mpi.joins.join import Piece
 from flowgc_mpi.joins.ports import OPEN, Ports
 from flowgc_mpi.joins.sites import Block, Scatterers, block_matrix
 from flowgc_mpi.joins.tree import Leaves, Level, Region, join_to_root, levels_of, region_of
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice.geometry import Pair, as_pair
 
 
 def leaf_extent(backend: Backend, sites: Scatterers) -> int:
@@ -27,9 +27,10 @@ def leaf_extent(backend: Backend, sites: Scatterers) -> int:
     return max(backend.leaf_extent // sites.form.channels, 1)
 
 
-def leaf_levels(root: Region, extent: int, period: Pair) -> tuple[Level, ...]:
+def leaf_levels(root: Region, extents: int | Pair, period: Pair) -> tuple[Level, ...]:
     """The tree down to the blocks that a kernel builds from their sites. Those never close around the torus."""
-    return levels_of(root, (min(extent, period[0] - 1), min(extent, period[1] - 1)))
+    first, second = as_pair(extents)
+    return levels_of(root, (min(first, period[0] - 1), min(second, period[1] - 1)))
 
 
 @cache

@@ -18,30 +18,39 @@ from flowgc_mpi.joins.join import Piece, join, restrict
 from flowgc_mpi.joins.ports import OPEN, boundary
 from flowgc_mpi.joins.sites import Scatterers
 from flowgc_mpi.joins.tree import bisect, fits, join_levels, region_of
-from flowgc_mpi.lattice.geometry import Box, Pair
+from flowgc_mpi.lattice.geometry import Box, Pair, as_pair
 
 
 class Frame(NamedTuple):
     """A rectangle whose directions close with the given period, or else have a Dirichlet boundary.
 
-    Its `active` part is made of whole domains of the given side. The rest is frozen.
+    Its `active` part is made of whole domains with the extents `domain`. The rest is frozen.
     """
 
     extents: Pair
     period: Pair
     active: Box
-    side: int
+    domain: Pair
 
     def number_of(self, domain: Box) -> int:
         """Domains are counted row by row."""
         (x0, x1), (start0, start1) = domain.origin, self.active.origin
-        return (x0 - start0) // self.side * (self.active.extents[1] // self.side) + (x1 - start1) // self.side
+        return (x0 - start0) // self.domain[0] * (self.active.extents[1] // self.domain[1]) + (
+            x1 - start1
+        ) // self.domain[1]
 
     @cache  # noqa: B019 (a frame is a small value)
     def origins(self) -> np.ndarray:
         """The origins of the domains, (domains, 2)."""
-        counts = [extent // self.side for extent in self.active.extents]
-        return np.indices(counts).reshape(2, -1).T * self.side + self.active.origin
+        counts = [extent // side for extent, side in zip(self.active.extents, self.domain, strict=True)]
+        return np.indices(counts).reshape(2, -1).T * self.domain + self.active.origin
+
+    @cache  # noqa: B019
+    def link_places(self, extents: Pair) -> np.ndarray:
+        """The places among the frame's flattened links of a rectangle at each origin, (domains, 2, *extents)."""
+        x0, x1 = ((self.origins()[:, mu, None] + np.arange(extents[mu])) % self.extents[mu] for mu in (0, 1))
+        planes = np.arange(2)[:, None, None]
+        return (planes * self.extents[0] + x0[:, None, :, None]) * self.extents[1] + x1[:, None, None, :]
 
 
 def _frame_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, int, int, int]:
@@ -52,15 +61,17 @@ def _frame_along(extent: int, tiles: int, margin: int, side: int) -> tuple[int, 
     return pitch + margin, OPEN[0], margin, (pitch - margin) // side * side
 
 
-def frame_of(size: Pair, tiles: Pair, margin: int, side: int) -> Frame:
-    along0, along1 = (_frame_along(size[mu], tiles[mu], margin, side) for mu in (0, 1))
+def frame_of(size: Pair, tiles: Pair, margin: int, domain: int | Pair) -> Frame:
+    sides = as_pair(domain)
+    along0, along1 = (_frame_along(size[mu], tiles[mu], margin, sides[mu]) for mu in (0, 1))
     extents, period, start, lengths = zip(along0, along1, strict=True)
-    return Frame(extents, period, Box(start, lengths), side)
+    return Frame(extents, period, Box(start, lengths), sides)
 
 
 class Walk:
     """`update(box, piece, surrounding)` is called for each active domain, and returns the domain's new piece.
 
+    A domain that is the whole frame has the surrounding None.
     `links` (..., 2, *extents) carry the fermions' boundary sign. If all of the frame is active, a caller who has the
     pieces of its `domains` (domains, ...) may give them. They are then joined one by one, which suits a few.
     """
@@ -71,11 +82,11 @@ class Walk:
         frame: Frame,
         links: Array,
         sites: Scatterers,
-        update: Callable[[Box, Piece, Piece], Piece],
+        update: Callable[[Box, Piece, Piece | None], Piece],
         domains: Piece | None = None,
     ) -> None:
         self._backend, self._frame, self._links, self._sites, self._update = backend, frame, links, sites, update
-        self._unit, self._domains = (frame.side, frame.side), domains
+        self._unit, self._domains = frame.domain, domains
         self._built: dict[Box, tuple[Piece, int]] = {}
 
     def run(self, backwards: bool) -> None:
@@ -86,8 +97,9 @@ class Walk:
     def _build(self, box: Box) -> None:
         """The piece of a box, and those of all the boxes inside it."""
         period = self._frame.period
-        extent = min(self._frame.side, leaf_extent(self._backend, self._sites))
-        levels = leaf_levels(region_of(box.extents, self._unit, period), extent, period)
+        largest = leaf_extent(self._backend, self._sites)
+        extents = (min(self._unit[0], largest), min(self._unit[1], largest))
+        levels = leaf_levels(region_of(box.extents, self._unit, period), extents, period)
         pieces = join_levels(
             self._backend, levels, leaves_of(self._backend, self._links[(..., *box.slices())], self._sites, box.origin)
         )
@@ -116,7 +128,6 @@ class Walk:
     def _visit(self, box: Box, outside: Piece | None, backwards: bool, needed: bool) -> Piece | None:
         """Update the domains of a box that meets the active part. Return its new piece, if that is `needed`."""
         if fits(box.extents, self._unit):
-            assert outside is not None
             return self._update(box, self._unvisited(box), outside)
         halves = bisect(box, self._unit)
         early, late = halves[::-1] if backwards else halves

@@ -32,6 +32,7 @@ class Purpose(IntEnum):
     INSTANTON = 11
     REPLICA = 12
     UPDATE = 13
+    HOLONOMY = 14
 
 
 class _Key(ISpawnableSeedSequence):

@@ -52,6 +52,13 @@ def _start(value: Any) -> str | StartField:
     return StartField(f"array:{hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]}", array)
 
 
+def domain_extents(value: Any) -> int | Pair:
+    """A square is known by its side, however it was typed."""
+    wanted = f"one or two whole numbers from 2 to {LARGEST_DOMAIN}, such as 8 or 2x16"
+    sides = o.several(o.integer(2, LARGEST_DOMAIN), (1, 2), wanted)(value)
+    return sides[0] if sides[0] == sides[-1] else (sides[0], sides[1])
+
+
 def _flow(value: Any) -> Any:
     return value if hasattr(value, "propose") else o.text(value)
 
@@ -107,7 +114,7 @@ class ExtraObservables:
 class ObservableOptions(ExtraObservables):
     """What to measure. Each is a flag of `run` and `measure`, a key of a run file, and a keyword in Python."""
 
-    sources: int | None = option(SOURCES, 4, "N", "wall sources in each measurement; 0 measures no quarks")
+    sources: int | None = option(SOURCES, 4, "N", "wall sources in each measurement; 0 measures no correlators")
     momenta: int = option(o.integer(0, 4096), 0, "N", "non-zero momenta at which to measure the pion")
     orbit_stride: int = option(o.integer(0), 0, "N", "the instantons between an orbit's members; 0 suits the volume")
     orbit_digits: int = option(o.integer(3, 14), 8, "N", "an orbit ends where its weights are below 10^-N")
@@ -138,7 +145,7 @@ class RunOptions(ObservableOptions, TheoryOptions):
         o.choice("flowgc", "sweep", "hmc", "gc2", "none"),
         None,
         "NAME",
-        "flowgc, sweep, hmc, gc2, or none for --update alone; by default flowgc where it fits",
+        "flowgc, sweep, hmc, gc2, or none for --update alone; by default sweep, or flowgc on a large lattice",
     )
     thermalize: int = basic_option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
     steps: int = job_option(o.integer(0), 1000, "N", "the total of production steps")
@@ -157,7 +164,16 @@ class RunOptions(ObservableOptions, TheoryOptions):
     time_axis: int | None = option(o.integer(0, 1), None, "0|1", "which direction of a starting file is time")
     keep_order: bool = job_option(o.switch, False, "true|false", "whether to keep a starting file's index order")
 
-    domain: int = method_option(DOMAIN, None, "l", "the side of a flow's domain; 8, or else one that suits the size")
+    domain: int | Pair = method_option(
+        domain_extents, None, "l[xl1]", "the side of a flow's domain, or its extents, time first; chosen if absent"
+    )
+    gaps: bool = option(
+        o.switch,
+        None,
+        "true|false",
+        "whether a sweep leaves the plaquettes between its domains alone; only with a square domain that you give",
+        lambda p: not p.gaps,
+    )
     block: int = method_option(
         o.integer(3, 2**20), None, "L_b", "the side of a determinant block; 16, or else one that suits"
     )
@@ -166,7 +182,7 @@ class RunOptions(ObservableOptions, TheoryOptions):
         o.integer(1, 10**5), None, "N", "gauge tests for each determinant test; by default the flow's"
     )
     n2: int | None = method_option(
-        o.integer(1, 10**4), None, "N", "block tests for each level-3 test (4), or tests of a domain in a sweep (2)"
+        o.integer(1, 10**4), None, "N", "block tests for each level-3 test (4), or tests of a domain in a sweep"
     )
     n3: int = method_option(o.integer(1, 10**4), 2, "N", "level-3 tests for each global test")
     coefficients: tuple[float, ...] | None = method_option(
@@ -209,6 +225,13 @@ class RunOptions(ObservableOptions, TheoryOptions):
         o.integer(1), None, "N", "the side of a winding; by default half the shorter extent", lambda p: p.windings
     )
     instantons: int = option(o.integer(0, 10**5), 0, "N", "instanton hits to add to each step")
+    holonomies: int = option(
+        o.integer(0, 10**5),
+        None,
+        "N",
+        "hits that turn all Polyakov lines alike, to add to each step; 1 in a sweep of a tiny lattice",
+        lambda p: p.holonomies,
+    )
     update: Functions = option(
         functions, (), "FILE.py:NAME", "a proposal of your own to add to each step; may be repeated"
     )

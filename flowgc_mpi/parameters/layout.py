@@ -9,19 +9,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import cast
 
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice.geometry import Pair, as_pair
 from flowgc_mpi.parameters.methods import (
     METHODS,
     PAPER_BLOCK,
-    PAPER_DOMAIN,
     Changes,
     Layout,
     Objection,
+    Sides,
     hmc_can_simulate,
 )
-from flowgc_mpi.parameters.options import flag
+from flowgc_mpi.parameters.options import as_text, flag
+from flowgc_mpi.parameters.sweep_domains import PAPER_DOMAIN
 
-_UNASKED = ("flowgc", "sweep")
 _SHIPPED_DOMAINS = (8, 4)
 
 
@@ -33,11 +33,14 @@ def _nearest(size: Pair, units: Sequence[int], least: Sequence[int]) -> Pair:
 def _objection(p: Layout) -> Objection | None:
     """The first reason why a complete layout cannot run."""
     method = METHODS[p.algorithm]
-    for name, undone in (("tiles", Changes(tiles=(1, 1))), ("hmc_every", Changes(hmc_every=0))):
+    for undone in (Changes(tiles=(1, 1)), Changes(hmc_every=0), Changes(gaps=True)):
+        (name,) = undone
         if p._replace(**undone) != p and name not in method.options:
             owners = [other.name for other in METHODS.values() if name in other.options]
             reason = f"{name} belongs to {' and '.join(owners)}, not to {p.algorithm}"
             return reason, [*(Changes(algorithm=owner) for owner in owners), undone]
+    if method.uses_flow and p.gaps and min(as_pair(p.domain)) < 3:
+        return "with gaps, a domain must be at least 3 wide", [{"domain": 3}]
     if objection := method.objection(p):
         return objection
     if p.hmc_every and not hmc_can_simulate(p.theory):
@@ -47,21 +50,30 @@ def _objection(p: Layout) -> Objection | None:
         if (fitting := _nearest(p.size, units, least)) != p.size:
             even = _nearest(p.size, [unit * (1 + unit % 2) for unit in units], [max(low, 4) for low in least])
             return f"size {p.size[0]}x{p.size[1]} does not fit: {reason}", [{"size": fitting}, {"size": even}]
+    if p.windings and min(p.size) < 3:
+        return "windings need extents of at least 3", [{"windings": 0}]
     if p.windings and (p.winding_size or min(p.size) // 2) > min(p.size) - 2:
         return f"winding_size must be at most {min(p.size) - 2} on this lattice", [{"winding_size": min(p.size) - 2}]
     return None
 
 
+def _algorithms(given: Layout) -> list[str]:
+    """The algorithms to try, the best first. A block asks for flowgc."""
+    if given.algorithm or given.block:
+        return [given.algorithm or "flowgc"]
+    return ["flowgc", "sweep"] if given.prefers_flowgc else ["sweep", "flowgc"]
+
+
 def _completions(given: Layout) -> Iterator[Layout]:
     """The layout with all filled in that was not given, in each possible way, the best first."""
-    domain = given.domain or getattr(given.flow, "domain", None)
-    # A block asks for flowgc.
-    for name in [given.algorithm] if given.algorithm else ["flowgc"] if given.block else _UNASKED:
-        sides = [*METHODS[name].layouts(given), (PAPER_DOMAIN, PAPER_BLOCK)]
+    domain = given.domain or getattr(given.flow, "domain", 0)
+    for name in _algorithms(given):
+        choices = [*METHODS[name].layouts(given._replace(domain=domain)), Sides()]
         if given.flow == "coupling" and not domain:
-            sides = [(side, block) for side in _SHIPPED_DOMAINS for _, block in sides]
-        for side, block in sides:
-            yield given._replace(algorithm=name, domain=domain or side, block=given.block or block)
+            choices = [choice._replace(domain=side) for side in _SHIPPED_DOMAINS for choice in choices]
+        for side, block, gaps in choices:
+            gaps = gaps if given.gaps is None else given.gaps
+            yield given._replace(algorithm=name, domain=domain or side, block=given.block or block, gaps=gaps)
 
 
 def _complete(given: Layout) -> Layout | None:
@@ -74,8 +86,7 @@ def _complete(given: Layout) -> Layout | None:
 
 
 def as_flags(changes: Mapping[str, object]) -> str:
-    texts = ("x".join(map(str, value)) if isinstance(value, tuple) else value for value in changes.values())
-    return " ".join(f"{flag(name)} {text}" for name, text in zip(changes, texts, strict=True))
+    return " ".join(f"{flag(name)} {as_text(value)}" for name, value in changes.items())
 
 
 def _remedy(given: Layout, changes: Changes, depth: int = 5) -> Changes | None:
@@ -92,8 +103,8 @@ def _refusal(given: Layout) -> InputError:
     assert objection is not None
     reason, ideas = objection
     remedies = [next(filter(None, (_remedy(given, idea) for idea in ideas)), None)]
-    if free := _complete(given._replace(domain=0, block=0)):
-        names = [] if free.algorithm == (given.algorithm or _UNASKED[0]) else ["algorithm"]
+    if free := _complete(given._replace(domain=0, block=0, prefers_flowgc=_algorithms(given)[0] == "flowgc")):
+        names = [] if free.algorithm == _algorithms(given)[0] else ["algorithm"]
         names += [name for name in ("block", "domain") if name in METHODS[free.algorithm].options]
         remedies.append(cast(Changes, {name: getattr(free, name) for name in names}))
     else:
@@ -103,14 +114,13 @@ def _refusal(given: Layout) -> InputError:
 
 
 def choose_layout(given: Layout) -> tuple[Layout, str]:
-    """The layout with its algorithm, domain and block, and a note on those that are not the usual ones."""
+    """The layout with its algorithm, domain and block, and a note on those that are not the paper's."""
     layout = _complete(given)
     if layout is None:
         raise _refusal(given)
-    usual = {"algorithm": _UNASKED[0], "domain": PAPER_DOMAIN, "block": PAPER_BLOCK}
+    usual = {"algorithm": "flowgc", **Sides()._asdict()}
     used = ("algorithm", *METHODS[layout.algorithm].options)
-    chosen = {name: getattr(layout, name) for name in usual if name in used and not getattr(given, name)}
+    chosen = {name: getattr(layout, name) for name in usual if name in used and getattr(given, name) is None}
     if chosen.items() <= usual.items():
         return layout, ""
-    reason = ", since flowgc has no good blocks here" if chosen.get("algorithm") == "sweep" else ""
-    return layout, f"chosen to suit this size and β: {as_flags(chosen)}{reason}"
+    return layout, f"chosen to suit this size and β: {as_flags(chosen)}"

@@ -9,24 +9,27 @@ from typing import Any, NamedTuple, TypeAlias, TypedDict
 from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice.geometry import Pair, as_pair
 from flowgc_mpi.parameters.declared import LARGEST_DOMAIN
+from flowgc_mpi.parameters.options import as_text
+from flowgc_mpi.parameters.sweep_domains import PAPER_DOMAIN, domain_for, hits_for, least_domain, mismatch, square_sides
 from flowgc_mpi.theory import Theory
 
 Options: TypeAlias = Any  # the parameters of a run, as attributes
 
 FLOW_OPTIONS = ("domain", "flow", "n1", "n2", "coefficients", "hmc_every")
 DYNAMICS_OPTIONS = ("trajectory_length", "md_steps", "hmc_acceptance")
-PAPER_DOMAIN, PAPER_BLOCK = 8, 16
+PAPER_BLOCK = 16
 _FIELD_BYTES = 200  # for each site: the copies of the links that a step or a start makes
 LEVEL_BYTES = 256  # for each site and mass, in one level of the join tree
 
 
 class Layout(NamedTuple):
-    """The parameters that decide whether an algorithm fits a lattice. Three may be None until they are chosen."""
+    """The parameters that decide whether an algorithm fits a lattice. Four may be None until they are chosen."""
 
     algorithm: str
-    domain: int
+    domain: int | Pair
+    gaps: bool
     block: int
     size: Pair
     beta: float
@@ -38,18 +41,29 @@ class Layout(NamedTuple):
     windings: int
     winding_size: int | None
     update: tuple[object, ...]
+    prefers_flowgc: bool
+
+
+class Sides(NamedTuple):
+    """The part of a layout that an algorithm may choose. The defaults are the paper's."""
+
+    domain: int | Pair = PAPER_DOMAIN
+    block: int = PAPER_BLOCK
+    gaps: bool = True
 
 
 class Changes(TypedDict, total=False):
     """Other values for some of the parameters, as advice or as a choice."""
 
     algorithm: str
-    domain: int
+    domain: int | Pair
+    gaps: bool
     block: int
     size: Pair
     tiles: Pair
     margin: int
     hmc_every: int
+    windings: int
     winding_size: int
 
 
@@ -61,28 +75,20 @@ def matrix_size(theory: Theory) -> int:
     return len(theory.operators) * channels_of(theory.fermions) ** 2
 
 
-def least_domain(beta: float) -> float:
-    """The side below which a unit of flux costs so much action that the charge slows down."""
-    return 2 * math.sqrt(beta)
-
-
-def mismatch(side: int, ideal: float) -> float:
-    """How badly a side suits. Too small is worse than too large."""
-    return abs(math.log(side / ideal)) * (1.5 if side < ideal else 1.0)
-
-
 class Method:
     name: str
     options: tuple[str, ...]  # those that define its chain, besides the common ones
-    default_n2: int | None = None
 
     @property
     def uses_flow(self) -> bool:
         return "flow" in self.options
 
-    def layouts(self, p: Layout) -> Iterator[Pair]:
-        """Values of `domain` and `block` to try when they are not given, the best first."""
-        yield PAPER_DOMAIN, PAPER_BLOCK
+    def default_n2(self, p: Options) -> int:
+        return 4
+
+    def layouts(self, p: Layout) -> Iterator[Sides]:
+        """Values to try for those that are not given, the best first."""
+        yield Sides()
 
     def suits(self, p: Layout) -> bool:
         """Whether a layout that can run is also good enough to be taken unasked."""
@@ -124,26 +130,27 @@ def hmc_can_simulate(theory: Theory) -> bool:
 class FlowGCMethod(Method):
     name = "flowgc"
     options = (*FLOW_OPTIONS, "block", "n3")
-    default_n2 = 4
 
-    def layouts(self, p: Layout) -> Iterator[Pair]:
+    def layouts(self, p: Layout) -> Iterator[Sides]:
         yield from super().layouts(p)
         ideal = max(PAPER_DOMAIN, least_domain(p.beta))
         half = math.gcd(*p.size) // 2
         blocks = [block for block in range(3, min(half, 4 * LARGEST_DOMAIN) + 1) if half % block == 0]
         pairs = [(side, block) for block in blocks for side in range(3, LARGEST_DOMAIN + 1) if block % side == 0]
         pairs.sort(key=lambda pair: mismatch(pair[0], ideal) + mismatch(pair[1], 2 * ideal))
-        yield from pairs
+        yield from (Sides(*pair) for pair in pairs)
 
     def suits(self, p: Layout) -> bool:
         """Whether the sides suit: many small blocks fail the global test, and very large domains the block's."""
         few = most_ranks(p.size, self.cell(p)) <= 4
-        return (p.block >= 8 or few) and p.domain <= max(16, 2 * least_domain(p.beta))
+        return (p.block >= 8 or few) and max(as_pair(p.domain)) <= max(16, 2 * least_domain(p.beta))
 
     def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
         return self.cell(p), self.cell(p), f"extents must be multiples of 2·block = {2 * p.block}"
 
     def objection(self, p: Layout) -> Objection | None:
+        if isinstance(p.domain, tuple):
+            return "flowgc needs a square domain", [{"algorithm": "sweep"}]
         if p.block % p.domain:
             changes: list[Changes] = [{"block": factor * p.domain} for factor in (2, 1)]
             return f"block = {p.block} must be a multiple of domain = {p.domain}", changes
@@ -155,34 +162,35 @@ class FlowGCMethod(Method):
 
 class SweepMethod(Method):
     name = "sweep"
-    options = (*FLOW_OPTIONS, "tiles")
-    default_n2 = 2
+    options = (*FLOW_OPTIONS, "gaps", "tiles")
 
-    def layouts(self, p: Layout) -> Iterator[Pair]:
-        if all(extent % PAPER_DOMAIN == 0 and extent > PAPER_DOMAIN for extent in p.size):
-            yield from super().layouts(p)
-        ideal = max(PAPER_DOMAIN, least_domain(p.beta))
+    def default_n2(self, p: Options) -> int:
+        return 2 if p.gaps else hits_for(p.size, p.theory, as_pair(p.domain))
 
-        def badness(side: int) -> float:
-            covered = math.prod(extent // side * side for extent in p.size) / math.prod(p.size)
-            return mismatch(side, ideal) + 4 * (1 - covered)
-
-        # One domain that nearly spans the torus would be rejected too often.
-        sides = range(3, max(min(min(p.size) // 2, LARGEST_DOMAIN), 3) + 1)
-        yield from ((side, PAPER_BLOCK) for side in sorted(sides, key=badness))
+    def layouts(self, p: Layout) -> Iterator[Sides]:
+        if p.domain:  # a square that is given keeps the paper's gaps, where there is room for them
+            yield from (Sides(gaps=gaps) for gaps in (isinstance(p.domain, int), False))
+            return
+        if p.flow == "tree" and not p.gaps and p.tiles == (1, 1):
+            yield Sides(domain_for(p.size, p.theory), gaps=False)
+        yield from (Sides(side, gaps=p.flow != "tree") for side in square_sides(p.size, p.beta))
 
     def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
-        units = [1 if count == 1 else count * p.domain for count in p.tiles]
-        least = [p.domain + 1 if count == 1 else count * (p.margin + p.domain) for count in p.tiles]
-        reason = f"extents must be larger than the domain, {p.domain}"
+        both = list(zip(p.tiles, as_pair(p.domain), strict=True))
+        units = [1 if count == 1 else count * side for count, side in both]
+        least = [side + p.gaps if count == 1 else count * (p.margin + side) for count, side in both]
+        reason = f"extents must be {'larger than' if p.gaps else 'as large as'} the domain, {as_text(p.domain)}"
         if p.tiles != (1, 1):
-            reason = f"a tile must be whole domains of {p.domain}, and wider than the margin"
+            reason = f"a tile must be whole domains of {as_text(p.domain)}, and wider than the margin"
         return (units[0], units[1]), (least[0], least[1]), reason
 
     def objection(self, p: Layout) -> Objection | None:
-        if p.tiles != (1, 1) and p.margin % p.domain:
-            changes: list[Changes] = [{"margin": max(round(p.margin / p.domain), 1) * p.domain}, {"margin": p.domain}]
-            return f"margin = {p.margin} must be a multiple of domain = {p.domain}", changes
+        if p.flow != "tree" and (isinstance(p.domain, tuple) or not p.gaps):
+            return "only the tree flow takes a domain that is not square, or one without gaps", []
+        unit = math.lcm(*(side for count, side in zip(p.tiles, as_pair(p.domain), strict=True) if count > 1))
+        if p.margin % unit:
+            changes: list[Changes] = [{"margin": max(round(p.margin / unit), 1) * unit}, {"margin": unit}]
+            return f"margin = {p.margin} must be a multiple of domain = {as_text(p.domain)}", changes
         return None
 
     def busy_ranks(self, p: Options) -> float:
@@ -190,8 +198,8 @@ class SweepMethod(Method):
 
     def memory(self, p: Options, ranks: int, square: int) -> float:
         sites = math.prod(frame_of(p.size, p.tiles, p.margin, p.domain).extents)
-        tree = LEVEL_BYTES * math.log2(2 + sites / p.domain**2) * matrix_size(p.theory)
-        return super().memory(p, ranks, square) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2))
+        tree = LEVEL_BYTES * math.log2(2 + sites / math.prod(as_pair(p.domain))) * matrix_size(p.theory)
+        return super().memory(p, ranks, square) + sites * (tree + 40 * (p.n1 or 1) * (p.n2 or self.default_n2(p)))
 
 
 class HmcMethod(Method):
@@ -217,7 +225,7 @@ class NoMethod(Method):
     options = ()
 
     def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
-        return (1, 1), (4, 4), "extents must be at least 4"
+        return (1, 1), (2, 2), "extents must be at least 2"
 
     def objection(self, p: Layout) -> Objection | None:
         return None if p.update else ("the algorithm none makes no step of its own, so it needs --update", [])

@@ -144,6 +144,13 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def as_text(value: object) -> str:
+    """A value as it is typed after its flag."""
+    if isinstance(value, tuple):
+        return "x".join(map(str, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def real(above: float = -math.inf, below: float = math.inf) -> Converter:
     wanted = "a finite number" + (f" above {above:g}" if above > -math.inf else "")
     wanted += f" and below {below:g}" if below < math.inf else ""

@@ -13,6 +13,7 @@ from flowgc_mpi.definition import ChainDefinition
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, record_of, refuse_kappa
 from flowgc_mpi.lattice.distributed import most_ranks
+from flowgc_mpi.lattice.geometry import Pair, as_pair
 from flowgc_mpi.parameters import options as o
 from flowgc_mpi.parameters.declared import (
     KAPPAS,
@@ -26,9 +27,10 @@ from flowgc_mpi.parameters.declared import (
 from flowgc_mpi.parameters.layout import choose_layout
 from flowgc_mpi.parameters.methods import DYNAMICS_OPTIONS, METHODS, Layout, Method
 from flowgc_mpi.parameters.options import Recorded
+from flowgc_mpi.parameters.sweep_domains import is_tiny
 from flowgc_mpi.theory import Theory, run_name
 
-_OPEN = ("block", "tiles", "margin")
+_OPEN = ("algorithm", "domain", "gaps", "block", "tiles", "margin", "holonomies", "out")
 SMALLEST_FOR_SQUARES = 384  # extent. Below it the whole determinant is as fast at any but heavy masses.
 _WITH_OBSERVE = 10  # the default of measure_every when there is something to observe
 
@@ -81,17 +83,27 @@ class Parameters(RunOptions):
         unasked = [
             name for name in _OPEN if getattr(self, name) is None or (name, getattr(self, name)) in self._unasked
         ]
+        self._set(**dict.fromkeys(unasked))  # a copy with other values chooses anew
         self._set(tiles=self.tiles or (1, 1), margin=self.margin or 16)
         m0, theory = theory_of(self, self.size)
         self._set(m0=m0, kappa=None, _theory=theory)
         if o.changed(self, ExtraObservables) and not self.measure_every:
             self._set(measure_every=_WITH_OBSERVE)
-        layout, note = choose_layout(Layout(*(getattr(self, name) for name in Layout._fields)))
-        self._set(algorithm=layout.algorithm, domain=layout.domain, block=layout.block, _note=note)
+        given = Layout(*(getattr(self, name) for name in Layout._fields))
+        layout, note = choose_layout(given)
+        self._set(algorithm=layout.algorithm, domain=layout.domain, gaps=layout.gaps, block=layout.block)
+        if self.holonomies is None:
+            self._set(holonomies=int(not self.gaps and is_tiny(self.size, self.beta)))
+        self._set(out=self.out or self.usual_out(self.algorithm), _given=given, _note=note)
         self._set(_unasked=tuple((name, getattr(self, name)) for name in unasked))
         self._check_squares()
-        if self.out is None:
-            self._set(out=f"runs/{run_name(self.algorithm, self.size, self.theory)}")
+
+    def layout_with_flowgc_first(self) -> Layout:
+        """The layout that would be chosen if flowgc came before the sweep."""
+        return choose_layout(vars(self)["_given"]._replace(prefers_flowgc=True))[0]
+
+    def usual_out(self, algorithm: str) -> str:
+        return f"runs/{run_name(algorithm, self.size, self.theory)}"
 
     def _check_squares(self) -> None:
         if self.square and self.determinant == "whole":
@@ -113,6 +125,17 @@ class Parameters(RunOptions):
     def is_large(self) -> bool:
         """Whether it is treated as a large lattice, if only in its measurements."""
         return self.determinant == "squares" or (self.determinant == "auto" and min(self.size) >= SMALLEST_FOR_SQUARES)
+
+    @property
+    def prefers_flowgc(self) -> bool:
+        """Whether flowgc comes first if no algorithm is named: for its options, or for its bounded memory."""
+        return self.is_large or bool(self.square) or self.flow != "tree" or self.n3 != RunOptions.n3
+
+    @property
+    def flow_extents(self) -> Pair:
+        """The sites at the corners of the plaquettes that a flow changes in one domain."""
+        (first, second), rim = as_pair(self.domain), not self.gaps
+        return first + rim, second + rim
 
     @property
     def may_use_squares(self) -> bool:

@@ -12,7 +12,7 @@ from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, rounded_up
 from flowgc_mpi.joins.walk import frame_of
 from flowgc_mpi.lattice.distributed import most_ranks, natural_cell
-from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.lattice.geometry import Pair, as_pair
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 from flowgc_mpi.parameters.methods import Changes
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
@@ -87,7 +87,7 @@ def _large_joins(size: Pair, m_ps: float, ranks: int) -> float:
     return _DETERMINANT_JOINS * math.prod(size) * min(size) * (serial + (1 - serial) / ranks)
 
 
-def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ranks: int) -> Forecast:
+def five_level(size: Pair, beta: float, m_ps: float, domain: int | Pair, block: int, ranks: int) -> Forecast:
     cells = most_ranks(size, (2 * block, 2 * block))
     sites = math.ceil(cells / ranks) * 4 * block**2
     time = _FIXED + _STEP_SITE * sites * math.sqrt(block / 16) + _large_joins(size, m_ps, ranks)
@@ -97,7 +97,7 @@ def five_level(size: Pair, beta: float, m_ps: float, domain: int, block: int, ra
     return _forecast({"algorithm": "flowgc", "domain": domain, "block": block}, time, acceptance, renewed)
 
 
-def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin: int, ranks: int) -> Forecast:
+def sweep(size: Pair, beta: float, m_ps: float, domain: int | Pair, tiles: Pair, margin: int, ranks: int) -> Forecast:
     frame = frame_of(size, tiles, margin, domain)
     count = math.prod(tiles)
     joins = _SWEEP_JOINS * math.prod(frame.extents) * min(frame.extents) * (_OPEN_FRAME if count > 1 else 1.0)
@@ -110,17 +110,19 @@ def sweep(size: Pair, beta: float, m_ps: float, domain: int, tiles: Pair, margin
         length = sum(size[1 - mu] * tiles[mu] for mu in (0, 1) if tiles[mu] > 1)
         acceptance = acceptance_of(global_variance(2 * margin * length, beta, m_ps, margin))
         settings |= {"tiles": tiles, "margin": margin}
+    settings["gaps"] = False
     return _forecast(settings, time, acceptance, _SWEEP_RENEWS * count * frame.active.volume / math.prod(size))
 
 
-def tiled_sweeps(size: Pair, beta: float, m_ps: float, domain: int, ranks: int) -> Iterator[Forecast]:
+def tiled_sweeps(size: Pair, beta: float, m_ps: float, domain: int | Pair, ranks: int) -> Iterator[Forecast]:
     """The tiled sweeps that fit, and that give every rank a tile."""
     if ranks > most_ranks(size, natural_cell(size)):
         return
-    counts = [[n for n in range(1, extent // domain + 1) if n == 1 or extent % (n * domain) == 0] for extent in size]
+    both, unit = zip(size, as_pair(domain), strict=True), math.lcm(*as_pair(domain))
+    counts = [[n for n in range(1, extent // side + 1) if n == 1 or extent % (n * side) == 0] for extent, side in both]
     for first, second in product(*counts):
         longest = max(size[0] // first, size[1] // second)
         if first * second >= max(ranks, 2) and longest <= _LONGEST_TILE:
             pitch = min(extent // count for extent, count in zip(size, (first, second), strict=True) if count > 1)
-            for margin in range(domain, min(pitch - domain, _WIDEST_MARGIN) + 1, domain):
+            for margin in range(unit, min(pitch - unit, _WIDEST_MARGIN) + 1, unit):
                 yield sweep(size, beta, m_ps, domain, (first, second), margin, ranks)

@@ -9,11 +9,13 @@ from typing import Any, NotRequired, TypedDict
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, name_or_own, refuse_kappa
-from flowgc_mpi.parameters.declared import BETA, DOMAIN, SIZE
+from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parameters.declared import BETA, SIZE, domain_extents
 from flowgc_mpi.parameters.layout import as_flags
-from flowgc_mpi.parameters.methods import Changes, least_domain
+from flowgc_mpi.parameters.methods import Changes
 from flowgc_mpi.parameters.options import converted, integer, real
 from flowgc_mpi.parameters.parameters import Parameters, mass_from
+from flowgc_mpi.parameters.sweep_domains import least_domain
 from flowgc_mpi.planning import forecast, masses
 from flowgc_mpi.planning.forecast import acceptance_of, global_variance
 from flowgc_mpi.planning.resources import memory_per_rank, node_memory
@@ -55,7 +57,7 @@ class Plan(Masses):
 
     determinant: str
     square: int | None
-    domain: int
+    domain: int | Pair
     blocks: list[Block]
     recommended_block: int | None
     sweep_memory_gb: float
@@ -104,11 +106,13 @@ def _masses(beta: float, extent: int, m_ps: Any, m0: float | None, kind: Any, mu
     return results if mu is None else {**results, "mu": mu}
 
 
-def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[Block]:
+def _blocks(sweep: Parameters, domain: int | Pair, m_ps: float) -> list[Block]:
+    if isinstance(domain, tuple) or domain < 3:
+        return []
     rows = []
     for block in range(domain, min(*sweep.size, 16 * domain) // 2 + 1, domain):
         if all(extent % (2 * block) == 0 for extent in sweep.size):
-            parameters = replace(sweep, algorithm="flowgc", domain=domain, block=block)
+            parameters = replace(sweep, algorithm="flowgc", domain=domain, gaps=True, block=block, _unasked=())
             variance = global_variance(math.prod(sweep.size), sweep.beta, m_ps, block)
             memory = memory_per_rank(parameters, 1) / 1e9
             rows.append(
@@ -123,7 +127,7 @@ def _blocks(sweep: Parameters, domain: int, m_ps: float) -> list[Block]:
     return rows
 
 
-def _choices(sweep: Parameters, domain: int, blocks: list[Block], m_ps: float, ranks: int) -> list[Choice]:
+def _choices(sweep: Parameters, domain: int | Pair, blocks: list[Block], m_ps: float, ranks: int) -> list[Choice]:
     """The best settings of each algorithm for one chain on all the ranks, the cheapest first.
 
     Only those count that fit nodes like this one.
@@ -131,13 +135,16 @@ def _choices(sweep: Parameters, domain: int, blocks: list[Block], m_ps: float, r
     physics = (sweep.size, sweep.beta, m_ps)
     alone = forecast.sweep(*physics, sweep.domain, (1, 1), 0, 1)
     kinds = [
-        [*([alone] if ranks == 1 else []), *forecast.tiled_sweeps(*physics, sweep.domain, ranks)],
+        [*([alone] if ranks == 1 else []), *forecast.tiled_sweeps(*physics, domain, ranks)],
         [forecast.five_level(*physics, domain, row["block"], ranks) for row in blocks if row["most_ranks"] >= ranks],
     ]
     on_a_node = min(ranks, os.cpu_count() or 1)
 
+    def memory(one: forecast.Forecast) -> float:
+        return memory_per_rank(replace(sweep, **Changes(gaps=True) | one.settings, _unasked=()), ranks)
+
     def fits(one: forecast.Forecast) -> bool:
-        return on_a_node * memory_per_rank(replace(sweep, **one.settings), ranks) <= node_memory()
+        return on_a_node * memory(one) <= node_memory()
 
     cheapest = (next(filter(fits, sorted(kind, key=lambda one: one.cost)), None) for kind in kinds)
     best = sorted(filter(None, cheapest), key=lambda one: one.cost)
@@ -147,7 +154,7 @@ def _choices(sweep: Parameters, domain: int, blocks: list[Block], m_ps: float, r
             "flags": as_flags(one.settings),
             "acceptance": one.acceptance,
             "gain": alone.cost / one.cost,
-            "memory_gb": memory_per_rank(replace(sweep, **one.settings), ranks) / 1e9,
+            "memory_gb": memory(one) / 1e9,
         }
         for one in best
     ]
@@ -167,23 +174,22 @@ def plan(
     """The plan for two flavours."""
     size, beta = converted("size", SIZE, size), converted("beta", BETA, beta)
     ranks = converted("ranks", integer(1, 10**6), ranks)
-    given = domain and converted("domain", DOMAIN, domain)
+    given = domain and converted("domain", domain_extents, domain)
     kind, mu = name_or_own(fermions), None if mu is None else converted("mu", real(), mu)
     results = _masses(beta, min(size), m_ps, mass_from(m0, kappa), kind, mu)
     refuse_kappa(fermions_named(kind, results.get("mu")), kappa)
     domain = given or (next((side for side in (8, 16) if side >= least_domain(beta)), 32) if min(size) > 8 else 4)
     physics = {"size": size, "beta": beta, "m0": results["m0"], "fermions": kind, "mu": results.get("mu")}
+    sweep = Parameters(**physics, algorithm="sweep", domain=given, gaps=False)
     if not given and any(extent % (2 * domain) for extent in size):
-        domain = Parameters(**physics).domain
-    sweep = Parameters(**physics, algorithm="sweep", domain=domain)
+        domain = Parameters(**physics).layout_with_flowgc_first().domain
     blocks = _blocks(sweep, domain, results["m_ps"])
     # Larger blocks lose acceptance at levels 2 and 3, so the smallest that is good enough wins.
     good = [row for row in blocks if row["acceptance"] >= _GOOD_ACCEPTANCE] or blocks[-1:]
     choices = _choices(sweep, domain, blocks, results["m_ps"], ranks)
-    flags = as_flags({"algorithm": "sweep", "domain": domain, "replicas": ranks})
-    as_replicas = Choice(
-        algorithm="sweep", domain=domain, replicas=ranks, flags=flags, acceptance=1.0, gain=float(ranks)
-    )
+    alone = Changes(algorithm="sweep", domain=sweep.domain, gaps=False)
+    flags = as_flags({**alone, "replicas": ranks})
+    as_replicas: Choice = {**alone, "replicas": ranks, "flags": flags, "acceptance": 1.0, "gain": float(ranks)}
     fits_alone = memory_per_rank(sweep, 1) <= node_memory()
     square = forecast.square_for(size, results["m_ps"])
     return {

@@ -46,9 +46,10 @@ _MADE_STARTS = ("quenched", "hot", "cold")
 def _flow_of(p: Parameters, speaks: bool) -> Flow | TreePlan:
     c11 = Coefficients.initial(p.theory, p.coefficients).c11
     if p.flow == "tree":
-        return TreePlan(p.domain, c11)
+        return TreePlan(p.flow_extents, c11)
     from flowgc_mpi.flows.select import select_flow  # Torch takes seconds to load
 
+    assert isinstance(p.domain, int)
     return select_flow(p.flow, p.domain, c11, _log.warning if speaks else _log.debug)
 
 
@@ -97,7 +98,7 @@ class Blueprint:
         self.flow: Flow | TreePlan | None = None
         if p.uses_flow:
             flow = self.flow = comm.on_all(lambda: _flow_of(p, comm.is_root))
-            p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or p.method.default_n2)
+            p = replace(p, n1=p.n1 or flow.n1, n2=p.n2 or p.method.default_n2(p))
         self.parameters = p
         self.flow_identity = self.flow.identity() if self.flow else None  # before tuning can change the flow
         comm.require_alike("run", {"the flow": self.flow_identity})

@@ -15,7 +15,7 @@ from flowgc_mpi.parallel.stopping import Outcome, Watch
 from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.parameters.options import comparable
 from flowgc_mpi.parameters.parameters import Parameters
-from flowgc_mpi.planning.choices import settled
+from flowgc_mpi.planning.choices import folder_of, settled
 from flowgc_mpi.planning.resources import batch_limit
 from flowgc_mpi.plugins import plugin_scope
 from flowgc_mpi.records import StepRow
@@ -43,16 +43,15 @@ def run(
         200
     """
     ranks = world(comm)
-    out = Path(parameters.out)
-    note = parameters.layout_note
     with listening(), ranks.abort_on_failure(), plugin_scope():
         ranks.require_alike("run", comparable(parameters))
+        parameters = replace(parameters, out=ranks.on_root(lambda: folder_of(parameters)))
+        out = Path(parameters.out)
         watch = Watch(ranks, RunFolder(out).stop_file, parameters.max_time, parameters.checkpoint_every)
         if parameters.replicas is None and (listed := ranks.on_root(lambda: read_replicas(out))):
             parameters = replace(parameters, replicas=listed.number)
         stored = ranks.on_root(lambda: stored_definition(out))
-        parameters, chosen = settled(parameters, stored, max(ranks.size // (parameters.replicas or 1), 1))
-        note = "; ".join(filter(None, (note, chosen)))
+        parameters, note = settled(parameters, stored, max(ranks.size // (parameters.replicas or 1), 1))
         limit = batch_limit(parameters, ranks, parameters.replicas or 1)
         backend = select_backend(parameters.device, ranks, parameters.cuda_aware_mpi)
         keep_freed_memory()

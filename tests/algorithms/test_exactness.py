@@ -78,6 +78,7 @@ CASES = {
     "flowgc with hmc": (3000, {"hmc_every": 3, "md_steps": 3, "n2": 1, "n3": 1, "replicas": 4}),
     "sweep": (8000, {"algorithm": "sweep"}),
     "sweep with a frozen remainder": (8000, {"algorithm": "sweep", "domain": 3}),
+    "sweep with rectangles and holonomy hits": (4000, {"algorithm": "sweep", "domain": (3, 4), "holonomies": 1}),
     "sweep with windings": (8000, {"algorithm": "sweep", "windings": 4, "winding_size": 6, "n2": 1}),
     "sweep with instantons": (8000, {"algorithm": "sweep", "instantons": 2, "n2": 1}),
     "hmc": (2500, {"algorithm": "hmc", "md_steps": 3, "replicas": 1}),
@@ -107,6 +108,11 @@ def test_a_tiled_sweep_whose_global_test_matters():
     rows = []
     assert max(deviations(24000, replicas=80, rows=rows, **TILES)) < LIMIT
     assert np.mean([row["accepted"] for row in rows]) < 0.9
+
+
+@pytest.mark.slow
+def test_a_tiled_sweep_without_gaps():
+    assert max(deviations(24000, replicas=80, gaps=False, **TILES)) < LIMIT
 
 
 def test_a_tiled_sweep_against_reweighted_exact_draws():

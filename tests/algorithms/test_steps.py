@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from helpers import SMALL, chains_of, lattice_of
+from helpers import CHOSEN, SMALL, chains_of, lattice_of
 
 from flowgc_mpi.algorithms import scan
 from flowgc_mpi.algorithms.instanton import instanton_field
@@ -50,6 +50,10 @@ def log_weight(links):
         {"size": (19, 11), "algorithm": "sweep", "instantons": 1},
         {"size": (24, 7), "algorithm": "sweep", "tiles": (2, 1), "margin": 4},
         {"size": (40, 24), "algorithm": "sweep", "domain": 20},
+        *({"size": size, **CHOSEN} for size in [(2, 2), (2, 3), (3, 2), (3, 3), (2, 37), (41, 3), (5, 7), (17, 19)]),
+        {"size": (4, 12), "algorithm": "sweep", "domain": (2, 5)},
+        {"size": (8, 12), "algorithm": "sweep", "domain": (3, 5), "gaps": True},
+        {"size": (2, 24), "algorithm": "sweep", "domain": (2, 4), "tiles": (1, 2), "margin": 4},
     ],
     ids=str,
 )
@@ -76,6 +80,13 @@ def test_blocks_that_are_built_ahead_change_no_bit(backend, monkeypatch, values)
         rows.append([chain.advance()[0] for _ in range(10)])
     np.testing.assert_equal(*rows)
     assert 0.5 < np.mean([row["acceptance_level1"] for row in rows[0]]) < 0.95
+
+
+@pytest.mark.parametrize(("gaps", "share"), [(True, 9 / 16), (False, 1)])
+def test_a_sweep_without_gaps_renews_every_plaquette(backend, gaps, share):
+    chain = chain_of(backend, size=(8, 12), algorithm="sweep", gaps=gaps, n2=12)
+    old, _, new = chain.state.links.copy(), chain.advance(), chain.state.links
+    assert (abs(wrap(reference.plaquettes(new) - reference.plaquettes(old))) > 1e-9).mean() == share
 
 
 def test_the_global_test_of_flowgc_is_the_target_less_the_third_level(backend):

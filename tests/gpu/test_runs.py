@@ -39,6 +39,7 @@ RUNS = {
         "sources": 1,
         "overlap_index": True,
     },
+    "short": BASE | {"size": (2, 8), "algorithm": "sweep", "domain": (2, 4)},
     "moved": BASE,
 }
 ON_FOUR = BASE | {"cuda_aware_mpi": True, "steps": 2, "measure_every": 2, "sources": 1, "momenta": 1}

@@ -1,13 +1,15 @@
 """What people type runs, and every piece of advice works."""
 
 import re
+from dataclasses import replace
 
+import numpy as np
 import pytest
-from helpers import flags, history
+from helpers import assert_identical, flags, history
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flowgc_mpi import InputError, Parameters
+from flowgc_mpi import InputError, Parameters, run
 from flowgc_mpi.planning.plan import plan
 
 PHYSICS = {"beta": 4.0, "m0": 0.0}
@@ -18,18 +20,19 @@ def as_values(text):
 
 
 def test_every_square_and_rectangle_gets_a_layout():
-    sizes = [(n, n) for n in range(4, 300)] + [(n0, n1) for n0 in range(4, 40) for n1 in (4, 6, 9, 12, 64)]
+    sizes = [(n, n) for n in range(2, 300, 7)] + [(n0, n1) for n0 in range(2, 40) for n1 in (2, 3, 6, 13, 64)]
     for size in sizes:
         chosen = Parameters(size=size, **PHYSICS)
-        assert 3 <= chosen.domain < min(size) and chosen.domain <= 16
+        domain = np.broadcast_to(chosen.domain, 2)
+        assert chosen.algorithm == "sweep" and (domain >= 2).all() and np.prod(size // domain * domain / size) > 0.85
 
 
 @pytest.mark.parametrize(
     ("size", "chosen"),
     [
-        (8, "--algorithm flowgc --domain 4 --block 4"),
-        (20, "--algorithm flowgc --domain 10 --block 10"),
-        ("64x12", "--algorithm sweep --domain 6"),
+        (2, "--algorithm sweep --domain 2 --gaps false"),
+        ("3x64", "--algorithm sweep --domain 3x8 --gaps false"),
+        ("7x2", "--algorithm sweep --domain 7x2 --gaps false"),
         ("9x15", "--algorithm sweep"),
         (46, "--algorithm sweep"),
     ],
@@ -43,11 +46,44 @@ def test_the_choice_runs_and_is_announced(flowgc, tmp_path, size, chosen):
 
 
 @pytest.mark.parametrize(
-    "values", [{"size": 96}, {"size": 32, "beta": 90}, {"size": 24, "algorithm": "sweep", "beta": 90}]
+    "values",
+    [{"size": 384}, {"size": 32, "algorithm": "flowgc", "beta": 90}, {"size": 32, "n3": 1}, {"size": 64, "block": 16}],
 )
 def test_the_papers_domain_and_block_stay_wherever_they_fit(values):
     chosen = Parameters(**PHYSICS | values)
-    assert (chosen.domain, chosen.block, chosen.layout_note) == (8, 16, "")
+    assert (chosen.algorithm, chosen.domain, chosen.block, chosen.layout_note) == ("flowgc", 8, 16, "")
+
+
+@pytest.mark.parametrize(
+    ("values", "domain", "gaps"),
+    [
+        ({"domain": 4}, 4, True),
+        ({"domain": "4x4"}, 4, True),
+        ({"domain": 4, "gaps": False}, 4, False),
+        ({"domain": "2x16"}, (2, 16), False),
+        ({"domain": 8}, 8, False),
+    ],
+)
+def test_a_square_that_is_given_keeps_its_gaps_where_they_fit(values, domain, gaps):
+    chosen = Parameters(size="8x32", **PHYSICS | values)
+    assert (chosen.algorithm, chosen.domain, chosen.gaps) == ("sweep", domain, gaps)
+    assert ("gaps" in chosen.chain("tree").options) != gaps
+
+
+def test_a_copy_with_other_values_chooses_anew():
+    copy = replace(Parameters(size=32, **PHYSICS), algorithm="flowgc")
+    assert copy == Parameters(size=32, algorithm="flowgc", **PHYSICS)
+
+
+@pytest.mark.parametrize(
+    "former", [{"size": "8x24", "algorithm": "flowgc"}, {"size": "4x12", "algorithm": "sweep", "domain": 3}], ids=str
+)
+def test_a_stored_run_keeps_its_folder_and_what_release_0_4_chose(tmp_path, monkeypatch, former):
+    monkeypatch.chdir(tmp_path)
+    common = PHYSICS | {"size": former["size"], "thermalize": 2, "seed": 1, "device": "cpu"}
+    begun = run(Parameters(**common | former, steps=2))
+    assert run(Parameters(**common, steps=4)).out == begun.out
+    assert_identical(begun.out, run(Parameters(**common | former, steps=4, out="whole")).out)
 
 
 @settings(max_examples=400)
@@ -56,7 +92,8 @@ def test_the_papers_domain_and_block_stay_wherever_they_fit(values):
         {"size": st.tuples(st.integers(2, 70), st.integers(2, 70))},
         optional={
             "algorithm": st.sampled_from(["flowgc", "sweep", "hmc", "gc2"]),
-            "domain": st.integers(3, 20),
+            "domain": st.integers(2, 20) | st.tuples(st.integers(2, 20), st.integers(2, 20)),
+            "gaps": st.booleans(),
             "block": st.integers(3, 20),
             "tiles": st.sampled_from([(1, 1), (2, 1), (3, 2)]),
             "margin": st.integers(1, 20),

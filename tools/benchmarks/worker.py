@@ -20,7 +20,7 @@ from flowgc_mpi.parallel.threads import limited_threads
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.simulation.chain import Chains
 
-PHYSICS = {"size": 128, "beta": 8.45, "m0": 0.0, "thermalize": 1}
+PHYSICS = {"size": 128, "beta": 8.45, "m0": 0.0, "thermalize": 1, "algorithm": "flowgc"}
 
 
 def launch(script: str, argument: Any, ranks: int, env: dict[str, str] | None = None) -> Any:

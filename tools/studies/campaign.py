@@ -25,6 +25,7 @@ def parse_options(description: str, folder: str) -> argparse.Namespace:
 
 def _finish(job: tuple[Path, dict[str, Any]]) -> tuple[str, bool]:
     folder, values = job
+    values = {"gaps": True} | values  # the manual has the results of these chains
     parameters = flowgc_mpi.Parameters(**values, out=str(folder), seed=zlib.crc32(folder.name.encode()), device="cpu")
     complete = flowgc_mpi.run(parameters).status == "complete"
     if complete and parameters.save_every:

@@ -94,7 +94,8 @@ class Campaign:
         runs: dict[str, dict[str, Any]] = {}
 
         def add(name: str, size: Any, beta: float, thermalize: int, steps: int, **more: Any) -> None:
-            values = {"size": size, "beta": beta, "thermalize": thermalize, "steps": steps, "save_every": 0} | more
+            values = {"size": size, "beta": beta, "thermalize": thermalize, "steps": steps, "save_every": 0}
+            values |= {"algorithm": "flowgc"} | more
             values |= {} if {"m0", "kappa"} & more.keys() else {"m0": mass_at(beta)}
             values |= {"hmc_acceptance": 0.94}
             values |= {"block": 8} if size == 16 else {}
