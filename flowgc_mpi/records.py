@@ -19,6 +19,7 @@ class StepRow(TypedDict):
     accepted: bool
     seconds: NotRequired[float]
     cores: NotRequired[int]
+    polyakov: NotRequired[float]  # on a short lattice
     log_dets: NotRequired[list[float]]  # with several operators
     signs: NotRequired[list[int]]
     determinant_error: NotRequired[float]  # with squares

@@ -34,7 +34,8 @@ from flowgc_mpi.parameters.options import converted, integer, real, suggestion
 from flowgc_mpi.tables import Series, length
 
 _log = logging.getLogger("flowgc")
-_PHYSICAL = ("plaquette", "charge", "log_det", "log_dets", "flux_modes")  # the history's other columns are the chain's
+# The history's other columns are the chain's.
+_PHYSICAL = ("plaquette", "charge", "log_det", "log_dets", "flux_modes", "polyakov")
 _UNSIGNED = (
     "sign",
     "signs",

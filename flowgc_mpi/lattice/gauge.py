@@ -9,6 +9,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
+from flowgc_mpi.lattice.geometry import is_short
 
 
 def wrap(angles: Array) -> Array:
@@ -54,10 +55,18 @@ def _longest_waves(start: int, stop: int, extent: int) -> np.ndarray:
     return np.array([np.cos(phases), np.sin(phases)])
 
 
+def polyakov_loop(lattice: Lattice, links: Array) -> np.ndarray:
+    """The mean over x1 of exp(i Σ_x0 θ_0), for fields (R, 2, T0, T1). It lacks the fermions' boundary sign."""
+    phases = np.zeros((len(links), lattice.size[1]))
+    phases[:, lattice.patch.slices()[1]] = lattice.backend.to_host(links[:, 0].sum(axis=1))
+    return np.exp(1j * lattice.comm.sum(phases)).mean(axis=1)
+
+
 def gauge_columns(lattice: Lattice, links: Array) -> dict[str, np.ndarray]:
     """What the history has of fields (R, 2, T0, T1): the plaquette, the charge, and the longest waves of the flux.
 
     `flux_modes` (R, 2, 2) is Σ wrap(θ_P)·(cos, sin)(2π x_μ/L_μ) / 2π for μ = 0, 1. An instanton hit leaves it alone.
+    A short lattice also has `polyakov`, the real part of the Polyakov loop.
     """
     angles = plaquette_angles(lattice, links)
     flux = wrap(angles)
@@ -66,7 +75,8 @@ def gauge_columns(lattice: Lattice, links: Array) -> dict[str, np.ndarray]:
     for mu, own in enumerate(lattice.patch.slices()):
         slices = lattice.backend.to_host(flux[:, 0].sum(axis=2 - mu))
         modes[:, mu] = (slices[:, None] * _longest_waves(own.start, own.stop, lattice.size[mu])).sum(axis=2)
-    return {"plaquette": plaquette, "charge": charge, "flux_modes": lattice.comm.sum(modes) / (2 * math.pi)}
+    columns = {"plaquette": plaquette, "charge": charge, "flux_modes": lattice.comm.sum(modes) / (2 * math.pi)}
+    return columns | ({"polyakov": polyakov_loop(lattice, links).real} if is_short(lattice.size) else {})
 
 
 def gauge_force(lattice: Lattice, links: Array, beta: float) -> Array:

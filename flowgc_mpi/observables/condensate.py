@@ -6,6 +6,7 @@ For Wilson quarks that is tr D⁻¹ / V. It comes from the diagonal of D⁻¹, a
 from __future__ import annotations
 
 from flowgc_mpi.fermions.factorisation import Factorisation
+from flowgc_mpi.lattice.geometry import is_short
 from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.tables import Table
 
@@ -14,7 +15,10 @@ class Condensate(Observable):
     name = "condensate"
 
     def is_wanted(self) -> bool:
-        return self.request.has_propagators
+        """Without walls a lattice is measured for its gauge field alone, unless it is short."""
+        return self.request.has_propagators or (
+            bool(self.quarks.masses) and is_short(self.request.size) and not self.request.window
+        )
 
     def measure(self, fields: Fields) -> Table:
         traces = fields.time_slices(Factorisation.condensate)

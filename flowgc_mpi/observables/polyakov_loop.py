@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-
+from flowgc_mpi.lattice.gauge import polyakov_loop
 from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.tables import Table
 
@@ -13,7 +12,4 @@ class PolyakovLoop(Observable):
     uses_quarks = False
 
     def measure(self, fields: Fields) -> Table:
-        lattice = fields.lattice
-        phases = np.zeros((len(fields.links), lattice.size[1]))
-        phases[:, lattice.patch.slices()[1]] = lattice.backend.to_host(fields.links[:, 0].sum(axis=1))
-        return {"polyakov_loop": np.exp(1j * lattice.comm.sum(phases)).mean(axis=1)}
+        return {"polyakov_loop": polyakov_loop(fields.lattice, fields.links)}

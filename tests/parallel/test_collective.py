@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import reference
-from helpers import DOMAIN_WALL, SHORT, assert_same_chain, contents, lattice_of, require, wilson
+from helpers import CHOSEN, DOMAIN_WALL, SHORT, assert_same_chain, contents, lattice_of, require, wilson
 
 import flowgc_mpi
 from flowgc_mpi.algorithms.start import quenched_start
@@ -173,6 +173,17 @@ def test_shared_joins_give_the_same_decisions(comm, alone, shared, sharing):
     flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / "together"))
     if comm.is_root:
         flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / "alone"), comm=alone)
+        assert_same_chain(shared / "together", shared / "alone")
+
+
+@pytest.mark.parametrize(
+    "layout", [{"size": (3, 14)}, {"size": (2, 40), "domain": (2, 4), "tiles": (1, 2), "margin": 4}]
+)
+def test_a_short_lattice_does_not_depend_on_the_rank_count(comm, alone, shared, layout):
+    values = SHORT | CHOSEN | layout | {"holonomies": 1, "measure_every": 4, "sources": 0, "thermalize": 2}
+    for name, where in (("together", None), ("alone", alone))[: 1 + comm.is_root]:
+        flowgc_mpi.run(flowgc_mpi.Parameters(**values, out=shared / name), comm=where)
+    if comm.is_root:
         assert_same_chain(shared / "together", shared / "alone")
 
 

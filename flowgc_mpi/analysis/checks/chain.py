@@ -18,6 +18,7 @@ from flowgc_mpi.analysis.lags import interleaving_lag
 from flowgc_mpi.analysis.means import UNLIKELY, plain_mean, ratio_of
 from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
+from flowgc_mpi.lattice.geometry import is_hot
 
 ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted
 _ENOUGH_STEPS, _ENOUGH_CHANGES = 100, 20
@@ -48,7 +49,8 @@ def edited_update(analysis: Analysis) -> Iterator[Doubt]:
 
 def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
     changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in analysis.ensemble.replicas)
-    others = "Every other estimate may be biased too, most of all the η (m_eta) and the condensate"
+    eta = "" if is_hot(analysis.ensemble.definition.size, analysis.ensemble.theory.beta) else "the η (m_eta) and "
+    others = f"Every other estimate may be biased too, most of all {eta}the condensate"
     if changes == 0:
         text = f"the charge is frozen: it never changes, so no error of Q or Q² can be estimated. {others}"
         yield Doubt(DoubtKind.FROZEN_CHARGE, text)

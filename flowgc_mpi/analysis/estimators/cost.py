@@ -35,6 +35,8 @@ def cost_of(ensemble: Ensemble) -> Cost:
     data = ensemble.unweighted()
     times = {name: data.mean(name).tau_int for name in ("charge", "plaquette", "log_det")}
     times |= {f"flux_mode_{mu}": _flux_mode(data, mu).tau_int for mu in (0, 1)}
+    if "polyakov" in data.table:
+        times["polyakov_loop"] = data.mean("polyakov").tau_int
     slowest = max(times, key=lambda name: times[name].value or 0) if times["charge"].value else None
     seconds = data.mean(data.table["seconds"] * data.table["cores"]).uncertain.value
     if seconds is None or slowest is None:

@@ -1,0 +1,70 @@
+"""A short lattice is measured for its temperature."""
+
+from functools import partial
+
+import dense
+import numpy as np
+import pytest
+import reference
+from helpers import CHOSEN, DOMAIN_WALL, history, run_short
+
+import flowgc_mpi as fg
+from flowgc_mpi.fermions.free import free_condensate
+from flowgc_mpi.fermions.select import fermions_named
+
+SIZES = [(2, 2), (2, 6), (4, 2), (3, 2), (3, 7)]
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+def test_the_determinant_and_the_condensate_where_neighbours_coincide(size):
+    links = reference.random_links(size)
+    for kind, matrix, tastes in [("wilson", dense.wilson, 1), ("staggered", dense.staggered, 2)]:
+        if tastes == 2 and size[0] % 2:
+            with pytest.raises(fg.InputError, match="even extents"):
+                fg.Parameters(size=size, beta=2, m0=0.1, fermions=kind)
+            continue
+        found, whole = fg.measure(links, 0.1, fermions=kind, full=True, sources=0), matrix(links, 0.1)
+        assert fg.log_det(links, 0.1, fermions=kind) == pytest.approx(np.linalg.slogdet(whole)[1], abs=1e-11)
+        assert found["condensate"] == pytest.approx(np.trace(np.linalg.inv(whole)).real / tastes / links[0].size)
+        assert "pseudoscalar" not in found
+
+
+@pytest.mark.parametrize("size", SIZES[:3], ids=str)
+@pytest.mark.parametrize("boundary", ["antiperiodic", "periodic"])
+def test_the_free_condensate_is_the_derivative_of_the_dense_determinant(size, boundary):
+    links = reference.with_boundary(np.zeros((2, *size)), boundary)
+    kinds = [
+        (fermions_named("wilson"), 0.1, dense.wilson),
+        (fermions_named("staggered"), 0.1, dense.staggered),
+        (fermions_named("twisted", 0.1), -0.2, lambda links, mu: dense.twisted(links, -0.2, mu)),
+        (fermions_named(DOMAIN_WALL), 0.1, dense.domain_wall),
+    ]
+    for fermions, m0, matrix in kinds:
+        low, high = np.linalg.slogdet(list(map(partial(matrix, links), (0.1 - 1e-5, 0.1 + 1e-5))))[1]
+        expected = (high - low) / 2e-5 / fermions.tastes / np.prod(size)
+        assert free_condensate(fermions, m0, size, boundary) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_zero_mode_leaves_no_free_condensate():
+    assert np.isnan(free_condensate(fermions_named("wilson"), 0.0, (4, 4), "periodic"))
+
+
+@pytest.mark.parametrize(("size", "sources"), [((2, 16), 4), ((3, 11), 0), ((8, 16), 4)], ids=str)
+def test_a_hot_run_has_its_condensate_and_polyakov_loop_and_no_masses(flowgc, tmp_path, size, sources):
+    out = run_short(tmp_path / "run", **CHOSEN, size=size, steps=40, measure_every=1, sources=sources).out
+    summary = flowgc("analyze", out, "--json", "--plot", tmp_path / "overview.png").json
+    free = np.trace(np.linalg.inv(dense.wilson(np.zeros((2, *size)), 0.1))).real / np.prod(size)
+    assert summary["condensate_free"] == pytest.approx(free)
+    assert summary["condensate_subtracted"]["value"] == pytest.approx(summary["condensate"]["value"] - free)
+    assert summary["condensate_subtracted"]["error"] == pytest.approx(summary["condensate"]["error"])
+    assert not [name for name in summary if name.startswith("m_") and summary[name]["value"] is not None]
+    assert not [warning for warning in summary["warnings"] if "m_" in warning]
+    assert history(out)["polyakov"].mean() == pytest.approx(summary["polyakov_loop"]["value"])
+    assert summary["autocorrelation_times"]["polyakov_loop"]["value"] == pytest.approx(
+        summary["polyakov_loop"]["tau_int"]
+    )
+
+
+def test_a_fit_range_asks_for_the_masses(tmp_path):
+    out = run_short(tmp_path, size=(8, 16), measure_every=1).out
+    assert fg.analyze(out, fit_range=(2, 3))["m_ps"]["value"] > 0
