@@ -15,6 +15,7 @@ from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.distributed import Lattice, cut, paste_each
 from flowgc_mpi.lattice.gauge import wrap
 from flowgc_mpi.lattice.geometry import Pair, largest_divisor
+from flowgc_mpi.parallel.stages import counted
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 
 _PASSES = 30
@@ -77,7 +78,7 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
         return lattice.backend.xp.asarray(np.stack([_exact_draw(lattice, seed, beta) for seed in seeds]))
     links = cold_start(lattice, seeds)
     proposer = Proposer(TreePlan(side, beta), lattice.backend)
-    for number in range(_PASSES):
+    for number in counted(range(_PASSES), "quenched pass"):
         streams = [Streams(seed, _BEFORE_ALL, number) for seed in seeds]
         cells = cut(lattice.shifted(links, random_shifts(streams, lattice.cell)), lattice.cell)
         # One flow serves all the replicas here, so their cells count as the places of one.

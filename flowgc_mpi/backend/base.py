@@ -30,6 +30,7 @@ class Backend(ABC):
     name: str
     xp: Any
     leaf_extent: int  # of the largest block that one program builds from its sites
+    sites_at_once: int  # in a batch of large regions, counting each replica and mass
     scalapack: Any = None  # the library that spreads a factorisation over ranks, if there is one
 
     @abstractmethod

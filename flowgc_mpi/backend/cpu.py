@@ -26,6 +26,7 @@ class CpuBackend(Backend):
     name = "cpu"
     xp = np
     leaf_extent = 16
+    sites_at_once = 96 * 96  # more would only leave the cache
 
     def describe(self) -> str:
         return "cpu"

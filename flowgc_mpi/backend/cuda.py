@@ -24,6 +24,7 @@ KERNELS = ("run_program", "hop", "tree_propose", "tree_weigh", "phases_at", "met
 NVRTC_OPTIONS = ("--std=c++17",)
 
 _THREADS, _MOST_THREADS = 128, 1024  # in a thread block
+_BYTES_A_SITE = 8192  # well above what the joins of a region take for each of its sites
 _BUFFERS = 15  # the inputs and outputs that run_program takes
 _TERMS, _PAIRS = 3, 7  # what the kernels metropolis and where_each take
 # Beyond this size of K, or this many multiplications, one thread block is too little for a member of the batch.
@@ -71,6 +72,7 @@ class CudaBackend(Backend):
         self._tables: dict[Program, tuple[Array, Array]] = {}
         properties = cupy.cuda.runtime.getDeviceProperties(device)
         self._most_shared = properties["sharedMemPerBlockOptin"]
+        self.sites_at_once = properties["totalGlobalMem"] // _BYTES_A_SITE
         self._all_threads = properties["multiProcessorCount"] * properties["maxThreadsPerMultiProcessor"]
 
     @cached_property

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import cache, lru_cache
 from itertools import product
@@ -24,6 +25,7 @@ from flowgc_mpi.joins.sites import Scatterers
 from flowgc_mpi.joins.tree import region_of
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.geometry import NOWHERE, Box, Pair, partition
+from flowgc_mpi.parallel.stages import counted
 
 
 class Squares:
@@ -33,7 +35,7 @@ class Squares:
     """
 
     def __init__(self, lattice: Lattice, side: int, unit: int = 1) -> None:
-        self.lattice = lattice
+        self.lattice, self.side = lattice, side
         self.grid = (lattice.size[0] // side, lattice.size[1] // side)
         self._cuts = [
             [unit * (k * extent // unit // count) for k in range(count + 1)]
@@ -84,23 +86,45 @@ def _without_precision_check(sites: Scatterers) -> Scatterers:
 
 
 class _Sum:
-    """A rank's part, for the patches (..., 2, T0, T1) of signed links. It holds two rows of squares, and its rim."""
+    """A rank's part, for the patches (..., 2, T0, T1) of signed links. It holds a band of rows, and its rim.
+
+    Squares of one shape go in batches, as large as the back end likes. A place may lie beyond the grid's end.
+    """
 
     def __init__(self, squares: Squares, links: Array, sites: Scatterers) -> None:
         self._squares, self._sites, self._backend = squares, _without_precision_check(sites), squares.lattice.backend
         lattice, frames = squares.lattice, [squares.sites(share) for share in squares.shares]
         self._links, self._frame = lattice.transfer(lattice.patches, frames)(links), frames[lattice.comm.rank]
         self.batch = (*links.shape[:-3], sites.matrices.shape[2])
+        square = math.prod((*squares.box((0, 0)).extents, *self.batch))
+        self._at_once = max(self._backend.sites_at_once // square, 1)
         self._rim: dict[Pair, Piece] = {}
         self._exchange_rims()
 
-    def _piece(self, row: int, column: int) -> Piece:
-        place = self._squares.wrapped(row, column)
-        if place in self._rim:
-            return self._rim[place]
-        box = self._squares.box(place)
-        inside = box.moved((-self._frame.origin[0], -self._frame.origin[1]))
-        return block_pieces(self._backend, self._links[(..., *inside.slices())], self._sites, origins=box.origin)
+    def _extents(self, place: Pair) -> Pair:
+        return self._squares.box(self._squares.wrapped(*place)).extents
+
+    def _batches(self, places: Iterable[Pair], shape: Callable[[Pair], Hashable]) -> Iterator[list[Pair]]:
+        by_shape = defaultdict(list)
+        for place in places:
+            by_shape[shape(place)].append(place)
+        for alike in by_shape.values():
+            yield from (alike[first : first + self._at_once] for first in range(0, len(alike), self._at_once))
+
+    def _stacked(self, arrays: list[Array]) -> Array:
+        return arrays[0][None] if len(arrays) == 1 else self._backend.xp.stack(arrays)
+
+    def _pieces(self, places: list[Pair]) -> dict[Pair, Piece]:
+        """The squares at these places, from the rim or newly built."""
+        squares, corner = self._squares, (-self._frame.origin[0], -self._frame.origin[1])
+        pieces = dict(self._rim)
+        for batch in self._batches(sorted({squares.wrapped(*place) for place in places} - set(pieces)), self._extents):
+            boxes = [squares.box(place) for place in batch]
+            links = self._stacked([self._links[(..., *box.moved(corner).slices())] for box in boxes])
+            origins = np.reshape([box.origin for box in boxes], (-1, *[1] * (links.ndim - 4), 2))
+            built = block_pieces(self._backend, links, self._sites, origins=origins)
+            pieces |= {place: built.members(member) for member, place in enumerate(batch)}
+        return {place: pieces[squares.wrapped(*place)] for place in places}
 
     def _beyond(self, share: Box) -> list[Pair]:
         """The squares of the row and the column after a share."""
@@ -118,7 +142,7 @@ class _Sum:
         parcels = {}
         for rank in sorted({squares.owner(squares.wrapped(*place)) for place in before} if rows else ()):
             ours = [place for place in self._beyond(squares.shares[rank]) if squares.owner(place) == me]
-            self._rim |= {place: self._piece(*place) for place in ours}
+            self._rim |= self._pieces(ours)
             if rank != me:
                 parcels[rank] = xp.concatenate([self._rim[place].matrix.ravel() for place in ours])
         expected: dict[int, dict[Pair, Ports]] = defaultdict(dict)
@@ -139,37 +163,39 @@ class _Sum:
         rows = len(ports.links) * self._sites.form.channels
         return (*self.batch, rows, rows)
 
-    def _row(self, row: int) -> tuple[list[Piece], list[Array]]:
-        """A row's squares, with one more on the right, as if their own ln det were 0. And those ln det."""
-        pieces = [
-            self._piece(row, column)
-            for column in range(self._squares.share.origin[1], self._squares.share.slices()[1].stop + 1)
-        ]
-        nothing = self._backend.xp.zeros(self.batch, complex)
-        return [piece._replace(log_det=nothing) for piece in pieces], [piece.log_det for piece in pieces]
+    def _group_extents(self, place: Pair) -> tuple[Pair, Pair]:
+        return self._extents(place), self._extents((place[0] + 1, place[1] + 1))
 
-    def _pair(self, left: Piece, right: Piece, place: Pair, last: bool) -> Piece:
-        """The square at a place with its right neighbour, as one of the two rows of a group sees them."""
-        squares = self._squares
-        height, width = squares.box(squares.wrapped(*place)).extents
-        both = (height, width + squares.box(squares.wrapped(place[0], place[1] + 1)).extents[1])
-        return join(self._backend, left, right.at((0, width)), _time_ports(both, last))
+    def _group_terms(self, pieces: dict[Pair, Piece], places: list[Pair]) -> Array:
+        """What the squares at these places add, (places, ..., masses). Their groups have one shape."""
+        backend, nothing = self._backend, self._backend.xp.zeros((len(places), *self.batch), complex)
+        (height, width), (lower_height, right_width) = self._group_extents(places[0])
+
+        def beside(down: int, right: int) -> Piece:
+            """The squares at an offset from the places, as if their own ln det were 0."""
+            members = [pieces[row + down, column + right] for row, column in places]
+            return members[0]._replace(matrix=self._stacked([piece.matrix for piece in members]), log_det=nothing)
+
+        above, below, both = beside(0, 0), beside(1, 0), width + right_width
+        upper = join(backend, above, beside(0, 1).at((0, width)), _time_ports((height, both), last=True))
+        lower = join(backend, below, beside(1, 1).at((0, width)), _time_ports((lower_height, both), last=False))
+        group = closed_log_det(backend, upper, lower._replace(log_det=nothing).at((height, 0)))
+        own = self._stacked([pieces[place].log_det for place in places])
+        return own + group - closed_log_det(backend, above, below.at((height, 0)))
 
     def terms(self) -> np.ndarray:
         """What each square adds, as (*grid, ..., masses), with zeros for those of other ranks."""
-        backend, squares = self._backend, self._squares
+        squares, pieces = self._squares, dict[Pair, Piece]()
         terms = np.zeros((*squares.grid, *self.batch), complex)
-        rows, columns = (range(part.start, part.stop) for part in squares.share.slices())
-        below, own_below = self._row(rows.start) if rows else ([], [])
-        for row in rows:
-            (above, own), (below, own_below) = (below, own_below), self._row(row + 1)
-            down, values = (squares.box((row, columns.start)).extents[0], 0), []
-            for k, column in enumerate(columns):
-                upper = self._pair(above[k], above[k + 1], (row, column), last=True)
-                lower = self._pair(below[k], below[k + 1], (row + 1, column), last=False)
-                group = closed_log_det(backend, upper, lower._replace(log_det=below[k].log_det).at(down))
-                values.append(own[k] + group - closed_log_det(backend, above[k], below[k].at(down)))
-            terms[row, columns.start : columns.stop] = backend.to_host(backend.xp.stack(values))
+        (top, left), (rows, columns) = squares.share
+        height = max(self._at_once // max(columns, 1), 1)
+        for first in counted(range(top, top + rows, height), f"ln det D by squares of {squares.side}, part"):
+            band = Box((first, left), (min(height, top + rows - first), columns))
+            pieces = {place: piece for place, piece in pieces.items() if place[0] == first}
+            pieces |= self._pieces([place for place in places_in(band.grown((0, 0), (1, 1))) if place not in pieces])
+            batches = list(self._batches(places_in(band), self._group_extents))
+            values = self._backend.xp.concatenate([self._group_terms(pieces, batch) for batch in batches])
+            terms[tuple(np.concatenate(batches).T)] = self._backend.to_host(values)
         return terms
 
 

@@ -28,6 +28,7 @@ from flowgc_mpi.flows.tree_plan import TreePlan
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import gauge_columns
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.stages import stage
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import StartField
 from flowgc_mpi.parameters.parameters import Parameters
@@ -201,7 +202,8 @@ class Chains:
         tally = Tally(self.lattice, self.algorithm.tests, len(steps))
         state = self._stepped(Step(list(map(Streams, self.seeds, steps)), tuning, tally, self.determinants))
         tests = tally.columns()  # raises, before the state is taken, if a weight was not finite
-        state = state._replace(log_det=self.determinants.looked_after(state.links, state.log_det, steps))
+        with stage("checking the squares", self.lattice.comm.is_root):
+            state = state._replace(log_det=self.determinants.looked_after(state.links, state.log_det, steps))
         self.state, self.steps = state, steps
         for replica in np.flatnonzero(tuning).tolist():
             for tuner in self.algorithm.tuners(replica):
