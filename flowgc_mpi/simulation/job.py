@@ -5,19 +5,21 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flowgc_mpi.backend.base import Backend
-from flowgc_mpi.backend.select import prepare_kernels
+from flowgc_mpi.backend.select import prepare_kernels, select_backend
 from flowgc_mpi.edits.observables import Versions
 from flowgc_mpi.errors import FlowgcError
 from flowgc_mpi.flows.samplers import compile_tree
 from flowgc_mpi.observables.base import Request
 from flowgc_mpi.observables.select import built_in, users_own
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.stages import stage
 from flowgc_mpi.parallel.stopping import Outcome, Watch, describe_step
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.forecast import window_side
@@ -25,6 +27,7 @@ from flowgc_mpi.planning.resources import check_disk
 from flowgc_mpi.plugins import keeping_folder
 from flowgc_mpi.records import StepRow
 from flowgc_mpi.simulation.chain import Blueprint, lattice_for
+from flowgc_mpi.simulation.devices import choose_faster, is_cpu_faster, step_seconds
 from flowgc_mpi.simulation.survey import ReplicaEntry, survey
 from flowgc_mpi.simulation.worker import Measurement, Worker
 from flowgc_mpi.storage.lock import locked
@@ -71,12 +74,14 @@ class Job:
         p, ranks, out = self._p, self._ranks, Path(self._p.out)
         # A starting field that cannot be used must be refused before the folder is made.
         ranks.on_root(lambda: None if out.is_dir() else self._blueprint.start.check())
-        prepare_kernels(self._backend, ranks, dirac="md_steps" in self._blueprint.definition.options)
+        self._prepare(self._backend)
         ranks.on_root(compile_tree)  # before the other ranks need it
         with locked(ranks, run_of(out) / ".lock") as check_lock:
             self._blueprint.settle_updates(ranks)
             replicas = survey(self._blueprint, ranks)
             self._steps = [entry.step for entry in replicas]
+            if p.device == "auto" and self._backend.name != "cpu":
+                self._take_faster_device(replicas, batch_limit)
             if ranks.is_root:
                 self._announce(replicas, note)
             self._measurement.versions.settle(ranks, lambda: _stored_chains(replicas))
@@ -98,6 +103,22 @@ class Job:
                 raise
             checkpoint()
         return Outcome(out, ranks.broadcast(min(self._steps)), reason)
+
+    def _prepare(self, backend: Backend) -> Backend:
+        prepare_kernels(backend, self._ranks, dirac="md_steps" in self._blueprint.definition.options)
+        return backend
+
+    def _take_faster_device(self, replicas: list[ReplicaEntry], batch_limit: int) -> None:
+        """A new run times both devices. A stored one keeps that choice, since another device makes another chain."""
+        ranks, out = self._ranks, Path(self._p.out)
+        cpu = cache(lambda: self._prepare(select_backend("cpu", ranks)))
+        if not any(entry.is_stored for entry in replicas):
+            seeds = [entry.seed for entry in replicas[self._number :: self._groups][:batch_limit]]
+            timing = partial(step_seconds, self._blueprint, self._group, (self._backend, cpu()), seeds)
+            with keeping_folder(), stage("timing the GPU and the CPU", ranks.is_root):
+                choose_faster(ranks, out, self._in_all_groups(timing))
+        if is_cpu_faster(ranks, out):
+            self._backend = cpu()
 
     def _announce(self, replicas: list[ReplicaEntry], note: str) -> None:
         p, identity = self._p, self._blueprint.flow_identity
@@ -122,7 +143,8 @@ class Job:
     def _loop(self, worker: Worker, checkpoint: Callable[[], None]) -> str | None:
         """Step until the run is complete or must stop, and return the reason for a stop."""
         while True:
-            busy = self._in_all_groups(worker.has_work)
+            with stage("making the first field", self._ranks.is_root):
+                busy = self._in_all_groups(worker.has_work)
             if not (busy if self._groups == 1 else self._ranks.sum(np.array([float(busy)]))[0]):
                 return None
             reason, due = self._watch.poll()

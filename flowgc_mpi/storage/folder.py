@@ -42,6 +42,11 @@ class RunFolder:
     def stop_file(self) -> Path:
         return self.path / "STOP"
 
+    @property
+    def faster_device(self) -> Path:
+        """The choice of `--device auto`, if the run began where it had a GPU to time."""
+        return self.path / "device.txt"
+
     def config(self, step: int) -> Path:
         return self.path / "configs" / f"cfg_{step:08d}.h5"
 

@@ -15,6 +15,7 @@ import flowgc_mpi
 from flowgc_mpi.backend import select
 from flowgc_mpi.joins import reduction
 from flowgc_mpi.parallel.communicator import Communicator, world
+from flowgc_mpi.simulation import devices
 from flowgc_mpi.simulation.chain import Chains
 
 logging.basicConfig(level=logging.WARNING)
@@ -29,7 +30,13 @@ reduction.LEAST_WORK, reduction.FEWEST_ROWS = 1, 4  # so that these small joins 
 advance, exchange, steps, device_messages = Chains.advance, Communicator.exchange, [], []
 
 
+clock = [0.0]
+devices.perf_counter = lambda: clock[0]
+
+
 def counted_advance(chain):
+    on_gpu = 1 + world().rank * chain.theory.masses[0]
+    clock[0] += on_gpu if chain.lattice.backend.name == "cuda" else 3
     before = len(cupy.downloads)
     row = advance(chain)
     steps.append(cupy.downloads[before:])

@@ -4,6 +4,7 @@ import importlib.util
 import inspect
 import json
 import operator
+import re
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -40,17 +41,19 @@ RUNS = {
         "overlap_index": True,
     },
     "short": BASE | {"size": (2, 8), "algorithm": "sweep", "domain": (2, 4)},
+    "squares": BASE | {"size": (24, 16), "determinant": "squares", "square": 7, "thermalize": 0, "steps": 1, "m0": 9.0},
     "moved": BASE,
 }
 ON_FOUR = BASE | {"cuda_aware_mpi": True, "steps": 2, "measure_every": 2, "sources": 1, "momenta": 1}
 
 
-def run_on_stand_in(host_library, plan, ranks):
+def run_on_stand_in(host_library, plan, ranks, device="cuda"):
     program = [Path(__file__).with_name("run_on_stand_in.py")]
     result = launch(
-        host_library, json.dumps([values | {"device": "auto"} for values in plan]), ranks=ranks, program=program
+        host_library, json.dumps([{**values, "device": device} for values in plan]), ranks=ranks, program=program
     )
     assert result.status == 0 and "device: cuda" in result.err, result.err
+    return result.err
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +81,19 @@ def test_the_history_is_that_of_the_cpu_which_can_continue_it(runs, tmp_path, na
 def test_four_ranks_share_their_joins(host_library, tmp_path):
     run_on_stand_in(host_library, [ON_FOUR | {"out": str(tmp_path / "four")}], 4)
     assert_same_chain(tmp_path / "four", run_short(tmp_path / "one", **ON_FOUR).out)
+
+
+def test_the_ranks_agree_on_the_device_by_the_slowest(host_library, tmp_path):
+    """In the script, a step takes 3 s on any CPU, and 1 s on the GPU, except for 1 + m0 on that of rank 1."""
+    short = BASE | {"size": 8, "thermalize": 0, "steps": 1, "algorithm": "sweep", "replicas": 2}
+    plan = [short | {"m0": m0, "out": str(tmp_path / str(m0))} for m0 in (1.0, 4.0)]
+    messages = run_on_stand_in(host_library, plan, 2, "auto")
+    assert re.findall(r"takes (\d) s on the GPU and 3 s on the CPU, so the run takes the (...)", messages) == [
+        ("2", "GPU"),
+        ("5", "CPU"),
+    ]
+    for rank in (0, 1):
+        assert report(tmp_path, "1.0", rank)["steps"][-1] and not report(tmp_path, "4.0", rank)["steps"][-1]
 
 
 def test_each_rank_takes_its_own_gpu(runs):
