@@ -41,6 +41,7 @@ def _seconds(chains: Chains, steps: int) -> tuple[float, float]:
 def main() -> None:
     rounds, steps, shared_values, lone_values = json.loads(sys.argv[1])
     comm, results = world(), list[dict[str, Any]]()
+    independent: dict[str, float] = {}
     backend = select_backend(shared_values["device"], comm)
     keep_freed_memory()
     with limited_threads(comm):
@@ -54,12 +55,16 @@ def main() -> None:
             alone = _seconds(lone, steps) if comm.rank == number % 2 else None
             _rest(comm)
             alone_wall, alone_cpu = comm.allgather(alone)[number % 2]
+            if lone and comm.size == 2:
+                lone.advance()
+                pace = sum(1 / wall for wall, _ in comm.allgather(_seconds(lone, steps)))  # of two independent chains
+                independent = {"independent_wall": 1 / pace}
             if number == 1 or steps > 1:  # short steps would feel that the ranks have slept
                 shared.advance()
             _trace(number)
             wall, _ = _seconds(shared, steps)
             _trace(0)
-            results.append({"alone_wall": alone_wall, "alone_cpu": alone_cpu, "wall": wall})
+            results.append({"alone_wall": alone_wall, "alone_cpu": alone_cpu, "wall": wall} | independent)
     if comm.is_root:
         print(json.dumps(results))
 

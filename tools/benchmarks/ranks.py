@@ -11,9 +11,12 @@ _NO_SCALAPACK = {"FLOWGC_SCALAPACK": "none"}
 
 
 def two_ranks(device: str) -> None:
-    """The five-level step at 128² on two ranks by the wall clock, and the same by a trace (2 minutes)."""
+    """The five-level step at 128² on two ranks against one rank and two chains, and by a trace (3 minutes)."""
     rounds = in_turn(150, 3, 2, {"device": device}, {})
     print(f"two ranks are {spread((one['alone_wall'] / one['wall'] for one in rounds), 2)} times as fast as one")
+    gains = spread((one["alone_wall"] / one["independent_wall"] for one in rounds), 2)
+    share = spread((one["independent_wall"] / one["wall"] for one in rounds), 2)
+    print(f"two independent chains gain {gains}, and two ranks gain {share} of that")
     shares = [one.critical / one.wall for one in traced(50, 3, 2, {})]
     print(f"their critical path is {spread(shares, 2)} of the wall clock")
 
