@@ -69,7 +69,8 @@ def choose(backend: Backend, accept: Array, new: Batch, old: Batch) -> Batch:
         count = np.count_nonzero(accept)
         if count in (0, accept.size):
             return new if count else old
-    pairs: list[tuple[Array, Array]] = []
+        return _merged(new, old, lambda *pair: backend.where_each(accept, [pair])[0])
+    pairs: list[tuple[Array, Array]] = []  # all in one launch
     _merged(new, old, lambda *pair: pairs.append(pair))
     chosen = iter(backend.where_each(accept, pairs))
     return _merged(new, old, lambda *_: next(chosen))

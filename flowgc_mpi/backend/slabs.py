@@ -155,6 +155,10 @@ class Mover:
         """The rows of some consecutive holders, on each of `receivers`."""
         backend, first = self.backend, shares[0][1].start
         count = shares[-1][1].stop - first if self.me in receivers else 0
+        if [rank for rank, _ in shares] == [self.me]:  # the only holder needs no copy
+            own = backend.outgoing(source.local)
+            self.comm.exchange([(other, own) for other in receivers if other != self.me], [])
+            return source.local[:count]
         panel = backend.incoming((count, *source.local.shape[1:]), complex)
         sends, receives = [], []
         for rank, share in shares:

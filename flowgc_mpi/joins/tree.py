@@ -127,6 +127,8 @@ def join_levels(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> 
 
 def join_to_root(backend: Backend, levels: tuple[Level, ...], leaves: Leaves) -> Piece:
     """The piece of the root alone. Its ln det is the sum of those of all the leaves and all the K."""
+    if len(levels) == 1:  # a step builds many such small blocks, and the rest would only cost Python's time
+        return leaves(levels[0]).members(0)
     log_dets = []
     for _, piece in _climb(backend, levels, leaves):
         log_dets.append(piece.log_det)
