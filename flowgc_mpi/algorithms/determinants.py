@@ -16,6 +16,7 @@ from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.records import TunedSettings, TuningStatistics
 
 CHECK_EVERY = 50  # steps. A check costs about two determinants.
+_SLACK = 0.1  # of the side in a run without thermalisation, which is often so short that the choice is much of its time
 
 _log = logging.getLogger("flowgc")
 
@@ -41,7 +42,8 @@ class Square:
 
     def choose(self, errors: Errors) -> None:
         """Choose the side. If squares were asked for and none would do, take the largest."""
-        side = errors.sufficient(self.side or first_guess(self._p.size, self._across), self._across)
+        slack = 0.0 if self._p.thermalize else _SLACK
+        side = errors.sufficient(self.side or first_guess(self._p.size, self._across), self._across, slack)
         self.side = side if side or self._p.determinant == "auto" else min(self._p.size) // 2
 
     def is_chosen_after(self, step: int) -> bool:

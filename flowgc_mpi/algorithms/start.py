@@ -19,6 +19,7 @@ from flowgc_mpi.parallel.stages import counted
 from flowgc_mpi.parallel.streams import Purpose, StreamBatch, Streams
 
 _PASSES = 30
+_SITES_AT_ONCE = 512 * 512  # in one draw, whose arrays then stay in the cache
 _BEFORE_ALL = -(2**62)  # the step number of a start's random numbers
 
 
@@ -78,6 +79,7 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
         return lattice.backend.xp.asarray(np.stack([_exact_draw(lattice, seed, beta) for seed in seeds]))
     links = cold_start(lattice, seeds)
     proposer = Proposer(TreePlan(side, beta), lattice.backend)
+    at_once = max(max(_SITES_AT_ONCE, lattice.backend.sites_at_once) // math.prod(lattice.cell), 1)  # cells
     for number in counted(range(_PASSES), "quenched pass"):
         streams = [Streams(seed, _BEFORE_ALL, number) for seed in seeds]
         cells = cut(lattice.shifted(links, random_shifts(streams, lattice.cell)), lattice.cell)
@@ -85,6 +87,8 @@ def quenched_start(lattice: Lattice, seeds: Sequence[int], beta: float) -> Array
         domains = cut(cells, (side, side)).reshape(1, len(cells), -1, 2, side, side)
         generators = [stream.generator(Purpose.START, cell) for stream in streams for cell in lattice.cell_numbers]
         # With no Metropolis test, the draws are as good as the flow, which is enough for a start.
-        drawn = proposer.draw(domains, StreamBatch([generators]), 1)
-        links = paste_each(paste_each(drawn.links.reshape(-1, 2, side, side), lattice.cell), lattice.patch.extents)
+        parts = (slice(first, first + at_once) for first in range(0, len(cells), at_once))
+        drawn = [proposer.draw(domains[:, part], StreamBatch([generators[part]]), 1).links for part in parts]
+        new = lattice.backend.xp.concatenate(drawn, 2).reshape(-1, 2, side, side)
+        links = paste_each(paste_each(new, lattice.cell), lattice.patch.extents)
     return links

@@ -26,7 +26,7 @@ class CpuBackend(Backend):
     name = "cpu"
     xp = np
     leaf_extent = 16
-    sites_at_once = 96 * 96  # more would only leave the cache
+    sites_at_once = 64 * 64  # beyond this, a batch costs more in copies than it saves in calls
 
     def describe(self) -> str:
         return "cpu"

@@ -69,13 +69,18 @@ class Errors:
         needed = side + (larger - side) * math.log(first / self._aim) / math.log(first / second)
         return rounded_up(max(needed, side + 1), self._size, across)
 
-    def sufficient(self, side: int, across: int) -> int:
-        """A side that reaches the aim. It has been tried, unless it is so large that the memory might not do."""
+    def sufficient(self, side: int, across: int, slack: float = 0.0) -> int:
+        """A side that reaches the aim. It has been tried, unless it is so large that the memory might not do.
+
+        It may be larger than needed by the share `slack`, where that saves the two determinants of another trial.
+        """
         if self.of(side) <= self._aim:
             while (smaller := 2 * side // 3) >= _SMALLEST and self.of(smaller) <= self._aim:
                 side = smaller
             return rounded_up(side, self._size, across)
         while True:
-            side = self._extrapolated(side, across)
+            tried, side = self._larger(side), self._extrapolated(side, across)
+            if side < tried <= min((1 + slack) * side, min(self._size) // across) and self.of(tried) <= self._aim:
+                return tried
             if side > _LARGEST_TRIED or self.of(side) <= self._aim:
                 return side

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -11,7 +12,7 @@ import reference
 from helpers import DOMAIN_WALL, assert_same_chain, chains_of, lattice_of, wilson
 
 import flowgc_mpi as fg
-from flowgc_mpi.fermions import neighbourhood
+from flowgc_mpi.fermions import neighbourhood, square_sides
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.operators import Operators
 from flowgc_mpi.fermions.select import fermions_named
@@ -114,6 +115,20 @@ def test_auto_takes_squares_only_where_they_suffice(monkeypatch, m0, sides):
     (row,) = chains.advance()
     assert [square.side for square in chains.determinants.squares] == sides
     assert row["log_det"] == pytest.approx(reference.lu_log_det(chains.state.links[0], m0), abs=1e-6)
+
+
+@pytest.mark.parametrize(("slack", "tried"), [(0.0, [96, 144, 88, 132]), (0.1, [96, 144])])
+def test_slack_takes_a_side_that_has_been_tried(monkeypatch, slack, tried):
+    """Errors that fall like exp(−0.2·side) reach the aim at side 81."""
+    sides = []
+
+    def log_dets(lattice, links, operators, side):
+        sides.append(side)
+        return np.exp([-0.2 * side])
+
+    monkeypatch.setattr(square_sides, "log_dets", log_dets)
+    errors = square_sides.Errors(SimpleNamespace(size=(2048, 2048)), None, None, (64, np.exp([-0.2 * 64])))
+    assert errors.sufficient(64, 4, slack) == tried[-2] and sides == tried
 
 
 LARGE = fg.Parameters(size=2048, beta=8.45, m0=0.0)
