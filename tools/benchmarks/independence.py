@@ -15,8 +15,8 @@ from benchmarks.worker import PHYSICS
 
 RUNS = Path("runs/benchmark")
 CASES: dict[str, dict[str, Any]] = {
-    "`sweep`, domain 16, n2 = 3": {"algorithm": "sweep", "domain": 16, "n2": 3, "steps": 500},
-    "`sweep`": {"algorithm": "sweep", "steps": 400},
+    "`sweep`, domain 16 with gaps, n2 = 3": {"algorithm": "sweep", "domain": 16, "n2": 3, "steps": 500},
+    "`sweep`": {"algorithm": "sweep", "steps": 1000},
     "`flowgc`": {"steps": 1500, "thermalize": 100},
     "`flowgc` with a hit": {"instantons": 1, "steps": 1000, "thermalize": 100},
     "`hmc` with a hit": {"algorithm": "hmc", "instantons": 1, "hmc_acceptance": 0.9, "steps": 200},

@@ -7,7 +7,7 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
 
-from benchmarks import independence, large, prediction, ranks, reading, starting, timing, variance
+from benchmarks import independence, large, prediction, ranks, reading, shapes, starting, timing, variance
 from flowgc_mpi.backend.allocator import keep_freed_memory
 
 PARTS = (
@@ -15,6 +15,7 @@ PARTS = (
     *(starting.start, starting.install, timing.batches, reading.reading),
     *(independence.cost, independence.tiles, ranks.two_ranks, ranks.ranks, ranks.memory, prediction.prediction),
     *(large.large, large.large_ranks),
+    *(shapes.short, shapes.defaults),
     *(variance.gains, variance.first_command, variance.equations),
 )
 
