@@ -8,7 +8,7 @@ from helpers import ROOT
 import flowgc_mpi
 
 
-@pytest.mark.parametrize("name", ["01_mass_scan", "02_training_set"])
+@pytest.mark.parametrize("name", ["01_mass_scan", "02_training_set", "05_temperature_scan"])
 def test_an_example_ends_after_ctrl_c_and_prints_no_result(tmp_path, monkeypatch, capsys, name):
     run, runs = flowgc_mpi.run, []
 
