@@ -108,7 +108,7 @@ def _refusal(given: Layout) -> InputError:
         names += [name for name in ("block", "domain") if name in METHODS[free.algorithm].options]
         remedies.append(cast(Changes, {name: getattr(free, name) for name in names}))
     else:
-        remedies.append({"algorithm": "sweep"})
+        remedies += [{"algorithm": "sweep"}, {"flow": "tree"}]
     advice = dict.fromkeys(as_flags(one) for one in remedies if one and _complete(given._replace(**one)))
     return InputError(f"{reason}." + (f" This would work: {', or '.join(advice)}." if advice else ""))
 

@@ -59,6 +59,7 @@ class Changes(TypedDict, total=False):
     domain: int | Pair
     gaps: bool
     block: int
+    flow: str
     size: Pair
     tiles: Pair
     margin: int

@@ -75,7 +75,7 @@ def _tiles(p: Parameters, ranks: int) -> Changes:
     best = min(allowed, key=lambda one: one.cost, default=None)
     if best and (is_needed or best.cost * _WORTHWHILE < forecast.sweep(*_physics(p), p.domain, (1, 1), 0, 1).cost):
         tiling = Changes(tiles=best.settings["tiles"], margin=best.settings["margin"])
-        return tiling if domain == p.domain else tiling | {"domain": domain}
+        return tiling if domain == p.domain else tiling | {"domain": domain, "gaps": p.gaps}
     if is_needed:
         raise InputError("squares need a sweep with tiles, and none fit this size. Give --tiles and --margin")
     return {}
@@ -87,5 +87,6 @@ def settled(parameters: Parameters, stored: ChainDefinition | None, ranks: int) 
     if stored:
         return _as_stored(p, stored), ""
     changes = _block(p) if p.algorithm == "flowgc" else _tiles(p, ranks) if p.algorithm == "sweep" else {}
-    notes = [p.layout_note, f"chosen to suit the volume and the ranks: {as_flags(changes)}" if changes else ""]
+    notes = [] if "domain" in changes else [p.layout_note]  # which names the domain of a single tile
+    notes += [f"chosen to suit the volume and the ranks: {as_flags(changes)}"] if changes else []
     return replace(p, **changes, _unasked=()), "; ".join(filter(None, notes))

@@ -70,6 +70,11 @@ def test_a_square_that_is_given_keeps_its_gaps_where_they_fit(values, domain, ga
     assert ("gaps" in chosen.chain("tree").options) != gaps
 
 
+def test_another_flow_on_a_short_lattice_gets_advice_that_keeps_the_physics():
+    with pytest.raises(InputError, match="--flow tree"):
+        Parameters(size="2x64", flow="coupling", **PHYSICS)
+
+
 def test_a_copy_with_other_values_chooses_anew():
     copy = replace(Parameters(size=32, **PHYSICS), algorithm="flowgc")
     assert copy == Parameters(size=32, algorithm="flowgc", **PHYSICS)
