@@ -10,6 +10,7 @@ from typing import Any, NotRequired, TypedDict
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.select import fermions_named, name_or_own, refuse_kappa
 from flowgc_mpi.lattice.geometry import Pair
+from flowgc_mpi.parallel.memory import node_memory
 from flowgc_mpi.parameters.declared import BETA, SIZE, domain_extents
 from flowgc_mpi.parameters.layout import as_flags
 from flowgc_mpi.parameters.methods import Changes
@@ -18,7 +19,7 @@ from flowgc_mpi.parameters.parameters import Parameters, mass_from
 from flowgc_mpi.parameters.sweep_domains import least_domain
 from flowgc_mpi.planning import forecast, masses
 from flowgc_mpi.planning.forecast import acceptance_of, global_variance
-from flowgc_mpi.planning.resources import memory_per_rank, node_memory
+from flowgc_mpi.planning.resources import memory_per_rank
 
 _GOOD_ACCEPTANCE = 0.9
 

@@ -5,14 +5,11 @@ from __future__ import annotations
 import logging
 import math
 import shutil
-from contextlib import suppress
-from pathlib import Path
-
-import psutil
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.operators import channels_of
 from flowgc_mpi.parallel.communicator import Communicator
+from flowgc_mpi.parallel.memory import node_memory
 from flowgc_mpi.parameters.parameters import Parameters
 from flowgc_mpi.planning.forecast import square_for, window_side
 from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
@@ -41,20 +38,6 @@ def memory_per_rank(parameters: Parameters, ranks: int) -> float:
     if masses and (side := window_side(definition, definition.quarks)):
         measured = (2 * side) ** 2 + 0.02 * measured  # one window at a time, beside the links
     return _LIBRARIES + max(p.method.memory(p, ranks, likely_square(p)), masses * _MEASURING * measured)
-
-
-def node_memory() -> float:
-    """The bytes of this node, or of this job's control group if that has fewer."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, name = line.split(":", 2)
-            group = Path("/sys/fs/cgroup", controller, name.lstrip("/"))
-            for folder in (group, *group.parents):
-                for file in (folder / "memory.max", folder / "memory.limit_in_bytes"):
-                    if file.is_file() and file.read_text().strip().isdigit():
-                        limits.append(int(file.read_text()))
-    return min(limits)
 
 
 def batch_limit(parameters: Parameters, comm: Communicator, chains: int) -> int:
