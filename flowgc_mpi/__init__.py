@@ -10,6 +10,7 @@ from flowgc_mpi.version import VERSION
 
 if TYPE_CHECKING:
     from flowgc_mpi.analysis.stored_run import load_run
+    from flowgc_mpi.channels.operators import Channel, meson
     from flowgc_mpi.fermions.base import Fermions
     from flowgc_mpi.fermions.dirac import Dirac, log_det, overlap_index
     from flowgc_mpi.flows.base import Flow
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __version__ = VERSION
 __all__ = [
+    "Channel",
     "Dirac",
     "Fermions",
     "Flow",
@@ -40,6 +42,7 @@ __all__ = [
     "log_det",
     "measure",
     "measure_run",
+    "meson",
     "overlap_index",
     "read_parameters",
     "run",
@@ -50,6 +53,7 @@ __all__ = [
 _HOMES = {
     "analysis.stored_run": ("load_run",),
     "views.json": ("analyze",),
+    "channels.operators": ("Channel", "meson"),
     "fermions.base": ("Fermions",),
     "fermions.dirac": ("Dirac", "log_det", "overlap_index"),
     "flows.base": ("Flow",),

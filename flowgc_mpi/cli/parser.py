@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 from flowgc_mpi.cli import commands
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.parameters.declared import ImportOptions, MeasureOptions, RunOptions, functions
+from flowgc_mpi.parameters.declared import ImportOptions, MeasureOptions, RunOptions, channels, functions
 from flowgc_mpi.parameters.options import flag, suggestion, switch
 from flowgc_mpi.parameters.training import TrainingParameters
 from flowgc_mpi.version import VERSION
@@ -45,7 +45,7 @@ class _Parser(argparse.ArgumentParser):
             if item.metadata["convert"] is switch:
                 add(flag(item.name), nargs="?", const="true")
             else:
-                add(flag(item.name), action="append" if item.metadata["convert"] is functions else "store")
+                add(flag(item.name), action="append" if item.metadata["convert"] in (functions, channels) else "store")
 
     def add_job_files(self) -> None:
         self.add_argument(

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from flowgc_mpi.backend.adapters import on_host
 from flowgc_mpi.backend.base import Array
+from flowgc_mpi.channels.matrices import unpacked
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.determinant import log_dets
 from flowgc_mpi.fermions.hopping import antiperiodic
@@ -25,6 +26,7 @@ from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import BOUNDARIES, Pair
 from flowgc_mpi.measurement.request import checked_options, fewest_groups, measured_quarks, measuring_lattice
 from flowgc_mpi.observables.base import Fields, Request
+from flowgc_mpi.observables.channels import PREFIX
 from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.observables.plaquette_correlator import autocorrelation
 from flowgc_mpi.observables.select import built_in, users_own
@@ -83,6 +85,10 @@ def _results(
         row |= {name: np.tensordot(sites / sites.sum(), row[name]).squeeze() for name in names}
     if "pseudoscalar_loops" in row and flavours is not None:
         row["eta"] = row["pseudoscalar"] - flavours * autocorrelation(row["pseudoscalar_loops"]) / lattice.size[1]
+    for name in [name for name in row if name.startswith(PREFIX)]:
+        if name.count(".") == 1:
+            results.setdefault("channels", {})[name.removeprefix(PREFIX)] = unpacked(row[name]).tolist()
+        del row[name]
     results |= {name: _as_json(value) for name, value in row.items()}
     if users:
         results["observables"] = {one.name: _as_json(one.measure(fields)["value"][0]) for one in users}

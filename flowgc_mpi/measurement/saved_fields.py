@@ -65,6 +65,11 @@ def _tasks(number: int, chain: StoredChain, observables: Sequence[Observable]) -
         for steps, observable in zip(done, observables, strict=True):
             if series.kind == observable.kind:
                 steps.update(series.table["step"][observable.satisfied(series.table)].tolist())
+    for steps, observable in zip(done, observables, strict=True):
+        # To go back to an earlier version of a channel, one field is measured again, which makes it the latest.
+        versions = [one.kind for one in chain.series if one.kind[:2] == observable.kind[:2] and one.kind.code is None]
+        if observable.chosen and versions[-1:] not in ([], [observable.kind]) and observable.kind.code is None:
+            steps.difference_update(field.step for field in fields[:1])
     lacking: dict[tuple[int, ...], list[SavedField]] = {}
     for field in fields:
         missing = tuple(place for place, steps in enumerate(done) if field.step not in steps)
@@ -175,9 +180,11 @@ def measure_run(
         wanted, path = checked_options("measure_run", ranks, options, out=out), path_of(out)
         definition = ranks.on_root(lambda: _common_definition(path))
         size, quarks = definition.size, measured_quarks(wanted, definition.quarks, definition.size)
-        request = Request(size, quarks, wanted, window_side(definition, quarks), definition.theory)
+        request = Request(
+            size, quarks, wanted, window_side(definition, quarks), definition.theory, len(ranks.node_ranks)
+        )
         versions = ranks.on_all(lambda: Versions(users_own(request)))
-        observables = [*built_in(request), *versions.users]
+        observables = [*ranks.on_all(lambda: built_in(request)), *versions.users]
         keep_freed_memory()
         with locked(ranks, run_of(path) / ".measure.lock") as check_lock:
             versions.settle(ranks, lambda: stored_chains(path))

@@ -29,11 +29,17 @@ class Request(NamedTuple):
     options: ObservableOptions
     window: int = 0  # the side of the cores in which a large field is measured, or else 0
     sea: Theory | None = None
+    ranks_on_node: int = 1  # that share its memory
 
     @property
     def pion_quark(self) -> int:
         """The place of the pion's quarks among the masses."""
         return Flavours.of(self.quarks, self.sea).up if self.sea else 0
+
+    @property
+    def has_sea_quarks(self) -> bool:
+        """Whether the quarks that are measured are those of the weight."""
+        return self.sea is not None and self.quarks == Quarks(self.sea.masses, fermions=self.sea.fermions)
 
     @property
     def has_propagators(self) -> bool:
@@ -108,6 +114,11 @@ class Observable(ABC):
             self.quarks if self.uses_quarks else None,
             frozenset(item for item in self.settings().items() if item[1]),
         )
+
+    @property
+    def chosen(self) -> float:
+        """The time at which it was asked for, if the analysis is to take the version that was asked for last, or 0."""
+        return 0.0
 
     @abstractmethod
     def measure(self, fields: Fields) -> Table:

@@ -10,7 +10,6 @@ from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
 from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.observables.base import Fields, Observable
-from flowgc_mpi.observables.own import OwnObservable
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.tables import Series, select
 from flowgc_mpi.theory import Quarks
@@ -39,9 +38,5 @@ def measure_fields(
             if taken := columns.keys() & _OF_THE_HISTORY:
                 raise ValueError(f"the observable {observable.name} has a column {min(taken)}, as the history does")
             table = known | columns
-            chosen = observable.version.chosen if isinstance(observable, OwnObservable) else 0.0
             for row in range(len(fields.streams)):
-                yield (
-                    first + row,
-                    Series(observable.kind, select(table, slice(row, row + 1)), chosen),
-                )
+                yield first + row, Series(observable.kind, select(table, slice(row, row + 1)), observable.chosen)

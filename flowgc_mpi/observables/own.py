@@ -64,6 +64,10 @@ class OwnObservable(Observable):
     def kind(self) -> SeriesKind:
         return super().kind._replace(code=self.version.code)
 
+    @property
+    def chosen(self) -> float:
+        return self.version.chosen
+
     def value(self, links: np.ndarray, step: int) -> np.ndarray:
         """The function's value for one whole field. Not collective."""
         where = f"the observable {self.name} failed at step {step}"

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.observables.base import Observable, Request
+from flowgc_mpi.observables.channels import channel_matrices
 from flowgc_mpi.observables.condensate import Condensate
 from flowgc_mpi.observables.correlators import Correlators
 from flowgc_mpi.observables.currents import Currents
@@ -40,11 +41,11 @@ OBSERVABLES: tuple[Callable[[Request], Observable], ...] = (
 
 
 def built_in(request: Request) -> list[Observable]:
-    """The built-in observables that the request includes."""
+    """The built-in observables that the request includes, and its channels. Not collective."""
     every = [make(request) for make in OBSERVABLES]
     if len({observable.name for observable in every}) < len(every):
         raise ValueError("two of the built-in observables have one name")
-    return [observable for observable in every if observable.is_wanted()]
+    return [observable for observable in every if observable.is_wanted()] + [*channel_matrices(request)]
 
 
 def users_own(request: Request) -> list[OwnObservable]:

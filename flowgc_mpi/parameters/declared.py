@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from flowgc_mpi.channels.built_in import CHANNELS
+from flowgc_mpi.channels.operators import Channel
 from flowgc_mpi.lattice.geometry import BOUNDARIES, Pair
 from flowgc_mpi.parameters import options as o
 from flowgc_mpi.parameters.options import basic_option, job_option, method_option, option
@@ -72,6 +75,17 @@ def functions(value: Any) -> tuple[Any, ...]:
         raise ValueError("a list of functions, or of texts such as FILE.py:NAME") from None
 
 
+def channels(value: Any) -> tuple[Any, ...]:
+    """Names, or a text with several and commas between them. A channel of the user's stays as it is."""
+    items = value if isinstance(value, list | tuple) else [value]
+    parts = (re.split(r"\s*,\s*", item.strip()) if isinstance(item, str) else [item] for item in items)
+    found = tuple(dict.fromkeys(one for part in parts for one in part if isinstance(one, Channel | str) and one))
+    is_known = all(isinstance(one, Channel) or one in CHANNELS or ":" in one for one in found)
+    if not (is_known and all(isinstance(item, Channel | str) for item in items)):
+        raise ValueError(f"some of {', '.join(CHANNELS)}, or channels of your own such as FILE.py:NAME")
+    return found
+
+
 def _fermions(value: Any) -> Any:
     from flowgc_mpi.fermions.select import name_or_own
 
@@ -107,6 +121,9 @@ class ExtraObservables:
     eigenvalues: int = option(o.integer(0, 4096), 0, "N", "eigenvalues of ΓD nearest to zero to measure")
     overlap_index: bool = option(o.switch, False, "true|false", "whether to measure the overlap operator's index")
     orbits: bool = option(o.switch, False, "true|false", "whether to sum each field's instanton orbit, for χ and θ")
+    channels: str | Sequence[str | Channel] = option(
+        channels, (), "NAME[,NAME]", "correlator matrices to measure: pion, eta, sigma, pipi, or FILE.py:NAME"
+    )
     observe: Functions = option(functions, (), "FILE.py:NAME", "a function of your own to measure; may be repeated")
 
 
@@ -116,6 +133,7 @@ class ObservableOptions(ExtraObservables):
 
     sources: int | None = option(SOURCES, 4, "N", "wall sources in each measurement; 0 measures no correlators")
     momenta: int = option(o.integer(0, 4096), 0, "N", "non-zero momenta at which to measure the pion")
+    modes: int = option(o.integer(0), 0, "N", "the modes of a time slice that channels keep; 0 suits the lattice")
     orbit_stride: int = option(o.integer(0), 0, "N", "the instantons between an orbit's members; 0 suits the volume")
     orbit_digits: int = option(o.integer(3, 14), 8, "N", "an orbit ends where its weights are below 10^-N")
     equations: bool = option(o.switch, True, "true|false", "whether to measure the equations of motion")

@@ -65,9 +65,11 @@ class Job:
         self._groups = min(ranks.size, p.replicas or 1)
         self._number, self._group = ranks.split(self._groups)
         definition = self._blueprint.definition
-        request = Request(p.size, definition.quarks, p, window_side(definition, definition.quarks), p.theory)
+        window = window_side(definition, definition.quarks)
+        request = Request(p.size, definition.quarks, p, window, p.theory, len(ranks.node_ranks))
         versions = ranks.on_all(lambda: Versions(users_own(request)))
-        self._measurement = Measurement(request.quarks, [*built_in(request), *versions.users], versions)
+        observables = [*ranks.on_all(lambda: built_in(request)), *versions.users]
+        self._measurement = Measurement(request.quarks, observables, versions)
         self._steps: list[int] = []  # of each replica; only rank 0 keeps them current
 
     def run(self, batch_limit: int, note: str) -> Outcome:

@@ -22,7 +22,7 @@ def chosen(**options):
 
 @pytest.mark.parametrize("option", [item.name for item in fields(ExtraObservables) if item.name != "observe"])
 def test_each_option_has_its_observable_in_the_list(option):
-    assert len(chosen(**{option: 1})) > len(chosen())
+    assert len(chosen(**{option: ("pion",) if option == "channels" else 1})) > len(chosen())
 
 
 def test_names_that_are_taken_are_refused(tmp_path, monkeypatch):

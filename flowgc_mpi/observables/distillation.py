@@ -1,0 +1,62 @@
+"""What a request for channels is measured with: how many modes, and which flavours."""
+
+from __future__ import annotations
+
+import math
+
+from flowgc_mpi.channels import built_in
+from flowgc_mpi.channels.flavours import Flavour, flavours_of
+from flowgc_mpi.channels.meaning import fault_of, is_plain
+from flowgc_mpi.channels.operators import Channel
+from flowgc_mpi.errors import InputError
+from flowgc_mpi.fermions.checks import has_doublers
+from flowgc_mpi.observables.base import Request
+from flowgc_mpi.observables.flavours import Flavours
+from flowgc_mpi.theory import Theory
+
+_HIGHEST_MODE, _FEWEST_MODES = 2.0, 6  # by default; the first is a momentum in units of g
+
+
+class Distillation:
+    """The modes and the flavours of a request, and which channels they allow."""
+
+    def __init__(self, request: Request, sea: Theory) -> None:
+        self.request, self.sea, self.fermions = request, sea, request.quarks.fermions
+        self._zones = 2 if has_doublers(self.fermions) else 1
+        self.modes, self.flavours = self._modes(), self._flavours()
+
+    def _modes(self) -> int:
+        width, asked = self.request.size[1], self.request.options.modes
+        if asked > width:
+            raise InputError(f"a time slice of this lattice has {width} modes, so modes cannot be {asked}")
+        if asked % self._zones:
+            raise InputError(f"the modes of {self.fermions.name} quarks come in pairs, so modes cannot be {asked}")
+        pairs = round(_HIGHEST_MODE / math.sqrt(self.sea.beta) * width / (2 * math.pi))
+        return asked or min(self._zones * max(2 * pairs, _FEWEST_MODES), width)
+
+    def _flavours(self) -> tuple[Flavour, ...]:
+        """A valence mass stands in for that of the sea, if the sea has only one."""
+        masses, sea = self.request.quarks.masses, self.sea
+        counts = sea.counts if len(sea.masses) == len(masses) else (0,) * len(masses)
+        up, down, strange = Flavours.of(self.request.quarks, sea)
+        third = up if strange is None and counts[up] > 2 else strange
+        named = {"u": up, "d": down} | ({} if third is None else {"s": third})
+        return flavours_of(counts, named, self.fermions.twist is not None)
+
+    @property
+    def setting(self) -> built_in.Setting:
+        up, down = self.flavours[:2]
+        light = [one for one in self.flavours if one.in_sea and one.quark.mass in (up.quark.mass, down.quark.mass)]
+        names = "".join(one.name for one in light) if all(one.name for one in light) else ""
+        momenta = self.modes // self._zones // 2
+        return built_in.Setting(len(self.request.quarks.masses), names, momenta, is_plain(self.fermions))
+
+    def check(self, channel: Channel) -> None:
+        if fault := fault_of(channel, self.fermions, self.flavours):
+            raise InputError(f"the channel {channel.name} cannot be measured with {self.fermions.name} quarks: {fault}")
+        highest, width = max(abs(one.momentum) for one in channel.bilinears), self.request.size[1]
+        if highest > min(self.modes // self._zones - 1, width // 2):
+            raise InputError(
+                f"the channel {channel.name} has the momentum {highest}, for which {self.modes} of {width} modes are "
+                "too few. See --modes"
+            )
