@@ -14,5 +14,5 @@ def table(header: list[str], rows: Iterable[Iterable[object]]) -> str:
 
 
 def with_uncertainty(result: Mapping[str, Any]) -> str:
-    """An estimate of the JSON, in the notation 0.94084(7)."""
-    return str(Uncertain(result["value"], result["error"]))
+    """An estimate of the JSON, in the notation 0.94084(7), with its systematic error too if it has one."""
+    return Uncertain(result["value"], result["error"]).with_systematic(result.get("systematic_error"))

@@ -24,6 +24,7 @@ class Origin(Enum):
     ORBITS = auto()  # sums over the fields' instanton orbits
     OPERATOR = auto()  # the Dirac operator of the measured quarks, without any source
     PROPAGATORS = auto()  # the quarks' correlators, which share their heavy tails
+    CHANNELS = auto()  # the matrices of smeared operators, whose fits end before their tails get heavy
     USER = auto()  # a user's function
 
 
@@ -120,3 +121,10 @@ class Estimate:
     @property
     def quantity(self) -> Quantity:
         return self.key.quantity
+
+    @property
+    def systematic_error(self) -> float | None:
+        return self.fit.systematic_error if self.fit else None
+
+    def __str__(self) -> str:
+        return str(self.fit or self.mean.uncertain)

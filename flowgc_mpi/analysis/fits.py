@@ -7,7 +7,7 @@ is. The error follows from the fluctuations of the points, so it has all their c
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,20 @@ class Fit(NamedTuple):
     dof: int | None = None
     correlated: bool = False
     p_value: float | None = None
+    systematic_error: float | None = None
+
+    def __str__(self) -> str:
+        return self.mean.uncertain.with_systematic(self.systematic_error)
+
+    @property
+    def total_error(self) -> float:
+        return math.hypot(self.mean.error or 0, self.systematic_error or 0)
+
+
+def propagated(value: float, slopes: Sequence[float] | np.ndarray, fits: Sequence[Fit]) -> Fit:
+    """A function of fitted values, by its derivatives. Their systematic errors are taken as independent."""
+    systematic = float(np.linalg.norm(np.multiply(slopes, [fit.systematic_error or 0 for fit in fits])))
+    return fits[0]._replace(mean=derived(value, slopes, [fit.mean for fit in fits]), systematic_error=systematic)
 
 
 def unusable(point: Point) -> str:
@@ -49,7 +63,7 @@ def _values_and_errors(points: list[Mean]) -> np.ndarray:
     return np.array([(point.value, point.error) for point in points]).T
 
 
-def _judged(mean: Mean, points: list[Mean], design: np.ndarray) -> Fit:
+def judged(mean: Mean, points: list[Mean], design: np.ndarray) -> Fit:
     """A result with the χ² of its linear model, which has the points' correlations if enough samples show them."""
     dof = len(points) - design.shape[1]
     if dof == 0:
@@ -77,7 +91,7 @@ def constant(points: Mapping[int, Point]) -> Fit:
     means = list(used.values())
     values, errors = _values_and_errors(means)
     weights = errors**-2 / (errors**-2).sum()
-    fit = _judged(derived(float(weights @ values), weights, means), means, np.ones((len(means), 1)))
+    fit = judged(derived(float(weights @ values), weights, means), means, np.ones((len(means), 1)))
     return fit._replace(times=tuple(used), left_out=left_out)
 
 
@@ -111,4 +125,4 @@ def one_mass(points: list[Mean], shapes: Callable[[float], np.ndarray], clear: f
         return Fit(reason=NO_SIGNAL)
     slope = (shapes(mass + 1e-6) - shapes(mass - 1e-6)) @ amplitudes / 2e-6
     design = np.column_stack([shapes(mass), slope])
-    return _judged(derived(mass, solver(design)[-1], points), points, design)
+    return judged(derived(mass, solver(design)[-1], points), points, design)

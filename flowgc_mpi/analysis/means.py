@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pyerrors import Obs
 
 UNLIKELY = 1e-4  # a test whose outcome is rarer than this by chance has failed
+LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
 _COMPARABLE = 12  # rows, from which a replica's own fluctuations say how far its mean may stray
 _ROUNDING = 1e-14
 
@@ -28,16 +29,21 @@ class Uncertain(NamedTuple):
     error: float | None
 
     def __str__(self) -> str:
+        return self.with_systematic(None)
+
+    def with_systematic(self, systematic: float | None) -> str:
+        """The text with a second error, if there is one: 0.2631(20)(7)."""
         value, error = self
         if value is None:
             return "unknown"
         if not error:
             return f"{value + 0.0:.6g}"
+        errors = [error] if systematic is None else [error, systematic]
         if error >= 1e6:
-            return f"{value:.2e}({error:.1e})"
+            return f"{value:.2e}" + "".join(f"({one:.1e})" for one in errors)
         decimals = max(0, 1 - math.floor(math.log10(error)))
-        digits = f"{error:.{decimals}f}" if error >= 1 else f"{error * 10**decimals:.0f}"
-        return f"{value:.{decimals}f}({digits})"
+        digits = (f"{one:.{decimals}f}" if one >= 1 else f"{one * 10**decimals:.0f}" for one in errors)
+        return f"{value:.{decimals}f}" + "".join(f"({one})" for one in digits)
 
 
 class Fluctuation(NamedTuple):

@@ -6,18 +6,19 @@ No fit range depends on the data: one that ended with the signal would go on whe
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy  # it loads its slow parts when they are used
 
-from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, FitRange, Point, constant, one_mass
+from flowgc_mpi.analysis.fits import NO_SIGNAL, TOO_FEW, Fit, FitRange, Point, constant, one_mass, unusable
 from flowgc_mpi.analysis.means import Mean, derived
+from flowgc_mpi.analysis.model_average import Model, averaged, gaps, plateau_average
 
 BEYOND_CONTACT = 2  # Wilson quarks couple neighbouring time slices directly, at any lattice spacing
 REACHES_CONTACT = "the derivative would reach the contact term at t = 0"
 _GROUND_STATE = 6  # the time, in units of 1/g, from which a pion is alone
-_HEAVIEST = 20.0
+_LIGHTEST, _HEAVIEST = 1e-6, 20.0
 _HIGHEST_MOMENTUM = 2.7  # of the pole's fit, in units of g
 _FEWEST_MOMENTA = 4
 _VISIBLE, _CLEAR_COSH, _CLEAR_CONNECTED, _CLEAR_POLE = 3, 6, 10, 10  # standard deviations of an amplitude
@@ -46,6 +47,11 @@ def early_range(extent: int, beta: float, start: float, length: float) -> FitRan
     return first, min(first + max(round(length * math.sqrt(beta)), 1), extent // 2 - 1)
 
 
+def compared_times(span: FitRange, latest: int, beta: float) -> range:
+    """The times on which a fit's systematic error rests: all up to the end of its range, or of a pion's if later."""
+    return range(1, max(span[1], min(latest, round(2 * _GROUND_STATE * math.sqrt(beta)))) + 1)
+
+
 def excited_shift(time: int, beta: float) -> float:
     """About how far excited states raise the effective mass of a meson of local quark fields: g·exp(−g t)/4.
 
@@ -55,26 +61,41 @@ def excited_shift(time: int, beta: float) -> float:
     return coupling * math.exp(-coupling * time) / 4 if time < round(_GROUND_STATE / coupling) else 0.0
 
 
-def effective_mass(correlator: Sequence[Mean], time: int, extent: int) -> Point:
+def effective_mass(correlator: Sequence[Mean], time: int, extent: int, is_difference: bool = False) -> Point:
     """The m with C(t)/C(t+1) = cosh m(T/2 − t) / cosh m(T/2 − t − 1).
 
-    `pyerrors.Corr.m_eff` returns a number also where this has no solution, so the root is bracketed here.
+    A difference C(t) − C(t+1) has sinh m(T/2 − t − ½) in the place of the cosh. `pyerrors.Corr.m_eff` returns a number
+    also where this has no solution, so the root is bracketed here.
     """
-    now, later, left = correlator[time], correlator[time + 1], extent / 2 - time
+    now, later, left = correlator[time], correlator[time + 1], (extent - is_difference) / 2 - time
     if now.fluctuation is None or later.fluctuation is None:
         return TOO_FEW
     if not (now.value > 0 and later.value > 0):
         return "the correlator is not positive"
+    sign = -1 if is_difference else 1
 
     def miss(m: float) -> float:
-        ratio = np.logaddexp(m * left, -m * left) - np.logaddexp(m * (left - 1), m * (1 - left))
-        return float(ratio - math.log(now.value / later.value))
+        ahead, behind = (math.log1p(sign * math.exp(-2 * m * distance)) for distance in (left, left - 1))
+        return m + ahead - behind - math.log(now.value / later.value)
 
-    if not miss(0) < 0 < miss(_HEAVIEST):
+    if not miss(_LIGHTEST) < 0 < miss(_HEAVIEST):
         return "the correlator does not fall"
-    mass = scipy.optimize.brentq(miss, 0, _HEAVIEST, xtol=1e-14)
-    slope = left * math.tanh(mass * left) - (left - 1) * math.tanh(mass * (left - 1))
+    mass = scipy.optimize.brentq(miss, _LIGHTEST, _HEAVIEST, xtol=1e-14)
+    slope = left * math.tanh(mass * left) ** sign - (left - 1) * math.tanh(mass * (left - 1)) ** sign
     return derived(mass, [1 / (slope * now.value), -1 / (slope * later.value)], [now, later])
+
+
+def with_systematic_error(fit: Fit, points: Mapping[int, Point], beta: float, may_alternate: bool = False) -> Fit:
+    """A fit in time, with the error of its choice of times, from the effective masses that others could have used.
+
+    A single time says nothing of excited states, so it gets their envelope.
+    """
+    if fit.reason:
+        return fit
+    usable = {time: point for time, point in points.items() if isinstance(point, Mean) and not unusable(point)}
+    if len(usable) < 2:
+        return fit._replace(systematic_error=excited_shift(fit.times[0], beta))
+    return fit._replace(systematic_error=plateau_average(usable, beta, may_alternate).systematic_error(fit.mean))
 
 
 def plateau(correlator: Sequence[Mean], span: FitRange, extent: int) -> Fit:
@@ -83,7 +104,7 @@ def plateau(correlator: Sequence[Mean], span: FitRange, extent: int) -> Fit:
     return constant({time: effective_mass(correlator, time, extent) for time in times})._replace(range=span)
 
 
-def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], span: FitRange) -> Fit:
+def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], span: FitRange, beta: float) -> Fit:
     """The plateau of −∂_t C_AP / 2 C_PP, with the symmetric difference and the local, unrenormalised axial current."""
 
     def at(time: int) -> Point:
@@ -96,7 +117,8 @@ def pcac_plateau(pseudoscalar: Sequence[Mean], axial: Sequence[Mean], span: FitR
         mass = factor * (before.value - after.value)
         return derived(mass, [factor, -factor, -mass / density.value], [before, after, density])
 
-    return constant({time: at(time) for time in range(span[0], span[1] + 1)})._replace(range=span)
+    fit = constant({time: at(time) for time in range(span[0], span[1] + 1)})._replace(range=span)
+    return with_systematic_error(fit, {time: at(time) for time in compared_times(span, len(axial) - 2, beta)}, beta)
 
 
 def cosh_fit(correlator: Sequence[Mean], span: FitRange, extent: int, connected: np.ndarray | None = None) -> Fit:
@@ -127,7 +149,7 @@ def pole_momenta(extent: int, beta: float) -> int:
     return min(int(_HIGHEST_MOMENTUM / math.sqrt(beta) * extent / (2 * math.pi)), extent // 2) + 1
 
 
-def pole_fit(modes: list[Mean], extent: int) -> Fit:
+def pole_fit(modes: list[Mean], extent: int, beta: float) -> Fit:
     """The fit of G(p) = Z − A/(p̂² + M̂²) to the lowest modes of the flux, with p̂ = 2 sin(p/2) and M̂ = 2 sinh(M/2).
 
     A fit in time must leave out the contact terms, and with them most of the signal. Here they are a part of Z.
@@ -140,4 +162,14 @@ def pole_fit(modes: list[Mean], extent: int) -> Fit:
     def shapes(mass: float) -> np.ndarray:
         return np.column_stack([np.ones(len(modes)), -1 / (squares + (2 * math.sinh(mass / 2)) ** 2)])
 
-    return one_mass(modes, shapes, _CLEAR_POLE)._replace(momenta=momenta)
+    if (fit := one_mass(modes, shapes, _CLEAR_POLE)._replace(momenta=momenta)).reason:
+        return fit
+    # The other fits stop at a lower momentum, or have a second pole. They are linear in a small change of the mass.
+    mass, (values, errors) = fit.mean.value, np.array([mode.uncertain for mode in modes]).T
+    amplitudes = np.linalg.lstsq(shapes(mass) / errors[:, None], values / errors, rcond=None)[0]
+    design = np.column_stack([(shapes(mass + 1e-6) - shapes(mass - 1e-6)) @ amplitudes / 2e-6, shapes(mass)])
+    seconds = [np.column_stack([design, shapes(mass + gap)[:, 1]]) for gap in gaps(beta, mass)]
+    counts = range(_FEWEST_MOMENTA, len(modes) + 1)
+    models = [Model(slice(count), design[:count]) for count in counts]
+    models += [Model(slice(count), second[:count], 1 / len(seconds)) for count in counts for second in seconds]
+    return fit._replace(systematic_error=averaged(modes, models, mass).systematic_error(fit.mean))

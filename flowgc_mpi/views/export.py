@@ -50,6 +50,7 @@ def write_csv(analyses: list[Analysis], path: Path) -> None:
             "fermions": ensemble.theory.fermions.name,
             "mu": ensemble.theory.fermions.twist,
             "theta": estimate.key.scope.theta,
+            "systematic_error": estimate.systematic_error,
         }
         rows.append({**row, **_parameter_columns(ensemble), **about})
     writer = csv.DictWriter(text := io.StringIO(), list(rows[0]), lineterminator="\n")

@@ -10,7 +10,7 @@ from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.estimates import PLAIN, Origin, Plotted
 from flowgc_mpi.analysis.estimators.controls import WORTHWHILE, controlled, with_equations
-from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_times
+from flowgc_mpi.analysis.estimators.correlators import early_range, fitted_cosh, folded_means, report_cosh, report_times
 from flowgc_mpi.analysis.estimators.eta import M_ETA
 from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.section import Section
@@ -35,9 +35,9 @@ def controlled_flux(section: Section) -> tuple[Data, np.ndarray] | None:
 
 
 def _pole(section: Section, data: Data, values: np.ndarray) -> Fit:
-    extent = section.ensemble.extent
-    modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(extent, section.ensemble.theory.beta)]
-    return spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent)
+    extent, beta = section.ensemble.extent, section.ensemble.theory.beta
+    modes = np.fft.rfft(values).real[:, : spectrum.pole_momenta(extent, beta)]
+    return spectrum.pole_fit([data.mean(mode) for mode in modes.T], extent, beta)
 
 
 def eta_from_flux(section: Section) -> None:
@@ -51,9 +51,7 @@ def eta_from_flux(section: Section) -> None:
     report_cosh(section, M_ETA_GAUGE, folded_means(data, -values), span)
     section.report(M_ETA_POLE, _pole(section, data, values))
     if better:
-        signal = np.array(
-            [mean.value for mean in folded_means(data, -values)]
-        )  # which is nearly free of the plain noise
-        in_time = spectrum.cosh_fit(folded_means(plain, -plain_values), span, section.ensemble.extent, signal)
-        section.report(M_ETA_GAUGE, in_time, parts=PLAIN)
+        # The controlled correlator is nearly free of the plain one's noise, and so judges its signal.
+        signal = np.array([mean.value for mean in folded_means(data, -values)])
+        section.report(M_ETA_GAUGE, fitted_cosh(section, folded_means(plain, -plain_values), span, signal), parts=PLAIN)
         section.report(M_ETA_POLE, _pole(section, plain, plain_values), parts=PLAIN)

@@ -53,7 +53,8 @@ def at_rest(section: Section) -> None:
     if "axial" in data.table and has_spinors(section.quarks.fermions) and span[1] >= 1:
         axial = of_pion_quarks(section, data, "axial")
         density = np.where(np.isfinite(axial), density, np.nan)  # rows without the axial one are left out of both
-        section.report(M_PCAC, spectrum.pcac_plateau(folded_means(data, density), folded_means(data, axial, -1), span))
+        correlators = folded_means(data, density), folded_means(data, axial, -1)
+        section.report(M_PCAC, spectrum.pcac_plateau(*correlators, span, section.ensemble.theory.beta))
 
 
 def other_channels(section: Section) -> None:

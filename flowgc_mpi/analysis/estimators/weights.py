@@ -8,14 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
-from flowgc_mpi.analysis.means import Mean
+from flowgc_mpi.analysis.means import LARGEST_SKEWNESS, Mean
 from flowgc_mpi.analysis.section import Analysis, Section
 
 _ENOUGH_SAMPLES = 100  # effective ones
 _HARMLESS = 5  # times the mean: weights that all stay below this have no tail to speak of
 _NO_VARIANCE, _HOPELESS = 0.5, 0.7  # Pareto's k
 _WORST_WEIGHT_ERROR = 0.1
-LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
 _LOW_SHARE = 0.25
 _LARGEST_WEIGHTED_SKEWNESS = 0.2  # of a mean. Beyond it, the sets in which no tail shows are those that came out low.
 
