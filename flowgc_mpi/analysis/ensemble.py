@@ -129,14 +129,15 @@ class Ensemble:
     def measured_with(self, quarks: Quarks, by_user: bool = False) -> dict[str, Series]:
         """Our series that have these quarks or none, by name, or else the newest version of each of the user's.
 
-        Of ours with several settings, that of the pion's quarks is taken, and then that with the largest settings.
+        Of ours with several settings, that of the pion's quarks is taken, and then that with the largest settings. Of a
+        channel's versions, the newest is taken.
         """
         fitting = [
             one for one in self.series if one.kind.quarks in (None, quarks) and (one.kind.code is not None) == by_user
         ]
         if not by_user:
             pion = Flavours.of(quarks, self.theory).up
-            fitting.sort(key=lambda one: (one.kind.setting("mass") == pion, sorted(one.kind.settings)))
+            fitting.sort(key=lambda one: (one.chosen, one.kind.setting("mass") == pion, sorted(one.kind.settings)))
         return {series.kind.name: series for series in fitting}
 
     @property

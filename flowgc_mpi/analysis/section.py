@@ -146,7 +146,11 @@ class Section:
 
     def state(self, **facts: object) -> None:
         """Add values to the JSON that are not estimates."""
-        self.analysis.facts.update({(self.scope, name): value for name, value in facts.items()})
+        self.state_in("", **facts)
+
+    def state_in(self, place: str, **facts: object) -> None:
+        """Add such values to an object. Its place ends with a dot, as in `channels.pion.`."""
+        self.analysis.facts.update({(self.scope, place + name): value for name, value in facts.items()})
 
     def doubt(self, kind: DoubtKind, text: str, keys: list[Key]) -> None:
         self.analysis.doubts.append(Doubt(kind, text, set(keys)))

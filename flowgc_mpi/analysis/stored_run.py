@@ -17,6 +17,7 @@ from flowgc_mpi.analysis.checks.reweighting import small_phase
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import PLAIN, SEA, Key, Scope
+from flowgc_mpi.analysis.estimators.channels import controlled_triangles
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
 from flowgc_mpi.analysis.estimators.dirac_spectrum import moduli
 from flowgc_mpi.analysis.estimators.equations import broken_equations
@@ -29,7 +30,9 @@ from flowgc_mpi.analysis.means import UNLIKELY, Mean
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.analysis.section import Analysis, FitRanges, Section
 from flowgc_mpi.analysis.summary import analysed
+from flowgc_mpi.channels.matrices import unfolded, unpacked
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.observables.channels import PREFIX
 from flowgc_mpi.parameters.options import converted, integer, real, suggestion
 from flowgc_mpi.tables import Series, length
 
@@ -70,6 +73,17 @@ def _columns(ensemble: Ensemble) -> dict[str, _Column]:
         for name, found in ensemble.measured_with(quarks, by_user=True).items():
             columns[prefix + (f"observables.{name}" if prefix + name in columns else name)] = _Column(found, "value")
     return columns
+
+
+def _is_matrix(column: _Column) -> bool:
+    return column.series is not None and column.name == column.series.kind.name and column.name.startswith(PREFIX)
+
+
+def _as_given(column: _Column, stored: np.ndarray, extent: int) -> np.ndarray:
+    """Channels store half of the times, and half of each matrix."""
+    if _is_matrix(column):
+        return unpacked(unfolded(stored, extent))
+    return unfolded(stored, extent).swapaxes(1, 2) if column.name == f"{PREFIX}pipi.pions" else stored
 
 
 def _kinds(columns: list[_Column]) -> list[Series]:
@@ -136,7 +150,12 @@ class StoredRun:
     def values(self, name: str) -> np.ndarray:
         """One row for each step or measured field, as it was stored: without any weight."""
         column = self._column(name)
-        return self._ensemble.table(*_kinds([column]))[column.name].copy()
+        return self._values(column, _kinds([column])).copy()
+
+    def _values(self, column: _Column, kinds: list[Series]) -> np.ndarray:
+        # Users' observables all call their column `value`, and the series that is named last gives it.
+        stored = self._ensemble.table(*kinds, *_kinds([column]))[column.name]
+        return _as_given(column, stored, self._ensemble.extent)
 
     def rows(self, name: str) -> dict[str, np.ndarray]:
         """The `replica`, the `step` and the `weight` of each row of `values(name)`."""
@@ -160,8 +179,7 @@ class StoredRun:
         kinds, label = _kinds(columns), " and ".join((name, *others))
         if (count := self._ensemble.data(*kinds).rows) < FEWEST_SAMPLES:
             raise InputError(f"{label}: {count} fields are too few for an error, which needs {FEWEST_SAMPLES}")
-        # Users' observables all call their column `value`, and the series that is named last gives it.
-        values = [self._ensemble.table(*kinds, *_kinds([column]))[column.name] for column in columns]
+        values = [self._values(column, kinds) for column in columns]
         if (
             not (others or of or plain)
             and (better := self._improved(name, columns[0], values[0].shape[1:])) is not None
@@ -175,7 +193,9 @@ class StoredRun:
                 raise InputError(f"`of` must return numbers with {count} rows, not {result.dtype} of {result.shape}")
             return self._averaged(f"the function of {label}", self._weighted(columns, kinds), result, True)
         results = [
-            self._averaged(
+            self._matrix(column, self._weighted([column], kinds), array)
+            if _is_matrix(column)
+            else self._averaged(
                 one,
                 self._weighted([column], kinds),
                 moduli(array) if column.name == "eigenvalues" else array,
@@ -223,11 +243,17 @@ class StoredRun:
         if column.name == "plaquette_correlator" and (flux := controlled_flux(Section(Analysis(self._ensemble), SEA))):
             self._look_at_spacing(name, flux[0])
             return self._averaged(name, *flux, True)
+        quarks = column.series and column.series.kind.quarks
+        scope = Scope(quarks) if quarks in self._ensemble.valence_quarks else SEA
+        if column.series and _is_matrix(column):
+            better = controlled_triangles(Section(Analysis(self._ensemble), scope), column.series)
+            if better:
+                self._look_at_spacing(name, better[0])
+                self._look_at_other_loads(better[0])
+            return better and self._matrix(column, better[0], _as_given(column, better[1], self._ensemble.extent))
         has_means = any(series.kind.name in ("equations", "orbits") for series in self._ensemble.series)
         if column.name not in _IMPROVED or not has_means or (column.series and column.series.kind.name == "windows"):
             return None
-        quarks = column.series and column.series.kind.quarks
-        scope = Scope(quarks) if quarks in self._ensemble.valence_quarks else SEA
         quantity = CONDENSATES if column.name == "condensate" and shape else _IMPROVED[column.name]
         found = {one.key: one for one in self._analysis if one.key[:2] == (quantity, scope)}
         if not any(key.parts == PLAIN for key in found):
@@ -272,6 +298,15 @@ class StoredRun:
                 "one formula, whose error would be wrong: take both from one, and select its rows with `of`."
             )
         earlier.add((load, by_step))
+
+    def _matrix(self, column: _Column, data: Data, values: np.ndarray) -> Any:
+        """A channel's `Corr`, less the product of its operators' means."""
+        if (vacuum := data.table.get(f"{column.name}.vacuum")) is not None:
+            means = data.weights @ vacuum / data.weights.sum()
+            products = (vacuum - means / 2)[:, :, None] * means  # to first order in the means' errors
+            values = values - (products + products.swapaxes(1, 2))[:, None]
+        numbers = _numbers(column.name, data, values)
+        return pyerrors().Corr(list(numbers.ravel()) if numbers.shape[1] == 1 else numbers)
 
     def _averaged(self, label: str, data: Data, values: np.ndarray, may_have_time: bool) -> Any:
         shape, extent = values.shape[1:], self._ensemble.extent

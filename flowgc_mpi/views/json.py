@@ -21,9 +21,8 @@ def mean_as_json(mean: Mean) -> dict[str, float | None]:
 def _fit_as_json(fit: Fit) -> dict[str, object]:
     values = {name: list(value) if isinstance(value, tuple) else value for name, value in fit._asdict().items()}
     values["left_out"] = {str(time): reason for time, reason in fit.left_out.items()}
-    return {
-        name: value for name, value in values.items() if name != "mean" and (name != "momenta" or value is not None)
-    }
+    elsewhere = {"mean", "systematic_error", *(["momenta"] if fit.momenta is None else [])}
+    return {name: value for name, value in values.items() if name not in elsewhere}
 
 
 def _place_of(analysis: Analysis, scope: Scope) -> Index:
@@ -62,12 +61,13 @@ def summary(analysis: Analysis) -> dict[str, Any]:
     }
     places = {section.scope: _place_of(analysis, section.scope) for section in analysis.sections}
     for (scope, name), value in analysis.facts.items():
-        _put(result, (*places[scope], name), copy.deepcopy(value))
+        _put(result, (*places[scope], *name.split(".")), copy.deepcopy(value))
     doubts = {}
     for estimate in sorted(analysis, key=lambda one: len(one.key.parts)):  # a part goes into its whole
         place, path = places[estimate.key.scope], _path(estimate.key)
         _put(result, place + path, mean_as_json(estimate.mean))
         if estimate.fit:
+            _put(result, (*place, *path, "systematic_error"), estimate.systematic_error)
             _put(result, (*place, "fits", *path), _fit_as_json(estimate.fit))
         if kinds := analysis.doubts_about(estimate.key):
             doubts["/".join(map(str, place + path))] = list(map(str, kinds))

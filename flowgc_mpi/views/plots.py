@@ -18,6 +18,7 @@ from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.libraries import load_matplotlib
 from flowgc_mpi.storage import atomic
+from flowgc_mpi.views.channel_plots import channel_panels, draw_channel
 
 load_matplotlib()
 from matplotlib.figure import Figure  # noqa: E402
@@ -76,7 +77,7 @@ def _effective_masses(axes: Any, analysis: Analysis, panel: str, colour: str) ->
         points = [(t + 0.5 + 0.12 * number, m.value, m.error) for t, m in every if t and m.error]
         if points := [point for point in points if point[2] < point[1] / 2]:
             style = {"fmt": marker, "ms": 4, "lw": 1, "mfc": "white" if number else colour}
-            label = f"$a{symbol}$ = {fitted.mean.uncertain}"
+            label = f"$a{symbol}$ = {fitted}"
             axes.errorbar(*zip(*points, strict=True), color=colour, label=label, **style)
             if fitted.fit and (error := fitted.mean.error):
                 band = (fitted.mean.value - error, fitted.mean.value + error)
@@ -99,8 +100,14 @@ def _against_theta(axes: Any, analyses: list[Analysis], quantity: Quantity) -> N
 
 def plot_overview(analyses: list[Analysis], path: Path) -> None:
     has_scan = any(section.scope.scan is not None for section in analyses[0].sections)
-    figure = Figure(figsize=(13, 11.5 if has_scan else 8), layout="constrained")
-    panels = figure.subplot_mosaic("HHPPAA;MMMEEE" + ";FFGGCC" * has_scan, height_ratios=(2, 3, 2.5)[: 2 + has_scan])
+    channels = channel_panels(analyses)
+    rows: list[Any] = [list("HHPPAA"), list("MMMEEE"), *[list("FFGGCC")] * has_scan]
+    cells = [cell for k in range(-(-len(channels) // 3) * 3) for cell in [f"{k}" if k < len(channels) else "."] * 2]
+    rows += [cells[first : first + 6] for first in range(0, len(cells), 6)]
+    figure = Figure(figsize=(13, 1 + 3.5 * len(rows)), layout="constrained")
+    panels = figure.subplot_mosaic(rows, height_ratios=[2, 3, *[2.5] * (len(rows) - 2)])
+    for number, name in enumerate(channels):
+        draw_channel(panels[f"{number}"], analyses, name)
     for name, quantity in zip("FGC" * has_scan, (FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE), strict=False):
         _against_theta(panels[name], analyses, quantity)
     history, histogram, autocorrelation, pions, etas = (panels[name] for name in "HPAME")

@@ -7,6 +7,7 @@ from itertools import groupby, islice
 
 from flowgc_mpi.analysis.comparison import Comparison, Difference
 from flowgc_mpi.analysis.estimates import PLAIN, Estimate, Key, Origin
+from flowgc_mpi.analysis.estimators.channels import channel_names
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE
 from flowgc_mpi.analysis.estimators.cost import Cost, cost_of
 from flowgc_mpi.analysis.estimators.equations import verdict_of
@@ -17,6 +18,7 @@ from flowgc_mpi.analysis.estimators.weights import effective_count
 from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.means import Uncertain
 from flowgc_mpi.analysis.section import Analysis, Section
+from flowgc_mpi.observables.channels import PREFIX
 from flowgc_mpi.views.table import table
 
 _LONGEST_LIST = 8
@@ -24,8 +26,8 @@ _CLEAR = 3  # standard deviations
 
 
 def _marked(analysis: Analysis, key: Key) -> str:
-    mean = analysis.estimates[key].mean
-    return f"{mean.uncertain}{' !' if mean.error and analysis.doubts_about(key) else ''}"
+    estimate = analysis.estimates[key]
+    return f"{estimate}{' !' if estimate.mean.error and analysis.doubts_about(key) else ''}"
 
 
 def _part(analysis: Analysis, key: Key, part: str) -> Estimate | None:
@@ -67,6 +69,9 @@ def _estimates(section: Section) -> str:
         own = [_row(section.analysis, one) for one in islice(elements, _LONGEST_LIST + 1)]
         rest = [quantity.label, "…", "", "the rest is in --json"]
         rows += own if len(own) <= _LONGEST_LIST else [*own[: _LONGEST_LIST - 1], rest]
+    for name in channel_names(section):
+        if reason := section.analysis.facts.get((section.scope, f"{PREFIX}{name}.unresolved")):
+            rows.append([f"{name}: the next level", "unknown", "-", str(reason)])
     return table(rows)
 
 
@@ -186,6 +191,10 @@ def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
     parts += filter(None, [_scan(analysis), _sectors(analysis) if sectors else "", _tests(analysis)])
     settings = ", ".join(f"{name} = {value:g}" for name, value in analysis.ensemble.replicas[0].settings.items())
     warnings = [f"warning: {warning}" for warning in analysis.warnings]
+    if any(")(" in part for part in parts):
+        warnings.insert(
+            0, "  A second error is systematic: it covers excited states, but not the spacing or the volume."
+        )
     if any(" !" in part for part in parts):
         warnings.insert(0, _legend(analysis))
     last = filter(

@@ -10,7 +10,7 @@ import numpy as np
 
 from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
-from flowgc_mpi.analysis.estimates import SEA, Estimate, Origin, Quantity
+from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin, Quantity
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
 from flowgc_mpi.analysis.estimators.eta import M_ETA
 from flowgc_mpi.analysis.estimators.pion import M_PCAC, M_PS, of_pion_quarks
@@ -64,29 +64,38 @@ def _carried(estimate: Estimate, tail: Tail) -> str:
 def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]:
     """One propagator makes all of a section's correlators, so they share its tails."""
     ensemble, keys = section.ensemble, set(section.keys_from(Origin.PROPAGATORS))
+    with_channels = set(section.keys_from(Origin.PROPAGATORS, Origin.CHANNELS))
+
+    def concerned(doubted: set[Key]) -> str:
+        masses = dict.fromkeys(
+            section.scope.prefix + one.quantity.name for one in section if one.fit and one.key in doubted
+        )
+        return f"The errors of the quarks' correlators and of {', '.join(masses)} cannot be trusted"
+
+    negative = 0 if section.scope.valence else np.count_nonzero(ensemble.data().table["sign"] < 0)
+    if negative and with_channels:
+        # A real mode λ crosses zero. It adds 1/λ² to a correlator, and the weight has only λ to the power Nf.
+        cause = f"det D is negative on {negative} fields, and so near the critical mass propagators have no bound"
+        text = f"heavy tails: {cause}. {concerned(with_channels)}"
+        yield Doubt(_KIND, text if section.scope == SEA else "", with_channels)
+        return
     if not ((pion := section.get(M_PS)) and pion.fit and pion.fit.range):
         return
     quark = section.analysis.mean(M_PCAC, scope=section.scope).value
     is_light = quark * math.sqrt(ensemble.theory.beta) < _LIGHT_QUARK
     judged = (pion, section.get(M_PCAC), section.get(M_ETA), section.get(Quantity(M_PS.correlator), pion.fit.range[0]))
     found = [one for one in judged if one and one in tails and (is_light or tails[one].wild)]
-    masses = ", ".join(one.name for one in section if one.fit and one.key in keys)
-    concerned = f"The errors of the quarks' correlators and of {masses} cannot be trusted"
-    if not section.scope.valence and (negative := np.count_nonzero(ensemble.data().table["sign"] < 0)):
-        # A real mode λ crosses zero. It adds 1/λ² to a correlator, and the weight has only λ to the power Nf.
-        cause = f"det D is negative on {negative} fields, and so near the critical mass propagators have no bound"
-        yield Doubt(_KIND, f"heavy tails: {cause}. {concerned}" if section.scope == SEA else "", keys)
-    elif found:
+    if found:
         worst = max(found, key=lambda one: tails[one].top_share)
         cause = ""
         if is_light:
             cause = ", as happens near the critical mass"
         elif math.isfinite(quark):
             cause = ". The quarks are not light, so the cause may be a narrow lattice or a late fit range"
-        yield Doubt(_KIND, f"{_carried(worst, tails[worst])}{cause}. {concerned}", keys)
+        yield Doubt(_KIND, f"{_carried(worst, tails[worst])}{cause}. {concerned(with_channels)}", with_channels)
     elif needed := _measurements_lacking(section):
         spread = f"pseudoscalar varies so much from field to field that it needs about {needed} measurements"
-        yield Doubt(_KIND, f"heavy tails: {section.scope.prefix}{spread}, or an earlier fit. {concerned}", keys)
+        yield Doubt(_KIND, f"heavy tails: {section.scope.prefix}{spread}, or an earlier fit. {concerned(keys)}", keys)
 
 
 def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:

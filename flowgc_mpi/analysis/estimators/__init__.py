@@ -1,6 +1,7 @@
 """The estimators. Each is given a `Section` and reports to it. A new one is a file, and a line in a list here."""
 
 from flowgc_mpi.analysis.estimators import (
+    channels,
     charges,
     condensate,
     controls,
@@ -26,6 +27,7 @@ OF_ANY_QUARKS = (
     pion.at_rest,
     condensate.condensate,
     pion.other_channels,
+    channels.channels,
     users.observables,
 )
 OF_THE_SEA = (

@@ -1,0 +1,217 @@
+"""The energies of each channel, and for two pions their momenta and phase shifts."""
+
+from __future__ import annotations
+
+import math
+from itertools import takewhile
+from typing import NamedTuple
+
+import numpy as np
+
+from flowgc_mpi.analysis import gevp, spectrum
+from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
+from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.doubts import DoubtKind
+from flowgc_mpi.analysis.estimates import Key, Mass, Origin, Quantity
+from flowgc_mpi.analysis.estimators.controls import WORTHWHILE, controlled, with_equations
+from flowgc_mpi.analysis.estimators.pion import M_PS
+from flowgc_mpi.analysis.fits import TOO_FEW, Fit
+from flowgc_mpi.analysis.means import Mean
+from flowgc_mpi.analysis.scattering import momentum_of, phase_shift_of
+from flowgc_mpi.analysis.section import Section
+from flowgc_mpi.channels.matrices import unfolded, unpacked
+from flowgc_mpi.fermions.checks import has_doublers
+from flowgc_mpi.lattice.geometry import is_hot
+from flowgc_mpi.observables.channels import PREFIX
+from flowgc_mpi.tables import Series
+
+_ROW = 90
+_SCALAR = 1.7  # the σ over the pion. It is the lightest particle that a state can gain, and keep its quantum numbers.
+_LEAST_WAVELENGTHS = 4  # M·L, and half of M·T
+_NEGLIGIBLE = 0.3  # of an error
+
+
+def _quantity(name: str, part: str, label: str) -> Mass:
+    return Mass(
+        f"{PREFIX}{name}.{part}",
+        f"{name}: {label}",
+        _ROW,
+        origin=Origin.CHANNELS,
+        path=("channels", name, part),
+        flag="",
+        has_excited_states=False,
+    )
+
+
+def energies(name: str) -> Mass:
+    return _quantity(name, "energies", "a·E")
+
+
+def effective_energies(name: str) -> Quantity:
+    return Quantity(
+        f"{PREFIX}{name}.effective_energies", origin=Origin.CHANNELS, path=("channels", name, "effective_energies")
+    )
+
+
+MOMENTA, PHASE_SHIFTS = _quantity("pipi", "momenta", "a·k"), _quantity("pipi", "phase_shifts", "δ")
+PION_ENERGIES = _quantity("pipi", "pion_energies", "a·E of one pion")
+
+
+def channel_names(section: Section) -> list[str]:
+    return [name.removeprefix(PREFIX) for name in section.series if name.startswith(PREFIX)]
+
+
+def controlled_triangles(section: Section, series: Series) -> tuple[Data, np.ndarray] | None:
+    """The stored matrices with each momentum controlled by the operators' equations, if that clearly gains."""
+    name, extent = series.kind.name, section.ensemble.extent
+    data = f"{name}.controls" in series.table and with_equations(section.ensemble, series)
+    if not data or data.rows < section.data(series).rows:
+        return None
+    modes = np.fft.rfft(unfolded(data.table[name], extent), axis=1).real
+    equations = unfolded(data.table[f"{name}.controls"], extent, -1 if series.kind.setting("odd") else 1)
+    waves = np.fft.rfft(equations, axis=1)
+    # Those at t = 0 are a part of every momentum, and have a noise of their own.
+    controls = np.concatenate(np.broadcast_arrays(waves.real + waves.imag, equations[:, :1]), axis=2)
+    better = np.stack([controlled(data, entry, controls) for entry in np.moveaxis(modes, 2, 0)], axis=2)
+    if np.median(better[:, 1:4].std(axis=0) / modes[:, 1:4].std(axis=0).clip(1e-300)) > WORTHWHILE:
+        return None
+    return data, np.fft.irfft(better, extent, axis=1)[:, : extent // 2 + 1]
+
+
+class _Level(NamedTuple):
+    fit: Fit
+    points: dict[int, Mean]  # its effective energies
+
+
+def _prepared(matrices: np.ndarray, shape: gevp.Shape) -> np.ndarray:
+    if shape.may_alternate:
+        matrices = spectrum.without_alternation(unfolded(matrices, shape.extent))[:, : matrices.shape[1]]
+    return matrices[:, :-1] - matrices[:, 1:] if shape.is_difference else matrices
+
+
+def _lightest(section: Section, lowest: float, mesons: int) -> float:
+    """The pion's mass, or else what a channel's own lowest energy suggests."""
+    known = (section.get(energies("pion"), 0), section.get(PION_ENERGIES, 0), section.get(M_PS))
+    return next((one.mean.value for one in known if one and one.mean.value > 0), lowest / mesons)
+
+
+def _before_wrapping(points: dict[int, Mean], mass: float, mesons: int, extent: int) -> dict[int, Mean]:
+    """The times before one of several mesons can go round the lattice the other way, as the cosh does not allow for."""
+
+    def is_early(time: int) -> bool:
+        shift = 2 * mass * mesons**2 * math.exp(-mass * (extent - 2 * time - 2))
+        return shift < _NEGLIGIBLE * (points[time].error or 0)
+
+    return {time: points[time] for time in takewhile(is_early, points)}
+
+
+def _levels(
+    section: Section, series: Series, data: Data, matrices: np.ndarray, shape: gevp.Shape
+) -> tuple[list[_Level], str | None]:
+    """The levels from the lowest up, and why the next is not known. The highest eigenvector holds all that is left."""
+    name, operators, mesons = series.kind.name.removeprefix(PREFIX), matrices.shape[-1], series.kind.setting("mesons")
+    if len(shape.times) < 2 or is_hot(section.ensemble.definition.size, shape.beta):
+        return [], gevp.TOO_SHORT
+    if data.rows < FEWEST_SAMPLES:
+        return [], TOO_FEW
+    basis = gevp.basis_of(data, matrices, shape)
+    levels: list[_Level] = []
+    section.state_in(f"{PREFIX}{name}.", gevp_times=list(basis.times), directions=basis.vectors.shape[1])
+    if basis.dependent:
+        text = (
+            f"the matrix of {section.scope.prefix}{series.kind.name} is nearly singular: {basis.dependent} of its "
+            f"{operators} operators are sums of the others, or vanish. They are left out, and give no level"
+        )
+        section.doubt(DoubtKind.VALUES_LEFT_OUT, text, [])
+    for count in range(1, max(operators - basis.dependent - 1, 1) + 1):
+        if count > max(basis.vectors.shape[1] - 1, min(basis.vectors.shape[1], 1)):
+            return levels, gevp.LOST
+        points = gevp.effective_energies(data, matrices, basis.vectors[:, :count], shape)
+        if points and mesons > 1 and not series.kind.setting("constant"):
+            lowest = (
+                levels[0].fit.mean if levels else points[int(np.clip(shape.extent // 8, min(points), max(points)))]
+            ).value
+            early = _before_wrapping(points, _lightest(section, lowest, mesons), mesons, shape.extent)
+            if len(early) < min(len(points), 3):
+                return levels, gevp.TOO_SHORT
+            points = early
+        if (fit := gevp.level_of(points, shape)).reason:
+            return levels, fit.reason
+        if levels and fit.mean.value - levels[-1].fit.mean.value < 2 * fit.total_error:
+            return levels, "it cannot be told from the level below, and needs more measurements"
+        levels.append(_Level(fit, points))
+    return levels, None
+
+
+def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.Shape) -> list[list[Key]]:
+    """Report the momentum and the phase shift of each level that has them. Returns their keys, by level."""
+    width, single = section.ensemble.width, shape._replace(is_difference=False)
+    each = (
+        data.table[f"{PREFIX}pipi.pions"][:, :, k, None, None]
+        for k in range(data.table[f"{PREFIX}pipi.pions"].shape[2])
+    )
+    fits = (gevp.level_of(gevp.effective_energies(data, one, np.ones((1, 1)), single), single) for one in each)
+    pions = list(takewhile(lambda fit: not fit.reason, fits)) if levels else []
+    section.state_in(f"{PREFIX}pipi.", momenta=[], phase_shifts=[], pion_energies=[])
+    for number, pion in enumerate(pions):
+        section.report(PION_ENERGIES, pion, number)
+    momenta = [momentum_of(level.fit, pions, width) for level in levels]
+    shifts = [one if one.reason else phase_shift_of(one, width) for one in momenta]
+    each_kind = [
+        [section.report(kind, fit, number) for number, fit in enumerate(fits)]
+        for kind, fits in ((MOMENTA, momenta), (PHASE_SHIFTS, shifts))
+    ]
+    keys = [list(own) for own in zip(*each_kind, strict=True)]
+    if pions and (mass := pions[0].mean.value) * min(width, shape.extent / 2) < _LEAST_WAVELENGTHS:
+        text = (
+            f"the lattice is too small for {section.scope.prefix}{PHASE_SHIFTS.name}: M_π·L1 is {mass * width:.2g} and "
+            f"M_π·L0 is {mass * shape.extent:.2g}. They should be {_LEAST_WAVELENGTHS} and {2 * _LEAST_WAVELENGTHS}"
+        )
+        section.doubt(DoubtKind.SMALL_VOLUME, text, [key for own in keys for key in own])
+    return keys
+
+
+def _doubt_the_quarks(section: Section, series: Series, keys: list[Key]) -> None:
+    """Quarks that annihilate, or mesons that exchange a singlet, need the sea to have those quarks."""
+    sea, kind = section.ensemble.theory, series.kind
+    is_other = bool(section.scope.valence) or sea.flavours < (1 if kind.setting("loops") else 2)
+    if keys and is_other and (kind.setting("loops") or kind.setting("mesons") > 1):
+        text = f"{section.scope.prefix}{kind.name} has quarks that the sea lacks, so no theory has its levels"
+        section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, keys)
+
+
+def _channel(section: Section, name: str) -> None:
+    series, ensemble = section.series[PREFIX + name], section.ensemble
+    if not (plain := section.measured(PREFIX + name)):
+        return
+    better = controlled_triangles(section, series)
+    data, triangles = better or (plain, plain.table[PREFIX + name])
+    mesons, is_difference, has_loops = map(series.kind.setting, ("mesons", "constant", "loops"))
+    may_alternate = has_doublers(section.quarks.fermions)
+    shape = gevp.Shape(ensemble.extent, ensemble.theory.beta, bool(is_difference), may_alternate, bool(has_loops))
+    matrices = _prepared(unpacked(triangles), shape)
+    levels, unresolved = _levels(section, series, data, matrices, shape)
+    about = {"operators": matrices.shape[-1], "modes": series.kind.setting("modes"), "measurements": data.rows}
+    section.state_in(f"{PREFIX}{name}.", energies=[], **about, controlled=bool(better), unresolved=unresolved)
+    keys = [[section.report(energies(name), level.fit, number)] for number, level in enumerate(levels)]
+    for number, level in enumerate(levels):
+        for time, point in level.points.items():
+            section.report(effective_energies(name), point, number, str(time))
+    if name == "pipi":
+        keys = [own + more for own, more in zip(keys, _scattering(section, data, levels, shape), strict=True)]
+    if not levels:
+        section.doubt(DoubtKind.WEAK_SIGNAL, f"{section.scope.prefix}{PREFIX}{name} has no energy: {unresolved}", [])
+        return
+    # Single mesons differ only in their shape, so nothing says that each level has an operator that makes it.
+    threshold = (mesons + _SCALAR) * _lightest(section, levels[0].fit.mean.value, mesons) if mesons > 1 else 0
+    above = [
+        key for own, level in zip(keys[1:], levels[1:], strict=True) if level.fit.mean.value > threshold for key in own
+    ]
+    section.doubt(DoubtKind.MISSED_STATES, "", above)
+    _doubt_the_quarks(section, series, [key for own in keys for key in own])
+
+
+def channels(section: Section) -> None:
+    """The pion comes first, since the others' thresholds need its mass."""
+    for name in sorted(channel_names(section), key=lambda name: name != "pion"):
+        _channel(section, name)
