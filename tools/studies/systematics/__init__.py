@@ -1,0 +1,1 @@
+"""The calibration of the systematic errors of masses and energies."""
