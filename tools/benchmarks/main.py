@@ -7,7 +7,7 @@ import os
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before BLAS loads
 
-from benchmarks import independence, large, prediction, ranks, reading, shapes, starting, timing, variance
+from benchmarks import channels, independence, large, prediction, ranks, reading, shapes, starting, timing, variance
 from flowgc_mpi.backend.allocator import keep_freed_memory
 
 PARTS = (
@@ -17,6 +17,7 @@ PARTS = (
     *(large.large, large.large_ranks),
     *(shapes.short, shapes.defaults),
     *(variance.gains, variance.first_command, variance.equations),
+    *(channels.channels, channels.precision, channels.one_flavour),
 )
 
 
