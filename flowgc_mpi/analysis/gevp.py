@@ -119,11 +119,15 @@ def effective_energies(data: Data, matrices: np.ndarray, vectors: np.ndarray, sh
     return points
 
 
-def level_of(points: dict[int, Mean], shape: Shape) -> Fit:
-    """The model average of effective energies. Its χ² and its times are those of the model with the most weight."""
+def level_of(points: dict[int, Mean], shape: Shape, left_over: float = math.inf) -> Fit:
+    """The model average of effective energies. Its χ² and its times are those of the model with the most weight.
+
+    `left_over` is the lowest energy that is known to have no operator of its own.
+    """
     if len(points) < max(min(_FEWEST_TIMES, len(shape.times)), 2):
         return Fit(reason=LOST if len(shape.times) > 1 else TOO_SHORT)
-    average = plateau_average(points, shape.beta, shape.may_alternate)
+    nearest = left_over - float(np.median([point.value for point in points.values()]))
+    average = plateau_average(points, shape.beta, shape.may_alternate, nearest)
     if average.mean.error is None:
         return Fit(reason=TOO_FEW)
     times = tuple(points)[average.best.used]

@@ -18,6 +18,7 @@ import numpy as np
 from flowgc_mpi.analysis.means import Mean, derived
 
 _LEAST_GAP, _LARGEST_GAP, _GAPS = (0.3, 0.7), 3.0, 8  # to an excited state in units of g, and how many are tried
+_RESOLVED = 0.05  # a smaller gap looks like a constant
 
 
 class Model(NamedTuple):
@@ -49,10 +50,14 @@ class Average(NamedTuple):
         return math.sqrt(self.weights @ (self.values - quoted.value) ** 2 + beyond)
 
 
-def gaps(beta: float, mass: float) -> np.ndarray:
-    """The gaps to try. With light quarks, the least is about the mass of the σ, which any state can gain."""
+def gaps(beta: float, mass: float, nearest: float = math.inf) -> np.ndarray:
+    """The gaps to try. With light quarks, the least is about the mass of the σ, which any state can gain.
+
+    A state that is known to be nearer than that gives its gap as `nearest`.
+    """
     coupling = 1 / math.sqrt(beta)
-    return coupling * np.geomspace(np.clip(1.5 * mass / coupling, *_LEAST_GAP), _LARGEST_GAP, _GAPS)
+    least = min(np.clip(1.5 * mass / coupling, *_LEAST_GAP), max(nearest / coupling, _RESOLVED))
+    return coupling * np.geomspace(least, _LARGEST_GAP, _GAPS)
 
 
 def _covariance(points: Sequence[Mean]) -> tuple[np.ndarray, float]:
@@ -102,10 +107,12 @@ def _in_time(times: np.ndarray, tried: np.ndarray, may_alternate: bool) -> Itera
                     yield Model(slice(first, None), np.column_stack([ones, *excited]), 1 / len(tried))
 
 
-def plateau_average(points: Mapping[int, Mean], beta: float, may_alternate: bool = False) -> Average:
+def plateau_average(
+    points: Mapping[int, Mean], beta: float, may_alternate: bool = False, nearest: float = math.inf
+) -> Average:
     """The average for effective masses by their time: from each first time on, a constant with or without a decay.
 
     Doublers add a decay that alternates in time.
     """
-    tried = gaps(beta, float(np.median([point.value for point in points.values()])))
+    tried = gaps(beta, float(np.median([point.value for point in points.values()])), nearest)
     return averaged(list(points.values()), _in_time(np.array(list(points)), tried, may_alternate))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,7 +13,7 @@ from flowgc_mpi.channels.flavours import Flavour
 from flowgc_mpi.channels.operators import Bilinear, Channel
 from flowgc_mpi.channels.slices import Slices
 from flowgc_mpi.channels.traces import Sums, equations_of_motion, one_point
-from flowgc_mpi.channels.wick import Diagrams, diagrams
+from flowgc_mpi.channels.wick import Diagrams, diagrams, is_local
 
 
 def _folded(values: np.ndarray, sign: int = 1) -> np.ndarray:
@@ -41,7 +42,7 @@ class Matrix:
         self.channel, self._flavours, self._tastes = channel, flavours, tastes
         self._own = [diagrams(operator, None, flavours, tastes) for operator in channel.operators]
 
-    @property
+    @cached_property
     def entries(self) -> list[Diagrams]:
         """The upper triangle of the symmetric part."""
         operators, entries = self.channel.operators, []
@@ -52,13 +53,19 @@ class Matrix:
 
     @property
     def has_loops(self) -> bool:
-        """Whether its quarks can annihilate, which only those of the sea do rightly."""
-        return any(self._own)
+        """Whether its quarks can all annihilate."""
+        return any(all(map(is_local, loops)) for entry in self.entries for loops in entry)
 
     @property
     def has_vacuum(self) -> bool:
         """Whether its operators may have a mean of their own."""
-        return self.has_loops and any(term.conjugation > 0 for term in self.channel.terms)
+        return any(self._own) and any(term.conjugation > 0 for term in self.channel.terms)
+
+    def is_partially_quenched(self, has_sea_quarks: bool) -> bool:
+        """Whether quarks that the sea lacks annihilate, or belong to mesons that meet. No theory has such levels."""
+        named = {name for one in self.channel.bilinears for name in one.names}
+        is_in_sea = has_sea_quarks and all(one.in_sea for one in self._flavours if one.name in named)
+        return not is_in_sea and (self.has_loops or self.channel.mesons > 1)
 
     @property
     def has_alike_mesons(self) -> bool:
@@ -73,7 +80,7 @@ class Matrix:
     @property
     def follows_the_flux(self) -> bool:
         """Whether its loops are nearly linear in the flux, so that the equations of motion can take their noise."""
-        return self.has_loops and not self.has_vacuum and self.channel.mesons == 1
+        return any(self._own) and not self.has_vacuum and self.channel.mesons == 1
 
     def vacuum(self, slices: Slices) -> np.ndarray:
         """The mean of each operator over the slices, (fields, operators)."""

@@ -190,6 +190,10 @@ class Channel:
         """The most bilinears that a term has."""
         return max(len(term.bilinears) for term in self.terms)
 
+    @property
+    def highest_momentum(self) -> int:
+        return max(abs(one.momentum) for one in self.bilinears)
+
     def _fault(self) -> str | None:
         if self.mesons > _MOST_MESONS:
             return f"may be products of at most {_MOST_MESONS} mesons"

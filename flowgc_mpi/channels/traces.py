@@ -12,12 +12,8 @@ import numpy as np
 
 from flowgc_mpi.channels.flavours import Quark
 from flowgc_mpi.channels.slices import Slices
-from flowgc_mpi.channels.wick import Diagrams, Loop, backwards
+from flowgc_mpi.channels.wick import Diagrams, Loop, backwards, is_local
 from flowgc_mpi.fermions.base import adjoint
-
-
-def _is_local(loop: Loop) -> bool:
-    return len({vertex.at_source for vertex in loop}) == 1
 
 
 @cache
@@ -58,7 +54,7 @@ class _Source:
         return self._products[visits]
 
     def trace(self, loop: Loop) -> np.ndarray:
-        if _is_local(loop):
+        if is_local(loop):
             values = self._slices.trace(loop)
             return np.broadcast_to(values[self._time], values.shape) if loop[0].at_source else values
         if len(visits := _visits(loop)) == 2:
@@ -89,8 +85,8 @@ class Sums:
     def __init__(self, wanted: Sequence[Diagrams]) -> None:
         self._count = len(wanted)
         every = [_Product(k, factor, loops) for k, diagrams in enumerate(wanted) for loops, factor in diagrams.items()]
-        self._local = [one for one in every if all(map(_is_local, one.loops))]
-        connected = [one for one in every if not all(map(_is_local, one.loops))]
+        self._local = [one for one in every if all(map(is_local, one.loops))]
+        connected = [one for one in every if not all(map(is_local, one.loops))]
         loops = dict.fromkeys(min(loop, backwards(loop).loop) for one in connected for loop in one.loops)
         places = {loop: k for k, loop in enumerate(loops)}
         self._loops, self._connected = list(loops), []

@@ -29,6 +29,11 @@ Loop: TypeAlias = tuple[Vertex, ...]
 Diagrams: TypeAlias = dict[tuple[Loop, ...], float]  # the factor of each product of traces
 
 
+def is_local(loop: Loop) -> bool:
+    """Whether a loop stays on one time slice."""
+    return len({vertex.at_source for vertex in loop}) == 1
+
+
 def _turned(loop: Loop) -> Loop:
     """A trace can start anywhere, so it is known by the least of its rotations."""
     return min(loop[k:] + loop[:k] for k in range(len(loop)))

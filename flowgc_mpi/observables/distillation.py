@@ -54,7 +54,7 @@ class Distillation:
     def check(self, channel: Channel) -> None:
         if fault := fault_of(channel, self.fermions, self.flavours):
             raise InputError(f"the channel {channel.name} cannot be measured with {self.fermions.name} quarks: {fault}")
-        highest, width = max(abs(one.momentum) for one in channel.bilinears), self.request.size[1]
+        highest, width = channel.highest_momentum, self.request.size[1]
         if highest > min(self.modes // self._zones - 1, width // 2):
             raise InputError(
                 f"the channel {channel.name} has the momentum {highest}, for which {self.modes} of {width} modes are "

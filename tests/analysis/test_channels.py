@@ -27,6 +27,7 @@ def matrices(energies, overlaps, noise=1e-3, constant=0.0, floor=0.0, seed=0):
 
 def analysed(out, name, values, columns=(), signs=None, parameters=(), **settings):
     history = {"size": [T, L], "beta": 4.0} | dict(parameters)
+    out.mkdir(exist_ok=True)
     write_run(out, COUNT, parameters=history, **({} if signs is None else {"sign": signs}))
     stored, key = read_history(out / "history.h5"), f"channels.{name}"
     table = {"step": stored.steps["step"], "plaquette": stored.steps["plaquette"]}
@@ -93,7 +94,7 @@ def test_the_vacuum_is_no_level_and_is_taken_out_of_the_matrix(tmp_path):
 def test_three_pions_that_go_round_the_lattice_do_not_lower_their_level(tmp_path):
     """Of three free pions of mass 0.3, one can run backwards. That term decays like a single pion."""
     values = matrices([0.9, 0.3], [[1, 3 * math.exp(-0.3 * T / 2)]], noise=1e-2)
-    summary = analysed(tmp_path, "three", values, mesons=3)
+    summary = analysed(tmp_path, "three", values, mesons=3, momentum=2)
     assert_covers(summary["channels"]["three"]["energies"][0], 0.9, 1e-3)
     assert summary["fits"]["channels"]["three"]["energies"][0]["range"][1] < T / 4
 
@@ -108,7 +109,7 @@ def scattering(out, momenta, mass=0.3):
     pions = np.concatenate(
         [matrices([pion_energy(2 * math.pi * n / L, mass)], [[1]], seed=n + 1)[..., 0] for n in range(4)], 2
     )
-    return analysed(out, "pipi", values, {"pions": pions}, mesons=2, constant=1)
+    return analysed(out, "pipi", values, {"pions": pions}, mesons=2, constant=1, momentum=len(momenta) - 1)
 
 
 def test_the_phase_shifts_of_particles_with_a_contact_interaction(tmp_path):
@@ -155,3 +156,20 @@ def test_that_calibration_fails_without_the_systematic_error(monkeypatch):
     monkeypatch.setattr(model_average.Average, "systematic_error", lambda *_: 0.0)
     found = spectra.by_estimate("", spectra.pulls_of(spectra.KINDS["Like a pion"], 4))
     assert not all(one.holds for one in found)
+
+
+def test_a_scalar_above_two_pions_needs_their_operators(tmp_path):
+    analysed(tmp_path / "pion", "pion", matrices([0.2], [[1]]))
+    pion = read_history(tmp_path / "pion/history.h5").series
+    for mass in (0.35, 0.45):
+        analysed(out := tmp_path / str(mass), "own", matrices([mass], [[1]]), constant=1, loops=1)
+        write_history(out / "history.h5", read_history(out / "history.h5").extended({}, {}, pion))
+        assert ("missed states" in flowgc_mpi.analyze(out)["doubts"].get("channels/own/energies/0", [])) == (mass > 0.4)
+
+
+def test_on_a_wide_lattice_the_next_pair_of_pions_is_near(tmp_path):
+    """Its gap is far below that of any other excited state, so a plateau that looks flat is still too high."""
+    second = 2 * math.hypot(0.3, 2 * math.pi / 48)
+    values = matrices([0.6, second], [[1, 0.4]], noise=3e-3)
+    summary = analysed(tmp_path, "own", values, parameters={"size": [T, 48]}, mesons=2, constant=1)
+    assert_covers(summary["channels"]["own"]["energies"][0], 0.6, 5e-3)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import takewhile
+from itertools import compress, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +58,9 @@ PION_ENERGIES = _quantity("pipi", "pion_energies", "a·E of one pion")
 
 
 def channel_names(section: Section) -> list[str]:
-    return [name.removeprefix(PREFIX) for name in section.series if name.startswith(PREFIX)]
+    """The pion comes first, since the others need its mass."""
+    names = (name.removeprefix(PREFIX) for name in section.series if name.startswith(PREFIX))
+    return sorted(names, key=lambda name: (name != "pion", name))
 
 
 def controlled_triangles(section: Section, series: Series) -> tuple[Data, np.ndarray] | None:
@@ -89,34 +91,45 @@ def _prepared(matrices: np.ndarray, shape: gevp.Shape) -> np.ndarray:
     return matrices[:, :-1] - matrices[:, 1:] if shape.is_difference else matrices
 
 
-def _lightest(section: Section, lowest: float, mesons: int) -> float:
-    """The pion's mass, or else what a channel's own lowest energy suggests."""
-    known = (section.get(energies("pion"), 0), section.get(PION_ENERGIES, 0), section.get(M_PS))
-    return next((one.mean.value for one in known if one and one.mean.value > 0), lowest / mesons)
+class _Mesons(NamedTuple):
+    """How many mesons a channel's operators have at most, and the mass of the lightest meson."""
 
+    number: int
+    mass: float
 
-def _before_wrapping(points: dict[int, Mean], mass: float, mesons: int, extent: int) -> dict[int, Mean]:
-    """The times before one of several mesons can go round the lattice the other way, as the cosh does not allow for."""
+    @classmethod
+    def of(cls, section: Section, series: Series, points: dict[int, Mean]) -> _Mesons:
+        """Without a pion's mass, the effective energies of the channel's lowest level suggest one."""
+        number, known = series.kind.setting("mesons"), (section.get(energies("pion"), 0), section.get(M_PS))
+        early = points[int(np.clip(section.ensemble.extent // 8, min(points), max(points)))]
+        return cls(number, next((one.mean.value for one in known if one and one.mean.value > 0), early.value / number))
 
-    def is_early(time: int) -> bool:
-        shift = 2 * mass * mesons**2 * math.exp(-mass * (extent - 2 * time - 2))
-        return shift < _NEGLIGIBLE * (points[time].error or 0)
+    def before_wrapping(self, points: dict[int, Mean], extent: int) -> dict[int, Mean]:
+        """The times before one of them can go round the lattice the other way, which a cosh does not allow for."""
 
-    return {time: points[time] for time in takewhile(is_early, points)}
+        def is_early(time: int) -> bool:
+            shift = 2 * self.mass * self.number**2 * math.exp(-self.mass * (extent - 2 * time - 2))
+            return shift < _NEGLIGIBLE * (points[time].error or 0)
+
+        return {time: points[time] for time in takewhile(is_early, points)}
+
+    def free_level(self, momentum: float) -> float:
+        """Their energy if two have opposite momenta."""
+        return (self.number - 2) * self.mass + 2 * math.hypot(self.mass, momentum) if self.number > 1 else math.inf
 
 
 def _levels(
     section: Section, series: Series, data: Data, matrices: np.ndarray, shape: gevp.Shape
 ) -> tuple[list[_Level], str | None]:
     """The levels from the lowest up, and why the next is not known. The highest eigenvector holds all that is left."""
-    name, operators, mesons = series.kind.name.removeprefix(PREFIX), matrices.shape[-1], series.kind.setting("mesons")
+    operators = matrices.shape[-1]
     if len(shape.times) < 2 or is_hot(section.ensemble.definition.size, shape.beta):
         return [], gevp.TOO_SHORT
     if data.rows < FEWEST_SAMPLES:
         return [], TOO_FEW
     basis = gevp.basis_of(data, matrices, shape)
     levels: list[_Level] = []
-    section.state_in(f"{PREFIX}{name}.", gevp_times=list(basis.times), directions=basis.vectors.shape[1])
+    section.state_in(f"{series.kind.name}.", gevp_times=list(basis.times), directions=basis.vectors.shape[1])
     if basis.dependent:
         text = (
             f"the matrix of {section.scope.prefix}{series.kind.name} is nearly singular: {basis.dependent} of its "
@@ -127,15 +140,15 @@ def _levels(
         if count > max(basis.vectors.shape[1] - 1, min(basis.vectors.shape[1], 1)):
             return levels, gevp.LOST
         points = gevp.effective_energies(data, matrices, basis.vectors[:, :count], shape)
-        if points and mesons > 1 and not series.kind.setting("constant"):
-            lowest = (
-                levels[0].fit.mean if levels else points[int(np.clip(shape.extent // 8, min(points), max(points)))]
-            ).value
-            early = _before_wrapping(points, _lightest(section, lowest, mesons), mesons, shape.extent)
-            if len(early) < min(len(points), 3):
+        if not points:
+            return levels, gevp.LOST
+        mesons = _Mesons.of(section, series, levels[0].points if levels else points)
+        if mesons.number > 1 and not shape.is_difference:
+            if len(early := mesons.before_wrapping(points, shape.extent)) < min(len(points), 3):
                 return levels, gevp.TOO_SHORT
             points = early
-        if (fit := gevp.level_of(points, shape)).reason:
+        momentum = 2 * math.pi * (series.kind.setting("momentum") + 1) / section.ensemble.width
+        if (fit := gevp.level_of(points, shape, mesons.free_level(momentum))).reason:
             return levels, fit.reason
         if levels and fit.mean.value - levels[-1].fit.mean.value < 2 * fit.total_error:
             return levels, "it cannot be told from the level below, and needs more measurements"
@@ -146,10 +159,7 @@ def _levels(
 def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.Shape) -> list[list[Key]]:
     """Report the momentum and the phase shift of each level that has them. Returns their keys, by level."""
     width, single = section.ensemble.width, shape._replace(is_difference=False)
-    each = (
-        data.table[f"{PREFIX}pipi.pions"][:, :, k, None, None]
-        for k in range(data.table[f"{PREFIX}pipi.pions"].shape[2])
-    )
+    each = np.moveaxis(data.table[f"{PREFIX}pipi.pions"], 2, 0)[..., None, None]
     fits = (gevp.level_of(gevp.effective_energies(data, one, np.ones((1, 1)), single), single) for one in each)
     pions = list(takewhile(lambda fit: not fit.reason, fits)) if levels else []
     section.state_in(f"{PREFIX}pipi.", momenta=[], phase_shifts=[], pion_energies=[])
@@ -171,13 +181,16 @@ def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.
     return keys
 
 
-def _doubt_the_quarks(section: Section, series: Series, keys: list[Key]) -> None:
-    """Quarks that annihilate, or mesons that exchange a singlet, need the sea to have those quarks."""
-    sea, kind = section.ensemble.theory, series.kind
-    is_other = bool(section.scope.valence) or sea.flavours < (1 if kind.setting("loops") else 2)
-    if keys and is_other and (kind.setting("loops") or kind.setting("mesons") > 1):
-        text = f"{section.scope.prefix}{kind.name} has quarks that the sea lacks, so no theory has its levels"
-        section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, keys)
+def _may_miss_states(section: Section, series: Series, levels: list[_Level]) -> list[bool]:
+    """For each level, whether its operators may miss a state below it.
+
+    Single mesons differ only in their shape, so nothing says that each excited level has an operator that makes it.
+    """
+    mesons, values = _Mesons.of(section, series, levels[0].points), [level.fit.mean.value for level in levels]
+    if mesons.number > 1:
+        return [False] + [value > (mesons.number + _SCALAR) * mesons.mass for value in values[1:]]
+    is_scalar = bool(series.kind.setting("constant"))  # which two pions can make
+    return [is_scalar and values[0] > 2 * mesons.mass] + [True] * len(values[1:])
 
 
 def _channel(section: Section, name: str) -> None:
@@ -186,7 +199,7 @@ def _channel(section: Section, name: str) -> None:
         return
     better = controlled_triangles(section, series)
     data, triangles = better or (plain, plain.table[PREFIX + name])
-    mesons, is_difference, has_loops = map(series.kind.setting, ("mesons", "constant", "loops"))
+    is_difference, has_loops = map(series.kind.setting, ("constant", "loops"))
     may_alternate = has_doublers(section.quarks.fermions)
     shape = gevp.Shape(ensemble.extent, ensemble.theory.beta, bool(is_difference), may_alternate, bool(has_loops))
     matrices = _prepared(unpacked(triangles), shape)
@@ -202,16 +215,13 @@ def _channel(section: Section, name: str) -> None:
     if not levels:
         section.doubt(DoubtKind.WEAK_SIGNAL, f"{section.scope.prefix}{PREFIX}{name} has no energy: {unresolved}", [])
         return
-    # Single mesons differ only in their shape, so nothing says that each level has an operator that makes it.
-    threshold = (mesons + _SCALAR) * _lightest(section, levels[0].fit.mean.value, mesons) if mesons > 1 else 0
-    above = [
-        key for own, level in zip(keys[1:], levels[1:], strict=True) if level.fit.mean.value > threshold for key in own
-    ]
-    section.doubt(DoubtKind.MISSED_STATES, "", above)
-    _doubt_the_quarks(section, series, [key for own in keys for key in own])
+    doubted = compress(keys, _may_miss_states(section, series, levels))
+    section.doubt(DoubtKind.MISSED_STATES, "", [key for own in doubted for key in own])
+    if series.kind.setting("partially_quenched"):
+        text = f"{section.scope.prefix}{PREFIX}{name} has quarks that the sea lacks, so no theory has its levels"
+        section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, [key for own in keys for key in own])
 
 
 def channels(section: Section) -> None:
-    """The pion comes first, since the others' thresholds need its mass."""
-    for name in sorted(channel_names(section), key=lambda name: name != "pion"):
+    for name in channel_names(section):
         _channel(section, name)
