@@ -79,6 +79,11 @@ class Theory:
             )
 
     @property
+    def quarks(self) -> Quarks:
+        """Those of the weight."""
+        return Quarks(self.masses, fermions=self.fermions)
+
+    @property
     def flavours(self) -> int:
         return sum(self.counts)
 

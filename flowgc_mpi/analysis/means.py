@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 UNLIKELY = 1e-4  # a test whose outcome is rarer than this by chance has failed
 LARGEST_SKEWNESS = 0.5  # of a mean. Its pulls are off by a little under half of that.
+ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted
 _COMPARABLE = 12  # rows, from which a replica's own fluctuations say how far its mean may stray
 _ROUNDING = 1e-14
 

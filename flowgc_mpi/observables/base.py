@@ -39,7 +39,7 @@ class Request(NamedTuple):
     @property
     def has_sea_quarks(self) -> bool:
         """Whether the quarks that are measured are those of the weight."""
-        return self.sea is not None and self.quarks == Quarks(self.sea.masses, fermions=self.sea.fermions)
+        return self.sea is not None and self.quarks == self.sea.quarks
 
     @property
     def has_propagators(self) -> bool:

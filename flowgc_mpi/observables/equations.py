@@ -25,7 +25,7 @@ from flowgc_mpi.lattice.gauge import plaquette_angles
 from flowgc_mpi.lattice.geometry import Pair
 from flowgc_mpi.observables.base import Fields, Observable
 from flowgc_mpi.tables import Table
-from flowgc_mpi.theory import Quarks, Theory
+from flowgc_mpi.theory import Theory
 
 
 class Shells(NamedTuple):
@@ -52,7 +52,7 @@ def shells_of(size: Pair, beta: float) -> Shells:
 
 def quark_force(fields: Fields, sea: Theory) -> Array:
     """The quarks' part of ∇ ln|w|, (fields, 2, T0, T1). It shares a measurement's factorisations."""
-    known = fields.operators if fields.quarks == Quarks(sea.masses, fermions=sea.fermions) else []
+    known = fields.operators if fields.quarks == sea.quarks else []
     force = 0 * fields.links
     for place, (m0, power) in enumerate(zip(sea.operators.masses, sea.powers, strict=True)):
         operator = (

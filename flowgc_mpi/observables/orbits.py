@@ -29,7 +29,7 @@ from flowgc_mpi.lattice.gauge import plaquette_and_charge
 from flowgc_mpi.lattice.geometry import BOUNDARIES
 from flowgc_mpi.observables.base import Fields, Observable, Request
 from flowgc_mpi.tables import Table, as_table
-from flowgc_mpi.theory import Quarks, Theory
+from flowgc_mpi.theory import Theory
 
 _SITES_AT_ONCE = 1 << 15
 _CONDENSATE = 0.16  # of one massless flavour, in units of g
@@ -149,7 +149,7 @@ class Orbits(Observable):
         sea, known, condensates = self._sea, np.zeros((len(links), 0)), np.zeros((len(links), 0))
         if self.uses_quarks:
             values, condensates = self._around_masses(lattice, links)
-            known = values if self.quarks == Quarks(sea.masses, fermions=sea.fermions) else known
+            known = values if self.quarks == sea.quarks else known
         others = Operators(sea.fermions, sea.operators.masses[known.shape[1] :])
         values = np.hstack([known, log_dets(lattice, links, others, self.request.window)])
         plaquettes, charges = plaquette_and_charge(lattice, links)

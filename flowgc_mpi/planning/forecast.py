@@ -8,6 +8,7 @@ from itertools import product
 from typing import NamedTuple
 
 from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.fermions.critical import critical_mass
 from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.fermions.square_sides import AIM, FEWEST_ACROSS, rounded_up
 from flowgc_mpi.joins.walk import frame_of
@@ -16,7 +17,7 @@ from flowgc_mpi.lattice.geometry import Pair, as_pair
 from flowgc_mpi.observables.windows import LEAST_WAVELENGTHS
 from flowgc_mpi.parameters.methods import Changes
 from flowgc_mpi.parameters.parameters import SMALLEST_FOR_SQUARES
-from flowgc_mpi.planning.masses import USUAL_PION, critical_mass, lightest_pion
+from flowgc_mpi.planning.masses import USUAL_PION, lightest_pion
 from flowgc_mpi.theory import Quarks, Theory
 
 PAPER_A, PAPER_B = 0.0030, 2.4062

@@ -22,7 +22,7 @@ from scipy.optimize import brentq
 from tabulation import table, with_uncertainty
 
 import flowgc_mpi
-from flowgc_mpi.planning.masses import critical_mass
+from flowgc_mpi.fermions.critical import critical_mass
 from flowgc_mpi.views.plots import save_figure
 from studies.campaign import finish_all, parse_options
 

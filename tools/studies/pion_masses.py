@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from itertools import product
 
 import flowgc_mpi as fg
-from flowgc_mpi.planning.masses import critical_mass
+from flowgc_mpi.fermions.critical import critical_mass
 
 _BETAS = (1, 2, 4, 8, 16, 32)
 _QUARK_MASSES = (0.05, 0.12, 0.3, 0.7, 1.5, 2.8)  # m/g

@@ -15,12 +15,11 @@ from flowgc_mpi.analysis.estimates import Estimate
 from flowgc_mpi.analysis.estimators.cost import cost_of
 from flowgc_mpi.analysis.estimators.steps import CHARGE_SQUARED
 from flowgc_mpi.analysis.lags import interleaving_lag
-from flowgc_mpi.analysis.means import UNLIKELY, plain_mean, ratio_of
+from flowgc_mpi.analysis.means import ENOUGH_TIMES, UNLIKELY, plain_mean, ratio_of
 from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
 from flowgc_mpi.lattice.geometry import is_hot
 
-ENOUGH_TIMES = 50  # autocorrelation times in a run whose errors can be trusted
 _ENOUGH_STEPS, _ENOUGH_CHANGES = 100, 20
 _STRETCHES = 8  # into which a run is cut to look for a drift
 

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flowgc_mpi.analysis.checks.chain import ENOUGH_TIMES, main_estimates
+from flowgc_mpi.analysis.checks.chain import main_estimates
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin
 from flowgc_mpi.analysis.estimators.steps import ACCEPTANCE, CHARGE_SQUARED, SIGN, VARIANCE, predicted_acceptance
-from flowgc_mpi.analysis.means import LARGEST_SKEWNESS
+from flowgc_mpi.analysis.means import ENOUGH_TIMES, LARGEST_SKEWNESS
 from flowgc_mpi.analysis.section import Analysis
 
 _ENOUGH_EVENTS = 10  # independent ones

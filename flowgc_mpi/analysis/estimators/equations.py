@@ -15,12 +15,11 @@ from flowgc_mpi.analysis.ensemble import Ensemble, remembered
 from flowgc_mpi.analysis.estimators.cost import cost_of
 from flowgc_mpi.analysis.estimators.weights import heavy_weights
 from flowgc_mpi.analysis.estimators.windows import over_translations
-from flowgc_mpi.analysis.means import UNLIKELY, Mean
+from flowgc_mpi.analysis.means import ENOUGH_TIMES, UNLIKELY, Mean
 from flowgc_mpi.analysis.section import Analysis, Section
 from flowgc_mpi.observables.equations import shells_of
 
 _FEWEST_SPARE = 4  # independent fields beyond the number of equations
-_LONG_CHAIN = 50  # autocorrelation times
 _GROSS = 7  # a single field's pull. Its tail is that of a Gaussian of width 1.3 or less.
 _PULL_WIDTH = 1.3
 
@@ -57,7 +56,7 @@ def _over_fields(ensemble: Ensemble, data: Data) -> float | None:
     least_variances = shells.variance.sum(axis=0)[filled] * data.mean("plaquette").value ** 2
     # A short chain hides the equations' own autocorrelation, so that of its slowest gauge observable counts.
     slowest = max(time.value or 0.5 for name, time in cost_of(ensemble).times.items() if name != "charge")
-    least_tau = max(slowest * data.rows / steps, 0.5) if steps < _LONG_CHAIN * slowest else 0.5
+    least_tau = max(slowest * data.rows / steps, 0.5) if steps < ENOUGH_TIMES * slowest else 0.5
     return _hotelling(means, least_variances, data.rows, least_tau)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from flowgc_mpi.analysis.chains import FEWEST_SAMPLES
 from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
-from flowgc_mpi.analysis.ensemble import Ensemble
+from flowgc_mpi.analysis.ensemble import Ensemble, remembered
 from flowgc_mpi.analysis.estimates import Key, Origin, Quantity
 from flowgc_mpi.analysis.estimators.charges import FOURTH_CUMULANT, PROBABILITY, cumulant
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
@@ -26,8 +26,8 @@ from flowgc_mpi.analysis.estimators.theta import (
     sines,
     versines,
 )
-from flowgc_mpi.analysis.estimators.weights import LARGEST_SKEWNESS, is_small_weight, lognormal_needs
-from flowgc_mpi.analysis.means import UNKNOWN, Mean, ratio_of
+from flowgc_mpi.analysis.estimators.weights import is_small_weight, lognormal_needs
+from flowgc_mpi.analysis.means import LARGEST_SKEWNESS, UNKNOWN, Mean, ratio_of
 from flowgc_mpi.analysis.section import Analysis, Section
 from flowgc_mpi.observables.orbits import Orbits
 from flowgc_mpi.tables import Series
@@ -56,15 +56,19 @@ def _controlled_orbits(ensemble: Ensemble, series: Series) -> Data:
     return data._replace(table=data.table | columns) if after and before and after < _WORTHWHILE * before else data
 
 
+@remembered
+def _known_orbits(_: Ensemble) -> dict[Hashable, Data]:
+    """The controlled orbits of each series. They do not depend on θ, so a scan makes them once."""
+    return {}
+
+
 class Sums:
     """The orbits of an ensemble at one θ. A column has a sum for each |Q|, and the signs are in those sums."""
 
     def __init__(self, section: Section, series: Series) -> None:
-        self.section, self.theta, self.data = (
-            section,
-            section.scope.theta or 0,
-            _controlled_orbits(section.ensemble, series),
-        )
+        if series.key not in (known := _known_orbits(section.ensemble)):
+            known[series.key] = _controlled_orbits(section.ensemble, series)
+        self.section, self.theta, self.data = section, section.scope.theta or 0, known[series.key]
         self.weights = self.data.table["orbit_weights"]
         self.plain = section.ensemble.data(series).table  # without control variates
         self.charges = np.arange(self.weights.shape[1])
