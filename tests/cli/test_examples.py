@@ -20,5 +20,5 @@ def test_an_example_ends_after_ctrl_c_and_prints_no_result(tmp_path, monkeypatch
     monkeypatch.setattr(sys, "argv", [name])
     monkeypatch.chdir(tmp_path)
     with pytest.raises(SystemExit, match="Stopped by SIGINT"):
-        runpy.run_path(ROOT / f"examples/{name}.py")
+        runpy.run_path(f"{ROOT}/examples/{name}.py")
     assert len(runs) == 1 and not capsys.readouterr().out

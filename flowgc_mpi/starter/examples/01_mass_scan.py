@@ -5,6 +5,7 @@ usage: python 01_mass_scan.py [STEPS]
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import flowgc_mpi as fg
@@ -41,3 +42,9 @@ values, errors = (np.array([result[key] for result in results]) for key in ("val
 gradient = np.array([offset / slope**2, -1 / slope])
 chi_squared = (((values - slope * np.array(masses) - offset) / errors) ** 2).sum()
 print(f"m_c = {-offset / slope:.4f} ± {np.sqrt(gradient @ covariance @ gradient):.4f}, χ²/dof = {chi_squared:.1f}/2")
+
+figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
+axes.errorbar(masses, values, errors, fmt="o")
+axes.plot([-offset / slope, max(masses)], [0, slope * max(masses) + offset])
+axes.set(xlabel="$m_0$", ylabel=r"$am_\mathrm{PCAC}$", ylim=0)
+figure.savefig("01_mass_scan.png")

@@ -5,6 +5,7 @@ usage: python 02_training_set.py [STEPS]
 
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
@@ -38,3 +39,10 @@ angles = time + space.roll(-1, 1) - time.roll(-1, 2) - space
 charges = (torch.atan2(angles.sin(), angles.cos()).sum((1, 2)) / (2 * np.pi)).round()
 loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(links, charges), batch_size=64, shuffle=True)
 print(f"{len(links)} fields, one in {thin}, in {len(loader)} batches; ⟨Q²⟩ = {charges.square().mean():.2f}")
+
+figure, panels = plt.subplots(1, 4, figsize=(9, 2.6), layout="constrained")
+for axes, flux, charge in zip(panels, angles.sin(), charges, strict=False):
+    image = axes.imshow(flux, cmap="RdBu", vmin=-1, vmax=1)
+    axes.set(title=f"$Q = {int(charge)}$", xticks=[], yticks=[])
+figure.colorbar(image, label=r"$\sin\theta_P$")
+figure.savefig("02_training_set.png")

@@ -1,5 +1,6 @@
 """The Dirac operator on a field of uniform flux, where the index theorem can be seen. A few seconds."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.sparse.linalg import eigs
 
@@ -24,3 +25,10 @@ real = low[abs(low.imag) < 1e-8].real
 diagonal = dirac.diagonal()
 print(f"real modes: {len(real)}; λ·|tr γ5 D⁻¹| = {real.mean() * abs((diagonal[0, 0] - diagonal[1, 1]).sum()):.2f}")
 print(f"the largest force on a link: {abs(dirac.force()).max():.1e}")
+
+figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
+eigenvalues = dirac.eigenvalues(6 * charge)
+axes.plot(eigenvalues, "o")
+axes.axhline(0, color="grey", linewidth=0.5)
+axes.set(xticks=[], ylabel=r"eigenvalues of $\gamma_5 D$", title=f"$Q = {charge}$ gives {len(real)} modes near zero")
+figure.savefig("03_dirac_operator.png")

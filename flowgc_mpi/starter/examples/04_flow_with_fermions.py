@@ -6,6 +6,7 @@ usage: python 04_flow_with_fermions.py [STEPS]
 import math
 import sys
 
+import matplotlib.pyplot as plt
 import torch
 
 import flowgc_mpi as fg
@@ -46,6 +47,7 @@ class Layer(torch.nn.Module):
 
 layers = torch.nn.ModuleList(Layer(mu, offset) for mu in (0, 1) for offset in range(4)).double()
 optimiser = torch.optim.Adam(layers.parameters(), 0.01)
+losses = []
 for step in range(steps + 1):
     links = 2 * math.pi * torch.rand(batch, 2, size, size, dtype=torch.float64)
     log_q = 0
@@ -57,6 +59,12 @@ for step in range(steps + 1):
     optimiser.zero_grad()
     loss.backward()
     optimiser.step()
+    losses.append(loss.item())
     if step % max(steps // 4, 1) == 0:
         weights = torch.softmax((log_p - log_q).detach(), 0)
         print(f"step {step}: loss {loss.item():.2f}, effective sample size {1 / (batch * weights.square().sum()):.2f}")
+
+figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
+axes.plot(losses)
+axes.set(xlabel="gradient step", ylabel="loss")
+figure.savefig("04_flow_with_fermions.png")

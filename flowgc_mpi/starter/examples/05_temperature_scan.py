@@ -13,6 +13,7 @@ usage: python 05_temperature_scan.py [STEPS]
 import math
 import sys
 
+import matplotlib.pyplot as plt
 import numpy as np
 from scipy.integrate import quad
 
@@ -52,6 +53,7 @@ for seed, (size, (theirs, their_error)) in enumerate(HIP.items(), 1):
     )
 
 lines.append("\nβ    T/g     m/g = 0.05        m/g = 0.1         m = 0             exact")
+points = {}
 for beta, size in STAGGERED:
     g, extent = 1 / math.sqrt(beta), size[0]
     theory = {"beta": beta, "fermions": "staggered", "flavours": 1}
@@ -59,7 +61,18 @@ for beta, size in STAGGERED:
         measured("condensate_subtracted", 10 * extent + k, size, m0=mass * g, **theory) / g
         for k, mass in enumerate(MASSES)
     )
+    for mass, point in zip(MASSES, (light, heavy), strict=True):
+        points.setdefault(f"β = {beta:g}, m/g = {mass}", []).append((1 / (extent * g), *point))
     massless = (2 * light[0] - heavy[0], math.hypot(2 * light[1], heavy[1]))
     cells = "".join(f"{value:.4f} ± {error:.4f}   " for value, error in (light, heavy, massless))
     lines.append(f"{beta:<5g}{1 / (extent * g):<8g}{cells}{sachs_wipf(extent * g):.4f}")
 print(*lines, sep="\n")
+
+figure, axes = plt.subplots(figsize=(6, 3.5), layout="constrained")
+temperatures = np.linspace(0.1, 1, 50)
+axes.plot(temperatures, [sachs_wipf(1 / temperature) for temperature in temperatures], "k", label="exact, m = 0")
+for label, rows in points.items():
+    axes.errorbar(*zip(*rows, strict=True), fmt="o", label=label)
+axes.set(xlabel="$T/g$", ylabel="subtracted condensate / $g$")
+axes.legend()
+figure.savefig("05_temperature_scan.png")
