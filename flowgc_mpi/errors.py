@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+# The closing line under an error, or under the warnings of a command.
+WHAT_TO_DO = "The manual's page docs/warnings.md says what to do."
+
 
 class FlowgcError(Exception):
     """A failure with a known cause.

@@ -1,4 +1,4 @@
-"""Reasons not to trust an estimate. docs/analysis.md says when each is raised."""
+"""Reasons not to trust an estimate. docs/warnings.md says what to do about each."""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from flowgc_mpi.cli.output import Output
-from flowgc_mpi.errors import FlowgcError
+from flowgc_mpi.errors import WHAT_TO_DO, FlowgcError
 from flowgc_mpi.libraries import shadowing_folder
 from flowgc_mpi.parallel.launcher import detect_launch, is_first_process
 from flowgc_mpi.parallel.signals import listening
@@ -22,10 +22,14 @@ _STOPPABLE = ("run", "train")
 
 
 class _Messages(logging.Handler):
+    has_warned = False
+
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        tqdm.write(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage(), sys.stderr)
+        is_warning = record.levelno >= logging.WARNING
+        self.has_warned |= is_warning
+        tqdm.write(("warning: " if is_warning else "") + record.getMessage(), sys.stderr)
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
@@ -60,10 +64,13 @@ def execute(arguments: Sequence[str]) -> int:
     log.setLevel(logging.INFO)
     log.addHandler(handler)
     try:
-        return _dispatch(arguments)
+        status = _dispatch(arguments)
+        if handler.has_warned and is_first_process():
+            print(WHAT_TO_DO, file=sys.stderr)
+        return status
     except FlowgcError as error:
         if is_first_process():
-            print(f"flowgc: error: {error}", file=sys.stderr, flush=True)
+            print(f"flowgc: error: {error}\n{WHAT_TO_DO}", file=sys.stderr, flush=True)
         return error.exit_status
     except ImportError as error:
         if not (folder := shadowing_folder(error)):

@@ -18,6 +18,7 @@ from flowgc_mpi.analysis.estimators.weights import effective_count
 from flowgc_mpi.analysis.fits import Fit
 from flowgc_mpi.analysis.means import Uncertain
 from flowgc_mpi.analysis.section import Analysis, Section
+from flowgc_mpi.errors import WHAT_TO_DO
 from flowgc_mpi.observables.channels import PREFIX
 from flowgc_mpi.views.table import table
 
@@ -195,8 +196,10 @@ def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
         warnings.insert(
             0, "  A second error is systematic: it covers excited states, but not the spacing or the volume."
         )
-    if any(" !" in part for part in parts):
+    if is_marked := any(" !" in part for part in parts):
         warnings.insert(0, _legend(analysis))
+    if is_marked or analysis.warnings:
+        warnings.append(WHAT_TO_DO)
     last = filter(
         None,
         [settings and f"  settings: {settings}", _cost(cost_of(analysis.ensemble)), _equations(analysis), *warnings],
