@@ -127,7 +127,10 @@ def _as_obs(analysis: Analysis, key: Key) -> Any:
 
 
 class StoredRun:
-    """A run as `analyze` reads it, at the time at which it was loaded. Its arrays hold the replicas in turn."""
+    """A run as `analyze` reads it, at the time at which it was loaded. Its arrays hold the replicas in turn.
+
+    `names` lists its columns and observables, and `parameters` is what defines its chain.
+    """
 
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble, self._columns = ensemble, _columns(ensemble)

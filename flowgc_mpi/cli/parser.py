@@ -72,7 +72,7 @@ def _describe_analyze(analyze: _Parser) -> None:
     )
     analyze.add_argument("--discard", type=int, default=0, metavar="N", help="leave out the first N steps")
     analyze.add_argument("--fit-range", **times, help="the times of the plateaus of the pion and the PCAC mass")
-    analyze.add_argument("--eta-fit-range", **times, help="those of the η; by default as far as it has a signal")
+    analyze.add_argument("--eta-fit-range", **times, help="the times of the η's fits; by default they follow from β")
     analyze.add_argument("--theta", type=float, metavar="ANGLE", help="also reweight to this vacuum angle, in radians")
     analyze.add_argument("--theta-scan", metavar="N", help="also reweight to each of θ = π/N, 2π/N, …, π")
     analyze.add_argument("--sectors", action="store_true", help="also print P(Q) and the observables in each sector")
@@ -100,7 +100,7 @@ def _describe_plan(plan: _Parser) -> None:
     plan.add_argument("--ranks", default=1, metavar="N", help="the ranks that one chain is to use (default: 1)")
 
 
-def _build_parser() -> _Parser:
+def build_parser() -> _Parser:
     parser = _Parser(prog="flowgc", description="Ensembles of the lattice Schwinger model, and their measurement.")
     parser.add_argument("--version", action="version", version=f"flowgc_mpi {VERSION}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -129,7 +129,7 @@ def _build_parser() -> _Parser:
     importing.add_hints(index=False)
     export = command(commands.export)
     export.add_argument("source", metavar="FILE|OUT", help="one field, or a run's folder for all its saved fields")
-    export.add_argument("target", metavar="NEW.npy|NEW.npz")
+    export.add_argument("target", metavar="NEW.npy|NEW.npz", help="the file to write")
     export.add_argument("--thin", default=1, metavar="N", help="take every Nth saved field of each replica")
     export.add_hints()
     command(commands.verify).add_argument("out", metavar="OUT", help="a run's folder")
@@ -156,7 +156,7 @@ def _with_numbers_attached(arguments: Sequence[str]) -> list[str]:
 def parse(arguments: Sequence[str], speaks: bool) -> argparse.Namespace:
     """The parsed arguments. Only the rank that `speaks` prints help."""
     with nullcontext() if speaks else redirect_stdout(io.StringIO()):
-        options, unknown = _build_parser().parse_known_args(_with_numbers_attached(arguments))
+        options, unknown = build_parser().parse_known_args(_with_numbers_attached(arguments))
     if unknown:
         word = unknown[0].partition("=")[0]
         hint = f". Did you mean {suggestion(word, options.parser.flags)}?" if word.startswith("-") else "."

@@ -125,7 +125,7 @@ class Dirac:
     @property
     @uncompiled
     def log_det(self) -> float | Tensor:
-        """ln|det D|: a float, or a tensor if Torch follows the links or the mass."""
+        """ln|det D|, as a float, or as a tensor if Torch follows the links or the mass."""
         if self._tracked:
             from flowgc_mpi.fermions import autograd
 

@@ -1,7 +1,13 @@
 """A large field, measured square by square in O(V). docs/large.md has the method.
 
 Each square is the core of a window that reaches half a side further. The window is closed to a torus, whose seam is
-too far away to be felt. Every column has one value for each core, so that the analysis can average over translations.
+too far away to be felt. Every column has one value for each core, so that the analysis can average over translations:
+
+    sites, plaquettes   the core's volume, and its ⟨cos θ_P⟩
+    susceptibility      the mean of q(x)·Σ q(y), over y within a quarter of the side, with q = wrap(θ_P)/2π
+    equation            the mean of a local equation of motion
+    condensate          for each mass, without noise
+    pseudoscalar        for each mass, up to half the side, from walls as wide as the core
 """
 
 from __future__ import annotations

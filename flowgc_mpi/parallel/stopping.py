@@ -18,7 +18,7 @@ _FIRST_INTERVAL = 1.0
 
 
 class Outcome(NamedTuple):
-    """How far a job came. `stopped_by` is None when it is complete."""
+    """The `out`, the last `step` and the `status` of a job. `stopped_by` is None when the job is complete."""
 
     out: Path
     step: int

@@ -168,13 +168,15 @@ class RunOptions(ObservableOptions, TheoryOptions):
     thermalize: int = basic_option(o.integer(0), 100, "N", "steps that tune the algorithm and are not recorded")
     steps: int = job_option(o.integer(0), 1000, "N", "the total of production steps")
     seed: int | None = basic_option(
-        o.integer(0, 2**63 - 1), None, "N", "of the random numbers; drawn and recorded if absent"
+        o.integer(0, 2**63 - 1), None, "N", "the seed of the random numbers; drawn and recorded if absent"
     )
     replicas: int | None = job_option(o.integer(1, 10**4), None, "N", "independent chains, each in a folder under out")
     out: str = job_option(o.text, None, "FOLDER", "the run's folder; by default one in runs/, named after the physics")
     save_every: int = job_option(o.integer(0), 100, "N", "steps between saved fields; 0 saves none")
     fields_per_file: int = job_option(o.integer(1, 10**7), 1, "N", "the most saved fields that one file holds")
-    measure_every: int = job_option(o.integer(0), 0, "N", "steps between measurements; 0 makes none")
+    measure_every: int = job_option(
+        o.integer(0), 0, "N", "steps between measurements; 0 is none, or 10 with an extra observable"
+    )
     start: str | Path | np.ndarray | StartField = basic_option(
         _start, "quenched", "FIELD", "quenched, hot, cold, or a file"
     )
@@ -207,7 +209,7 @@ class RunOptions(ObservableOptions, TheoryOptions):
         o.several(o.real(), (6,), "six finite numbers"),
         None,
         "C11,C21,C22,C31,C32,C33",
-        "the levels' starting coefficients",
+        "the levels' starting coefficients; sweep and gc2 use only the first",
     )
     tune: bool = basic_option(
         o.switch, True, "true|false", "whether thermalisation tunes the coefficients and the integrator"
@@ -233,7 +235,7 @@ class RunOptions(ObservableOptions, TheoryOptions):
         o.integer(2), None, "l", "the side of those squares; chosen if absent", lambda p: p.may_use_squares and p.square
     )
     hmc_every: int = method_option(o.integer(0), 0, "N", "add an HMC trajectory to every Nth step of flowgc or sweep")
-    trajectory_length: float = method_option(o.real(0), 1.0, "T", "of HMC")
+    trajectory_length: float = method_option(o.real(0), 1.0, "T", "the length of an HMC trajectory")
     md_steps: int | None = method_option(
         o.integer(1, 10**5), None, "N", "integrator steps in a trajectory; tuned if absent"
     )

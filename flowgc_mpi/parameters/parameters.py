@@ -66,7 +66,7 @@ def theory_of(options: Any, size: Any) -> tuple[Any, Theory]:
 @o.documented
 @dataclass(frozen=True, kw_only=True)
 class Parameters(RunOptions):
-    """The parameters of `run`, checked on construction. docs/running.md describes each. `kappa` is turned into `m0`.
+    """The parameters of `run`, checked on construction. `kappa` is turned into `m0`.
 
     Args:
         **options

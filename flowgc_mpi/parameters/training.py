@@ -17,7 +17,7 @@ from flowgc_mpi.parameters.options import Recorded, job_option, option
 @o.documented
 @dataclass(frozen=True, kw_only=True)
 class TrainingParameters:
-    """The parameters of `train`, checked on construction. docs/flows.md describes each.
+    """The parameters of `train`, checked on construction.
 
     Args:
         **options
@@ -26,7 +26,7 @@ class TrainingParameters:
         >>> parameters = flowgc_mpi.TrainingParameters(beta=6.28, domain=8, out="model.safetensors")
     """
 
-    beta: float = option(BETA, None, "B", "the coupling of level 1, about the ensemble's β + 0.28")
+    beta: float = option(BETA, None, "B", "the coupling of level 1, about the ensemble's β + 0.14·Nf")
     out: str = job_option(o.text, None, "FILE", "the model file to write")
     domain: int = option(DOMAIN, 8, "l", "the side of the domain")
     layers: int = option(o.integer(1, 1024), 16, "N", "coupling layers")
@@ -34,7 +34,7 @@ class TrainingParameters:
         o.several(o.integer(1, 1024), range(1, 9), "one to eight widths, such as 8,8"), (8, 8), "N,N", "hidden channels"
     )
     kernel: int = option(o.integer(1, 7), 3, "N", "the odd side of the convolutions")
-    knots: int = option(o.integer(4, 1024), 48, "N", "of each spline")
+    knots: int = option(o.integer(4, 1024), 48, "N", "the knots of each spline; take about 16·√β")
     masks: str = option(o.choice("standard", "diagonal"), "standard", "NAME", "standard or diagonal")
     start: str = option(
         o.text, "guided", "START", "guided, identity, or a model file, whose architecture is then taken"
@@ -43,8 +43,8 @@ class TrainingParameters:
     eras: int = option(o.integer(0), 10, "N", "eras inside frozen boundaries")
     epochs: int = option(o.integer(1), 100, "N", "gradient steps in an era")
     batch: int = option(o.integer(1, 2**20), 128, "N", "draws in a gradient step, over all ranks")
-    learning_rate: float = option(o.real(0), 5e-3, "RATE", "at its peak")
-    seed: int = option(o.integer(0, 2**63 - 1), 0, "N", "of the weights and the draws")
+    learning_rate: float = option(o.real(0), 5e-3, "RATE", "the peak of Adam's learning rate")
+    seed: int = option(o.integer(0, 2**63 - 1), 0, "N", "the seed of the weights and the draws")
     max_time: float | None = job_option(
         o.duration, None, "TIME", "stop with a checkpoint after 90 (seconds), 30m, 12h, …"
     )

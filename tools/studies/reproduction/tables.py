@@ -71,7 +71,7 @@ def partial_renewal(results: Results) -> str:
 
 
 def coefficients(results: Results) -> str:
-    """The paper's δβ in terms of the coefficients; docs/reproduction.md gives the reasoning."""
+    """The paper's δβ in terms of the coefficients; docs/reproduction.md gives the matching."""
 
     def shifts(beta: float) -> list[float]:
         c11, c21, c22, c31, c32, c33 = results[f"flowgc_{beta:g}"]["settings"].values()
