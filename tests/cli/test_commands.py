@@ -76,9 +76,8 @@ def test_a_command_without_what_it_needs_is_refused(flowgc, arguments):
     assert_refused(flowgc(*arguments))
 
 
-def test_the_public_names_exist_and_are_in_the_manual():
-    text = (ROOT / "docs/api.md").read_text()
-    assert all(getattr(flowgc_mpi, name).__doc__ and f"`{name}" in text for name in flowgc_mpi.__all__)
+def test_the_public_names_have_docstrings_for_the_manual():
+    assert all("Example:" in getattr(flowgc_mpi, name).__doc__ for name in flowgc_mpi.__all__)
 
 
 def test_imports_point_down_the_layers():

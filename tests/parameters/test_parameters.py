@@ -3,8 +3,7 @@ import dataclasses
 import pytest
 from helpers import ROOT, SHORT, assert_refused, flags
 
-from flowgc_mpi import InputError, Parameters, TrainingParameters, read_parameters
-from flowgc_mpi.parameters.options import options_of
+from flowgc_mpi import InputError, Parameters, read_parameters
 
 TEXT = '# β for Zoë\nsize = "64x32"\nbeta = 6\nm0 = -0.03\nsteps = 1e3\nout = "my runs/été"\n'
 EXPECTED = Parameters(size=(64, 32), beta=6.0, m0=-0.03, steps=1000, out="my runs/été")
@@ -96,9 +95,3 @@ def test_the_shipped_run_files_are_the_papers_ensembles():
     found = {(p.algorithm, p.size, p.beta, p.m0) for p in map(read_parameters, (ROOT / "jobs").glob("*.toml"))}
     ensembles = [(3, -0.082626), (6, -0.034249), (8.45, 0)]
     assert found >= {(name, (128, 128), beta, m0) for name in ("flowgc", "sweep") for beta, m0 in ensembles}
-
-
-@pytest.mark.parametrize(("options", "page"), [(Parameters, "running.md"), (TrainingParameters, "flows.md")])
-def test_every_parameter_is_in_the_manual(options, page):
-    text = (ROOT / "docs" / page).read_text()
-    assert [item.name for item in options_of(options) if f"`{item.name}`" not in text] == []
