@@ -13,7 +13,7 @@ from development.manual import ROOT, STARTER
 
 PICTURES = ROOT / "docs/gallery"
 _LARGEST = (900, 600)  # pixels
-_COLOURS = 64
+_COLOURS = 256
 _INTRODUCTION = """# Gallery
 
 `flowgc init DIR` writes all these files. The notebooks are scripts in the percent format, which editors and Jupytext
