@@ -26,8 +26,10 @@ def _checked_range(name: str, times: Any, extent: int) -> FitRange | None:
     if times is None:
         return None
     is_pair = np.shape(times) == (2,) and all(isinstance(time, numbers.Integral) for time in times)
+    if extent < 4:
+        raise InputError(f"a lattice of {extent} time slices is too short for any {name}")
     if not is_pair or not 1 <= times[0] <= times[1] < extent // 2:
-        raise InputError(f"the {name} must be two ascending times from 1 to {extent // 2 - 1}")
+        raise InputError(f"the {name} must be two ascending times from 1 to {extent // 2 - 1}, which may be equal")
     return int(times[0]), int(times[1])
 
 

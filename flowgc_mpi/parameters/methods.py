@@ -175,6 +175,8 @@ class SweepMethod(Method):
         if p.flow == "tree" and not p.gaps and p.tiles == (1, 1):
             yield Sides(domain_for(p.size, p.theory), gaps=False)
         yield from (Sides(side, gaps=p.flow != "tree") for side in square_sides(p.size, p.beta))
+        if p.flow == "tree":  # tiles on a lattice that is too short for a square
+            yield Sides((min(p.size[0], PAPER_DOMAIN), min(p.size[1], PAPER_DOMAIN)), gaps=False)
 
     def size_rule(self, p: Layout) -> tuple[Pair, Pair, str]:
         both = list(zip(p.tiles, as_pair(p.domain), strict=True))

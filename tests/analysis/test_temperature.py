@@ -6,6 +6,7 @@ import dense
 import numpy as np
 import pytest
 import reference
+from analysis.synthetic import correlated, write_run
 from helpers import CHOSEN, DOMAIN_WALL, history, run_short
 
 import flowgc_mpi as fg
@@ -68,3 +69,18 @@ def test_a_hot_run_has_its_condensate_and_polyakov_loop_and_no_masses(flowgc, tm
 def test_a_fit_range_asks_for_the_masses(tmp_path):
     out = run_short(tmp_path, size=(8, 16), measure_every=1).out
     assert fg.analyze(out, fit_range=(2, 3))["m_ps"]["value"] > 0
+
+
+@pytest.mark.parametrize("is_measured", [True, False])
+def test_a_few_steps_with_a_polyakov_loop_do_not_give_its_time(tmp_path, is_measured):
+    """A run of an earlier release has the column only in the steps that were added since."""
+    loop = correlated(2000, 0.8)
+    series = {"polyakov_loop": {"step": np.arange(1, 2001), "polyakov_loop": loop + 0j}} if is_measured else {}
+    column = np.where(np.arange(2000) < 1988, np.nan, loop)
+    write_run(tmp_path, 2000, parameters={"size": [4, 16]}, series=series, polyakov=column)
+    found = fg.analyze(tmp_path)["autocorrelation_times"]["polyakov_loop"]["value"]
+    assert found == (pytest.approx(4.5, rel=0.3) if is_measured else None)
+
+
+def test_tiles_on_a_short_lattice_need_no_domain():
+    assert fg.Parameters(size=(4, 64), beta=2, m0=0.1, tiles=(1, 2)).domain == (4, 8)
