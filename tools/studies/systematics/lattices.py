@@ -30,7 +30,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 
 def runs(ensembles: int, quick: bool) -> dict[str, dict[str, Any]]:
     short = {"size": (_SHORT, _WIDTH), "replicas": ensembles, "steps": 10 if quick else _FIELDS}
-    long = {"size": (_LONG, _WIDTH), "replicas": 1 if quick else 8, "steps": 10 if quick else 800}
+    long = {"size": (_LONG, _WIDTH), "replicas": 1 if quick else 8, "steps": 10 if quick else 600}
     return {"short": _THEORY | _MEASURED | short, "long": _THEORY | _MEASURED | long}
 
 
