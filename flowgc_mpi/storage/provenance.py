@@ -16,7 +16,7 @@ from flowgc_mpi.parameters.options import Recorded, options_of
 from flowgc_mpi.storage.history import History
 
 # What a definition means by leaving a parameter out.
-_WHEN_ABSENT = {"fermions": "wilson", "determinant": "whole"} | {
+_WHEN_ABSENT = {"fermions": "wilson", "determinant": "whole", "gaps": True} | {
     item.name: item.default for item in options_of(RunOptions) if item.metadata["recorded"] is Recorded.IF_CHANGED
 }
 
