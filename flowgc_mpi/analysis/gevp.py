@@ -23,7 +23,8 @@ TOO_SHORT = "the lattice is too short in time"
 _SINGULAR = 1e-9  # an eigenvalue of C(t0), once its diagonal is 1
 _POSITIVE, _CLEAR_START, _CLEAR_END = 5, 10, 7  # standard deviations of a correlator
 _LARGEST_NOISE, _NOISIER = 0.04, 2.5  # of a direction at t1: as a share of the slowest's signal, or times its noise
-_FEWEST_TIMES = 3
+FEWEST_TIMES = 3
+_LEAST_DECAY = 2  # E·T
 _LONGEST = 12  # the last time, in units of 1/g
 
 
@@ -66,7 +67,7 @@ def basis_of(data: Data, matrices: np.ndarray, shape: Shape) -> Basis:
     later = min(start + step, shape.times.stop)
     first, second = _means(data, matrices[:, [start, later]])
     sizes = np.sqrt(np.abs(np.diag(first)))
-    sizes = np.where(sizes > _SINGULAR * sizes.max(), sizes, math.inf)
+    sizes = np.where(sizes > 0, sizes, math.inf)
     values, vectors = np.linalg.eigh(first / np.outer(sizes, sizes))
     is_positive = values > _SINGULAR
     directions = (vectors[:, is_positive] / np.sqrt(values[is_positive])).T / sizes
@@ -124,12 +125,14 @@ def level_of(points: dict[int, Mean], shape: Shape, left_over: float = math.inf)
 
     `left_over` is the lowest energy that is known to have no operator of its own.
     """
-    if len(points) < max(min(_FEWEST_TIMES, len(shape.times)), 2):
+    if len(points) < max(min(FEWEST_TIMES, len(shape.times)), 2):
         return Fit(reason=LOST if len(shape.times) > 1 else TOO_SHORT)
     nearest = left_over - float(np.median([point.value for point in points.values()]))
     average = plateau_average(points, shape.beta, shape.may_alternate, nearest)
     if average.mean.error is None:
         return Fit(reason=TOO_FEW)
+    if average.mean.value * shape.extent < _LEAST_DECAY:
+        return Fit(reason="its correlator hardly decays along the lattice")
     times = tuple(points)[average.best.used]
     fit = judged(average.mean, [points[time] for time in times], average.best.design)
     span = (min(points), max(points))

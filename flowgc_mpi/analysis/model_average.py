@@ -17,7 +17,7 @@ import numpy as np
 
 from flowgc_mpi.analysis.means import Mean, derived
 
-_LEAST_GAP, _LARGEST_GAP, _GAPS = (0.3, 0.7), 3.0, 8  # to an excited state in units of g, and how many are tried
+_LEAST_GAP, _LARGEST_GAP, _GAPS = (0.3, 0.5), 3.0, 8  # to an excited state in units of g, and how many are tried
 _RESOLVED = 0.05  # a smaller gap looks like a constant
 
 

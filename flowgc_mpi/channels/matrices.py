@@ -59,7 +59,7 @@ class Matrix:
     @property
     def has_vacuum(self) -> bool:
         """Whether its operators may have a mean of their own."""
-        return any(self._own) and any(term.conjugation > 0 for term in self.channel.terms)
+        return any(self._own) and any(term.conjugation > 0 or len(term.bilinears) > 1 for term in self.channel.terms)
 
     def is_partially_quenched(self, has_sea_quarks: bool) -> bool:
         """Whether quarks that the sea lacks annihilate, or belong to mesons that meet. No theory has such levels."""
@@ -80,7 +80,7 @@ class Matrix:
     @property
     def follows_the_flux(self) -> bool:
         """Whether its loops are nearly linear in the flux, so that the equations of motion can take their noise."""
-        return any(self._own) and not self.has_vacuum and self.channel.mesons == 1
+        return any(self._own) and not self.has_vacuum
 
     def vacuum(self, slices: Slices) -> np.ndarray:
         """The mean of each operator over the slices, (fields, operators)."""

@@ -6,14 +6,17 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import NamedTuple
+from itertools import count
+from operator import index
+from typing import Any, NamedTuple
 
 from flowgc_mpi.errors import InputError
 
 SINGLET = "singlet"
 _MOST_MESONS = 4  # the diagrams of n mesons grow like (2n)!
+_LARGEST_FACTOR = 1e30
 
 
 class Spin(NamedTuple):
@@ -91,7 +94,7 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Operator:
-    """A sum of products of bilinears. Operators can be added and multiplied, and have real factors."""
+    """A sum of products of bilinears. Operators take +, −, * and **, and real factors."""
 
     terms: tuple[Term, ...]
 
@@ -104,18 +107,44 @@ class Operator:
         if isinstance(other, Operator):
             pairs = ((a, b) for a in self.terms for b in other.terms)
             return Operator(tuple(Term(a.factor * b.factor, a.bilinears + b.bilinears) for a, b in pairs))
-        if not isinstance(other, Real) or not math.isfinite(other):
-            raise InputError(f"the factor of an operator must be a finite real number, not {other!r}")
-        return Operator(tuple(Term(float(other) * term.factor, term.bilinears) for term in self.terms))
+        factor = _factor(other)
+        return Operator(tuple(Term(factor * term.factor, term.bilinears) for term in self.terms))
+
+    def __truediv__(self, other: float) -> Operator:
+        return self * (1 / _factor(other))
+
+    def __neg__(self) -> Operator:
+        return -1 * self
 
     def __sub__(self, other: Operator) -> Operator:
-        return self + -1 * other
+        return self + -other
+
+    def __pow__(self, power: int) -> Operator:
+        if _whole(power) not in range(1, _MOST_MESONS + 1):
+            raise InputError(f"the power of an operator must be a whole number from 1 to {_MOST_MESONS}, not {power!r}")
+        return self if power == 1 else self * self ** (power - 1)
 
     __radd__, __rmul__ = __add__, __mul__
 
 
-def _is_whole(number: object) -> bool:
-    return isinstance(number, Integral) and not isinstance(number, bool)
+def _whole(number: Any) -> int | None:
+    """A whole number of Python, NumPy or Torch, or else None."""
+    with suppress(TypeError):
+        return None if isinstance(number, bool) else index(number)
+    return None
+
+
+def _real(number: Any) -> float:
+    """A real number of Python, NumPy or Torch, or else NaN."""
+    with suppress(TypeError, ValueError, RuntimeError):
+        return math.nan if isinstance(number, str) or complex(number).imag else complex(number).real
+    return math.nan
+
+
+def _factor(number: Any) -> float:
+    if not abs(factor := _real(number)) < _LARGEST_FACTOR:
+        raise InputError(f"the factor of an operator must be a real number below {_LARGEST_FACTOR:g}, not {number!r}")
+    return factor
 
 
 def meson(
@@ -135,18 +164,19 @@ def meson(
         >>> pion = flowgc_mpi.meson("du", "gamma5")
         >>> two_pions = flowgc_mpi.meson("du", "gamma5", 1) * flowgc_mpi.meson("du", "gamma5", -1)
     """
-    is_place = _is_whole(flavours) and int(flavours) >= 0
+    place, number = _whole(flavours), _whole(momentum)
+    is_place = place is not None and place >= 0
     if not (is_place or (isinstance(flavours, str) and re.fullmatch(f"[uds]{{2}}|{SINGLET}", flavours))):
         raise InputError(
             f"a meson's flavours must be two of u, d and s, or singlet, or a mass's place, not {flavours!r}"
         )
     if not isinstance(spin, str) or spin not in SPINS:
         raise InputError(f"a meson's spin must be one of {', '.join(SPINS)}, not {spin!r}")
-    if not _is_whole(momentum):
+    if number is None:
         raise InputError(f"a meson's momentum must be a whole number, in units of 2π/L1, not {momentum!r}")
-    if not isinstance(width, Real) or not float(width) > 0:
+    if not _real(width) > 0:
         raise InputError(f"a meson's width must be a number above 0, not {width!r}")
-    bilinear = Bilinear(int(flavours) if is_place else flavours, spin, int(momentum), float(width), bool(derivative))
+    bilinear = Bilinear(flavours if place is None else place, spin, number, _real(width), bool(derivative))
     return Operator((Term(1.0, (bilinear,)),))
 
 
@@ -189,6 +219,15 @@ class Channel:
     def mesons(self) -> int:
         """The most bilinears that a term has."""
         return max(len(term.bilinears) for term in self.terms)
+
+    @property
+    def covered_momentum(self) -> int:
+        """The momentum up to which its products of mesons leave out none. It is −1 if they lack the lowest."""
+        products = [term for term in self.terms if len(term.bilinears) > 1]
+        highest = {max(abs(one.momentum) for one in term.bilinears) for term in products}
+        lowest = math.ceil(abs(self.terms[0].momentum) / self.mesons)
+        missing = next(momentum for momentum in count(lowest) if momentum not in highest)
+        return 0 if not products else -1 if missing == lowest else missing - 1
 
     @property
     def highest_momentum(self) -> int:

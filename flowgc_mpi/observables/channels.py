@@ -138,7 +138,7 @@ class ChannelMatrix(WallObservable):
             "modes": self._together.distillation.modes,
             "operators": int(hashlib.sha256(repr(channel.operators).encode()).hexdigest()[:12], 16),
             "mesons": channel.mesons,
-            "momentum": channel.highest_momentum,
+            "momentum": channel.covered_momentum,
             "partially_quenched": int(self.matrix.is_partially_quenched(self.request.has_sea_quarks)),
             "loops": int(self.matrix.has_loops),
             "odd": int(channel.terms[0].reflection < 0),

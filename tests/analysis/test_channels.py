@@ -173,3 +173,22 @@ def test_on_a_wide_lattice_the_next_pair_of_pions_is_near(tmp_path):
     values = matrices([0.6, second], [[1, 0.4]], noise=3e-3)
     summary = analysed(tmp_path, "own", values, parameters={"size": [T, 48]}, mesons=2, constant=1)
     assert_covers(summary["channels"]["own"]["energies"][0], 0.6, 5e-3)
+
+
+def test_pairs_that_lack_the_lowest_momentum_are_in_doubt(tmp_path):
+    summary = analysed(tmp_path, "own", matrices([0.9], [[1]]), mesons=2, constant=1, momentum=-1)
+    assert "missed states" in summary["doubts"]["channels/own/energies/0"]
+    assert any("momenta that its operators lack" in warning for warning in summary["warnings"])
+
+
+def test_a_level_that_falls_until_its_last_times_is_in_doubt(tmp_path):
+    summary = analysed(tmp_path, "own", matrices([0.3, 0.9], [[0.03, 1]], noise=1e-4, floor=1e-4), loops=1)
+    assert "poor fit" in summary["doubts"]["channels/own/energies/0"]
+
+
+@pytest.mark.parametrize(
+    ("energy", "overlap", "reason"), [(0.01, 1, "hardly decays"), (0.3, 0, "operators vanish"), (0.3, 1e-60, None)]
+)
+def test_a_constant_and_a_zero_are_no_levels_but_a_small_factor_is_harmless(tmp_path, energy, overlap, reason):
+    channel = analysed(tmp_path, "own", matrices([energy], [[overlap]], noise=1e-5))["channels"]["own"]
+    assert (reason in channel["unresolved"] and not channel["energies"]) if reason else channel["energies"]

@@ -135,6 +135,8 @@ def test_too_little_memory_is_refused(tmp_path, monkeypatch):
         (lambda: meson("ud", "one", 0.5), "whole number"),
         (lambda: meson("ud", "one", width=math.nan), "width"),
         (lambda: 1j * pion, "real number"),
+        (lambda: 1e200 * pion, "real number"),
+        (lambda: pion**0.5, "power"),
         (lambda: Channel("a.b", [pion]), "one word"),
         (lambda: Channel("own", []), "list of operators"),
         (lambda: Channel("own", [pion, pion * pion]), "net flavour"),
@@ -146,3 +148,24 @@ def test_too_little_memory_is_refused(tmp_path, monkeypatch):
 def test_operators_that_make_no_channel(make, words):
     with pytest.raises(InputError, match=words):
         make()
+
+
+def test_operators_take_the_usual_arithmetic_and_numbers_of_any_library():
+    torch = pytest.importorskip("torch")
+    assert -pion / 2 == np.float64(-0.5) * pion == torch.tensor(-0.5) * pion and pion**3 == pion * pion * pion
+    assert meson("du", "one", torch.tensor(1), width=torch.tensor(2.0)) == meson("du", "one", np.int8(1), width=2)
+
+
+@pytest.mark.parametrize(
+    ("momenta", "covered"), [([(0, 0), (1, -1), (3, -3)], 1), ([(2, -2)], -1), ([(1, 0), (2, -1)], 2), ([(2, -1)], -1)]
+)
+def test_the_momenta_that_pairs_cover(momenta, covered):
+    pairs = [meson("du", "gamma5", p) * meson("du", "gamma5", q) for p, q in momenta]
+    assert Channel("own", pairs).covered_momentum == covered
+
+
+def test_a_total_momentum_that_wraps_around_is_refused(tmp_path):
+    """On the lattice it is 0, so the operator would keep its vacuum."""
+    wrapped = Channel("own", [meson("du", "gamma5", 4) * meson("ud", "gamma5", 4)])
+    with pytest.raises(InputError, match="total momentum 8, which a lattice of width 8 cannot tell from 0"):
+        run_short(tmp_path, channels=[wrapped])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import compress, takewhile
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -92,17 +92,19 @@ def _prepared(matrices: np.ndarray, shape: gevp.Shape) -> np.ndarray:
 
 
 class _Mesons(NamedTuple):
-    """How many mesons a channel's operators have at most, and the mass of the lightest meson."""
+    """How many mesons a channel's operators have at most, the lightest one's mass, and the first momentum they lack."""
 
     number: int
     mass: float
+    missing_momentum: float
 
     @classmethod
     def of(cls, section: Section, series: Series, points: dict[int, Mean]) -> _Mesons:
         """Without a pion's mass, the effective energies of the channel's lowest level suggest one."""
         number, known = series.kind.setting("mesons"), (section.get(energies("pion"), 0), section.get(M_PS))
         early = points[int(np.clip(section.ensemble.extent // 8, min(points), max(points)))]
-        return cls(number, next((one.mean.value for one in known if one and one.mean.value > 0), early.value / number))
+        mass = next((one.mean.value for one in known if one and one.mean.value > 0), early.value / number)
+        return cls(number, mass, 2 * math.pi * (series.kind.setting("momentum") + 1) / section.ensemble.width)
 
     def before_wrapping(self, points: dict[int, Mean], extent: int) -> dict[int, Mean]:
         """The times before one of them can go round the lattice the other way, which a cosh does not allow for."""
@@ -113,9 +115,11 @@ class _Mesons(NamedTuple):
 
         return {time: points[time] for time in takewhile(is_early, points)}
 
-    def free_level(self, momentum: float) -> float:
-        """Their energy if two have opposite momenta."""
-        return (self.number - 2) * self.mass + 2 * math.hypot(self.mass, momentum) if self.number > 1 else math.inf
+    @property
+    def left_over(self) -> float:
+        """The lowest energy of free mesons that has no operator."""
+        pair = 2 * math.hypot(self.mass, self.missing_momentum)
+        return (self.number - 2) * self.mass + pair if self.number > 1 else math.inf
 
 
 def _levels(
@@ -136,6 +140,8 @@ def _levels(
             f"{operators} operators are sums of the others, or vanish. They are left out, and give no level"
         )
         section.doubt(DoubtKind.VALUES_LEFT_OUT, text, [])
+    if basis.dependent == operators:
+        return [], "its operators vanish"
     for count in range(1, max(operators - basis.dependent - 1, 1) + 1):
         if count > max(basis.vectors.shape[1] - 1, min(basis.vectors.shape[1], 1)):
             return levels, gevp.LOST
@@ -144,11 +150,10 @@ def _levels(
             return levels, gevp.LOST
         mesons = _Mesons.of(section, series, levels[0].points if levels else points)
         if mesons.number > 1 and not shape.is_difference:
-            if len(early := mesons.before_wrapping(points, shape.extent)) < min(len(points), 3):
+            if len(early := mesons.before_wrapping(points, shape.extent)) < min(len(points), gevp.FEWEST_TIMES):
                 return levels, gevp.TOO_SHORT
             points = early
-        momentum = 2 * math.pi * (series.kind.setting("momentum") + 1) / section.ensemble.width
-        if (fit := gevp.level_of(points, shape, mesons.free_level(momentum))).reason:
+        if (fit := gevp.level_of(points, shape, mesons.left_over)).reason:
             return levels, fit.reason
         if levels and fit.mean.value - levels[-1].fit.mean.value < 2 * fit.total_error:
             return levels, "it cannot be told from the level below, and needs more measurements"
@@ -188,9 +193,25 @@ def _may_miss_states(section: Section, series: Series, levels: list[_Level]) -> 
     """
     mesons, values = _Mesons.of(section, series, levels[0].points), [level.fit.mean.value for level in levels]
     if mesons.number > 1:
-        return [False] + [value > (mesons.number + _SCALAR) * mesons.mass for value in values[1:]]
+        limit = min(mesons.left_over, (mesons.number + _SCALAR) * mesons.mass)
+        return [not mesons.missing_momentum or values[0] > mesons.left_over] + [value > limit for value in values[1:]]
     is_scalar = bool(series.kind.setting("constant"))  # which two pions can make
     return [is_scalar and values[0] > 2 * mesons.mass] + [True] * len(values[1:])
+
+
+def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[list[Key]]) -> None:
+    """A level shares its doubts with its momentum and its phase shift. Only those of the lowest get a warning."""
+    for number, may_miss in enumerate(_may_miss_states(section, series, levels)):
+        fit, start = levels[number].fit, f"{section.analysis.estimates[keys[number][0]].name} may be too high"
+        if may_miss:
+            text = f"{start}: mesons with momenta that its operators lack can have less energy"
+            section.doubt(DoubtKind.MISSED_STATES, "" if number else text, keys[number])
+        if len(fit.times) < min(gevp.FEWEST_TIMES, len(levels[number].points)):
+            text = f"{start}: only its last effective energies, from t = {fit.times[0]}, agree with each other"
+            section.doubt(DoubtKind.POOR_FIT, "" if number else text, keys[number])
+    if series.kind.setting("partially_quenched"):
+        text = f"{section.scope.prefix}{series.kind.name} has quarks that the sea lacks, so no theory has its levels"
+        section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, [key for own in keys for key in own])
 
 
 def _channel(section: Section, name: str) -> None:
@@ -204,6 +225,8 @@ def _channel(section: Section, name: str) -> None:
     shape = gevp.Shape(ensemble.extent, ensemble.theory.beta, bool(is_difference), may_alternate, bool(has_loops))
     matrices = _prepared(unpacked(triangles), shape)
     levels, unresolved = _levels(section, series, data, matrices, shape)
+    if unresolved == gevp.LOST and shape.extent < 4 * math.sqrt(shape.beta):
+        unresolved = gevp.TOO_SHORT
     about = {"operators": matrices.shape[-1], "modes": series.kind.setting("modes"), "measurements": data.rows}
     section.state_in(f"{PREFIX}{name}.", energies=[], **about, controlled=bool(better), unresolved=unresolved)
     keys = [[section.report(energies(name), level.fit, number)] for number, level in enumerate(levels)]
@@ -215,11 +238,7 @@ def _channel(section: Section, name: str) -> None:
     if not levels:
         section.doubt(DoubtKind.WEAK_SIGNAL, f"{section.scope.prefix}{PREFIX}{name} has no energy: {unresolved}", [])
         return
-    doubted = compress(keys, _may_miss_states(section, series, levels))
-    section.doubt(DoubtKind.MISSED_STATES, "", [key for own in doubted for key in own])
-    if series.kind.setting("partially_quenched"):
-        text = f"{section.scope.prefix}{PREFIX}{name} has quarks that the sea lacks, so no theory has its levels"
-        section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, [key for own in keys for key in own])
+    _doubt(section, series, levels, keys)
 
 
 def channels(section: Section) -> None:

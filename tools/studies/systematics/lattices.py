@@ -68,4 +68,6 @@ def every_kind(out: Path, ensembles: int) -> list[Pulls]:
         }
         analyses = (analyse_runs([folder], **options)[0] for folder in folders)
         found += by_estimate(name, _pulls(analyses, wanted, heeds_doubts=not options))
-    return found
+    # Only the long lattice has enough momenta for the flux's pole. Its truth has none of that form.
+    analyses = (analyse_runs([folder])[0] for folder in sorted((out / "long").glob("replica*/")))
+    return found + by_estimate("64×10", _pulls(analyses, {Key(M_ETA_POLE): known[Key(M_ETA_POLE)]}, heeds_doubts=True))

@@ -24,7 +24,7 @@ def main() -> int:
     ensembles = 1 if options.quick else lattices.ENSEMBLES
     if not finish_all(lattices.runs(ensembles, options.quick), options.out, options.workers):
         return 1
-    found = [*synthetic.every_kind(2 if options.quick else 200), *lattices.every_kind(options.out, ensembles)]
+    found = [*synthetic.every_kind(2 if options.quick else 100), *lattices.every_kind(options.out, ensembles)]
     print(
         table(
             ["Setting", "Estimate", "Given", "Mean", "Root mean square", "Beyond 3", "Without the systematic error"],
