@@ -31,7 +31,9 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 def runs(ensembles: int, quick: bool) -> dict[str, dict[str, Any]]:
     short = {"size": (_SHORT, _WIDTH), "replicas": ensembles, "steps": 10 if quick else _FIELDS}
     long = {"size": (_LONG, _WIDTH), "replicas": 1 if quick else 8, "steps": 10 if quick else 600}
-    return {"short": _THEORY | _MEASURED | short, "long": _THEORY | _MEASURED | long}
+    # An error of a truth moves all its pulls together, so the pion's has many more fields, with the cheap walls alone.
+    walls = long | {"steps": 10 if quick else 2500, "measure_every": 1, "equations": False}
+    return {"short": _THEORY | _MEASURED | short, "long": _THEORY | _MEASURED | long, "walls": _THEORY | walls}
 
 
 def _late(long: Analysis, name: str, first: float) -> Mean:
@@ -41,10 +43,10 @@ def _late(long: Analysis, name: str, first: float) -> Mean:
     return constant({time: one.mean for one in own if (time := int(one.key.indices[1])) >= start}).mean
 
 
-def truths(long: Analysis) -> dict[Key, Mean]:
-    pion, eta = _late(long, "pion", 6), _late(long, "eta", 3)
+def truths(long: Analysis, walls: Analysis) -> dict[Key, Mean]:
+    pion, eta = walls.mean(M_PS), _late(long, "eta", 3)
     levels = {"pion": pion, "eta": eta, "sigma": _late(long, "sigma", 3.5), "pipi": _late(long, "pipi", 5)}
-    masses = {M_PS: pion, M_VECTOR: pion, M_PCAC: long.mean(M_PCAC), M_ETA: eta, M_ETA_GAUGE: eta, M_ETA_POLE: eta}
+    masses = {M_PS: pion, M_VECTOR: pion, M_PCAC: walls.mean(M_PCAC), M_ETA: eta, M_ETA_GAUGE: eta, M_ETA_POLE: eta}
     found = {Key(energies(name), indices=(0,)): mean for name, mean in levels.items()}
     return found | {Key(mass): mean for mass, mean in masses.items()}
 
@@ -59,7 +61,7 @@ def _pulls(analyses: Iterator[Analysis], known: dict[Key, Mean], heeds_doubts: b
 
 def every_kind(out: Path, ensembles: int) -> list[Pulls]:
     """Early fits are in doubt, as they should be. They count all the same, and the channels do not depend on them."""
-    known, found = truths(analyse_runs([out / "long"])[0]), []
+    known, found = truths(*(analyse_runs([out / name])[0] for name in ("long", "walls"))), []
     print("The truths:", ", ".join(f"{key.quantity.name} {mean.uncertain}" for key, mean in known.items()))
     folders = sorted((out / "short").glob("replica*/"))[:ensembles] or [out / "short"]
     for name, options in _SETTINGS.items():
