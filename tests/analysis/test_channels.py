@@ -192,3 +192,10 @@ def test_a_level_that_falls_until_its_last_times_is_in_doubt(tmp_path):
 def test_a_constant_and_a_zero_are_no_levels_but_a_small_factor_is_harmless(tmp_path, energy, overlap, reason):
     channel = analysed(tmp_path, "own", matrices([energy], [[overlap]], noise=1e-5))["channels"]["own"]
     assert (reason in channel["unresolved"] and not channel["energies"]) if reason else channel["energies"]
+
+
+@pytest.mark.parametrize("width", [20, 200])
+def test_a_bound_pair_needs_a_wide_lattice(tmp_path, width):
+    values, vacuum = matrices([0.45], [[1]]), {"vacuum": np.zeros((COUNT, 1))}
+    summary = analysed(tmp_path, "own", values, vacuum, parameters={"size": [T, width]}, mesons=2, constant=1, loops=1)
+    assert any("too narrow" in warning for warning in summary["warnings"]) == (width == 20)

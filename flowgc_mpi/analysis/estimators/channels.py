@@ -14,6 +14,7 @@ from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.estimates import Key, Mass, Origin, Quantity
 from flowgc_mpi.analysis.estimators.controls import WORTHWHILE, controlled, with_equations
+from flowgc_mpi.analysis.estimators.eta import M_ETA
 from flowgc_mpi.analysis.estimators.pion import M_PS
 from flowgc_mpi.analysis.fits import TOO_FEW, Fit
 from flowgc_mpi.analysis.means import Mean
@@ -100,8 +101,10 @@ class _Mesons(NamedTuple):
 
     @classmethod
     def of(cls, section: Section, series: Series, points: dict[int, Mean]) -> _Mesons:
-        """Without a pion's mass, the effective energies of the channel's lowest level suggest one."""
+        """Without a known mass, the effective energies of the channel's lowest level suggest one."""
         number, known = series.kind.setting("mesons"), (section.get(energies("pion"), 0), section.get(M_PS))
+        if section.ensemble.theory.flavours == 1 and series.kind.setting("loops"):  # its only mesons are singlets
+            known = (section.get(energies("eta"), 0), section.get(M_ETA))
         early = points[int(np.clip(section.ensemble.extent // 8, min(points), max(points)))]
         mass = next((one.mean.value for one in known if one and one.mean.value > 0), early.value / number)
         return cls(number, mass, 2 * math.pi * (series.kind.setting("momentum") + 1) / section.ensemble.width)
@@ -209,6 +212,14 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
         if len(fit.times) < min(gevp.FEWEST_TIMES, len(levels[number].points)):
             text = f"{start}: only its last effective energies, from t = {fit.times[0]}, agree with each other"
             section.doubt(DoubtKind.POOR_FIT, "" if number else text, keys[number])
+    mesons, lowest = _Mesons.of(section, series, levels[0].points), levels[0].fit
+    shift = math.sqrt(3) * mesons.mass * math.exp(-mesons.mass * section.ensemble.width / 2)  # that of sine-Gordon's σ
+    if f"{series.kind.name}.vacuum" in series.table and shift > lowest.total_error:
+        text = (
+            f"the lattice is too narrow for {section.scope.prefix}{series.kind.name}: a bound pair of mesons is large, "
+            f"and this width may lower its energy by {shift:.1g} or more"
+        )
+        section.doubt(DoubtKind.SMALL_VOLUME, text, keys[0])
     if series.kind.setting("partially_quenched"):
         text = f"{section.scope.prefix}{series.kind.name} has quarks that the sea lacks, so no theory has its levels"
         section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, [key for own in keys for key in own])
