@@ -98,11 +98,13 @@ def light_limit(spectra: list[Spectrum]) -> str:
     return f"{Uncertain(fitted[0], covariance[0, 0] ** 0.5)}, with χ²/dof = {chi_squared:.1f}/{len(rows) - 2}"
 
 
-def draw_masses(axes: Any, ratios: Any, spectra: dict[Point, Spectrum]) -> None:
+def draw_masses(axes: Any, ratios: Any, spectra: dict[Point, Spectrum], doubted: set[Point]) -> None:
+    """The points whose σ is in doubt are open."""
     for point, spectrum in spectra.items():
         style = {"fmt": "o" if point.size == (64, 32) else "s" if point.beta == 4 else "^", "ms": 4, "lw": 1}
+        style |= {"mfc": "white"} if point in doubted else {}
         for number, (fit, symbol) in enumerate(zip(spectrum[1:], ("π", "σ", "η"), strict=True)):
-            label = symbol if point == POINTS[0] else None
+            label = symbol if point == POINTS[1] else None
             axes.errorbar(
                 spectrum.quark.mean.value, fit.mean.value, fit.total_error, c=f"C{number}", label=label, **style
             )
@@ -152,7 +154,9 @@ def main() -> int:
     print("M_σ/M_π for light quarks:", light_limit([one for point, one in spectra.items() if point.size == (64, 32)]))
     figure = Figure(figsize=(12, 3.8), layout="constrained")
     masses, ratios, shifts = figure.subplots(1, 3)
-    draw_masses(masses, ratios, spectra)
+    sigma = Key(energies("sigma"), indices=(0,))
+    doubted = {point for point, one in analyses.items() if sigma in one.estimates and one.doubts_about(sigma)}
+    draw_masses(masses, ratios, spectra, doubted)
     print(phase_shifts(shifts, analyses))
     for axes in (masses, ratios, shifts):
         axes.legend(frameon=False, fontsize="small")
