@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 # The closing line under an error, or under the warnings of a command.
-WHAT_TO_DO = "The manual's page docs/warnings.md says what to do."
+WHAT_TO_DO = "The manual's page on warnings and errors (docs/warnings.md) says what to do."
 
 
 class FlowgcError(Exception):

@@ -16,6 +16,7 @@ from flowgc_mpi.analysis.estimators.steps import CHARGE
 from flowgc_mpi.analysis.estimators.theta import ELECTRIC_FIELD, FREE_ENERGY
 from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.errors import InputError
+from flowgc_mpi.lattice.geometry import is_hot
 from flowgc_mpi.libraries import load_matplotlib
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.views.channel_plots import channel_panels, draw_channel
@@ -98,6 +99,12 @@ def _against_theta(axes: Any, analyses: list[Analysis], quantity: Quantity) -> N
     axes.set(xlabel=r"$\theta/\pi$", ylabel=quantity.label, xlim=(0, 1.02))
 
 
+def _why_no_masses(analyses: list[Analysis]) -> str:
+    if all(is_hot(one.ensemble.definition.size, one.ensemble.theory.beta) for one in analyses):
+        return "a lattice this short in time has no masses"
+    return "too few measurements with quarks: see flowgc measure"
+
+
 def plot_overview(analyses: list[Analysis], path: Path) -> None:
     has_scan = any(section.scope.scan is not None for section in analyses[0].sections)
     channels = channel_panels(analyses)
@@ -128,6 +135,6 @@ def plot_overview(analyses: list[Analysis], path: Path) -> None:
         if axes.containers:  # below the axes, where it hides no point
             axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, columnspacing=0.8)
         else:
-            axes.text(0.5, 0.5, "too few measurements: see flowgc measure", ha="center", transform=axes.transAxes)
+            axes.text(0.5, 0.5, _why_no_masses(analyses), ha="center", transform=axes.transAxes)
     figure.legend(*history.get_legend_handles_labels(), loc="outside upper center", ncols=min(len(analyses), 3))
     save_figure(figure, path)

@@ -23,6 +23,7 @@ from flowgc_mpi.observables.channels import PREFIX
 from flowgc_mpi.views.table import table
 
 _LONGEST_LIST = 8
+_IN_A_SCAN = (PHASE, FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE)
 _CLEAR = 3  # standard deviations
 
 
@@ -80,6 +81,8 @@ def _in_sector(analysis: Analysis, key: Key) -> str:
     """A part that is odd in Q is shown where it stands clear of zero."""
     imaginary, odd = (_part(analysis, key, part) for part in ("imag", "odd"))
     text = _marked(analysis, key) + (f" + i·{_marked(analysis, imaginary.key)}" if imaginary else "")
+    if analysis.estimates[key].mean.fluctuation is None:  # too few fields for an error
+        return f"{text} !"
     parts = [part.mean for part in (odd, odd and _part(analysis, odd.key, "imag")) if part]
     if odd and any(abs(part.value) > _CLEAR * (part.error or 0) for part in parts):
         text += f" + sign(Q)·[{_in_sector(analysis, odd.key)}]"
@@ -101,11 +104,7 @@ def _scan(analysis: Analysis) -> str:
     sections = [section for section in analysis.sections if section.scope.scan is not None]
     if not sections:
         return ""
-    shown = [
-        one.quantity
-        for quantity in (PHASE, FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE)
-        if (one := sections[0].get(quantity))
-    ]
+    shown = [one.quantity for quantity in _IN_A_SCAN if (one := sections[0].get(quantity))]
     rows = [
         [
             f"{(one.scope.theta or 0) / math.pi:.4g}",
@@ -178,6 +177,7 @@ def _heading(section: Section) -> str:
 
 def _legend(analysis: Analysis) -> str:
     shown = (one.key for one in analysis if one.quantity.label and one.mean.error and one.key.scope.sector is None)
+    shown = (key for key in shown if key.scope.scan is None or key.quantity in _IN_A_SCAN)
     kinds = dict.fromkeys(kind for key in shown for kind in analysis.doubts_about(key))
     causes = "".join(f"\n    {kind}: {kind.value}" for kind in kinds)
     return f"  ! marks an error that cannot be trusted. --json says why, in its doubts.{causes}"

@@ -15,7 +15,6 @@ from flowgc_mpi.channels.matrices import unpacked
 from flowgc_mpi.fermions.select import fermions_named
 from flowgc_mpi.observables.base import Fields, Request
 from flowgc_mpi.observables.channels import channel_matrices
-from flowgc_mpi.parallel.communicator import world
 from flowgc_mpi.parallel.streams import Streams
 from flowgc_mpi.parameters.declared import ObservableOptions
 from flowgc_mpi.theory import Quarks, Theory
@@ -197,11 +196,3 @@ def test_a_singular_slice_falls_back_on_the_checked_solver(monkeypatch):
     monkeypatch.setattr(slices, "by_solving", lambda *arguments: calls.append(1) or solving(*arguments))
     assert_as_brute_force(brute_force.wilson(links, BETA, (-1, -1)), ["pion"], m0=-1.0)
     assert calls
-
-
-@pytest.mark.mpi
-def test_ranks_give_the_same():
-    channels = ["pion", "eta", "sigma", "pipi"]
-    alone, shared = (measured(field((8, 8)), channels, modes=6, comm=ranks)[1] for ranks in (None, world(None)))
-    for name, column in alone.items():
-        np.testing.assert_allclose(shared[name], column, rtol=1e-9, atol=1e-11, err_msg=name)

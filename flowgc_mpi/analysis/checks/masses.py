@@ -65,6 +65,8 @@ def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
         fitted = [(one, one.quantity, one.fit) for one in section if one.fit and isinstance(one.quantity, Mass)]
         for one, mass, fit in fitted:
             yield from (Doubt(DoubtKind.POOR_FIT, text, [one.key]) for text in _poor_fit(one.name, mass, fit))
+        vague = [one.key for one, mass, fit in fitted if mass.correlator and fit.total_error > fit.mean.value / 2]
+        yield Doubt(DoubtKind.WEAK_SIGNAL, "", vague)
         starts = {one: fit.times[0] for one, mass, fit in fitted if fit.times and mass.has_excited_states}
         yield from _early_fits(analysis.ensemble, starts)
         for eta in (one for one, mass, _ in fitted if mass.is_eta):
