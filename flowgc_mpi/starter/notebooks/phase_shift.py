@@ -66,9 +66,10 @@ for n in levels:
 
 # %%
 matrix = fg.load_run(outcome.out).obs("channels.pipi")
-lowest = (matrix - matrix.roll(-1)).Eigenvalue(t0=2, ts=4, state=0, sort=None).m_eff("log")
-lowest.gamma_method()
-print(f"by pyerrors' GEVP, the lowest level has the effective energy {lowest[6]} at t = 6")
+lowest = (matrix - matrix.roll(-1)).Eigenvalue(t0=2, ts=4, state=0, sort=None)
+effective = np.log(lowest[6] / lowest[7])
+effective.gamma_method()
+print(f"by pyerrors' GEVP, the lowest level has the effective energy {effective} at t = 6")
 
 # %% [markdown]
 # The levels lie above those of two free pions, so the pions repel each other. For light quarks in the continuum,
