@@ -21,7 +21,7 @@ from flowgc_mpi.fermions.base import Fermions
 from flowgc_mpi.fermions.checks import has_doublers, has_spinors
 from flowgc_mpi.fermions.wilson import GAMMA, GAMMA5
 
-_STEP = 1e-6  # of a central difference, which is then good to about 1e-10
+_STEP = 1e-5  # of a central difference, whose rounding error is then about 1e-11
 _SPIN_MATRICES = {"one": np.eye(2), "gamma0": GAMMA[0], "gamma1": 1j * GAMMA[1], "gamma5": GAMMA5}
 
 
