@@ -111,7 +111,8 @@ def test_a_walk_gives_each_leaf_the_determinant_of_the_updated_frame(backend, pe
             )
             return new
 
-        Walk(backend, Frame(size, period, active, 4), links + signs, wilson(m0).reflecting, update).run(backwards)
+        frame = Frame(size, period, active, (4, 4))
+        Walk(backend, frame, links + signs, wilson(m0).reflecting, update).run(backwards)
         return order
 
     forwards = visits(False)

@@ -84,9 +84,12 @@ def test_a_small_square_is_reported_with_one_that_does(tmp_path, caplog):
     assert true_error(out, 0.5) < 1e-6 and fg.analyze(run(tmp_path / "whole"))["determinant_error"] == 0
 
 
-@pytest.mark.parametrize(("start", "m0", "square"), [("cold", 0.8, 8), ("quenched", 0.62, 8)])
-def test_every_field_is_checked_after_a_cold_start_and_near_the_tolerance(start, m0, square):
-    chains = chains_of(size=24, m0=m0, square=square, start=start, thermalize=0)
+@pytest.mark.parametrize(("start", "aim"), [("cold", square_sides.AIM), ("quenched", 0.0)])
+def test_every_field_is_checked_after_a_cold_start_and_near_the_tolerance(monkeypatch, start, aim):
+    """Every error is beyond an aim of zero, whichever field this machine's rounding leads to."""
+    monkeypatch.setattr("flowgc_mpi.algorithms.determinants.AIM", aim)
+    m0 = 0.8
+    chains = chains_of(size=24, m0=m0, square=8, start=start, thermalize=0)
     for _ in range(3):
         (row,) = chains.advance()
         error = abs(row["log_det"] - reference.lu_log_det(chains.state.links[0], m0))
