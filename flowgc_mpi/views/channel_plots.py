@@ -18,16 +18,10 @@ from flowgc_mpi.analysis.estimators.channels import (
 )
 from flowgc_mpi.analysis.scattering import sine_gordon
 from flowgc_mpi.analysis.section import Analysis, Section
+from flowgc_mpi.views.colours import coloured_sections
 
 _PHASE_SHIFT = "δ(k)"  # no channel can have this name
 _MARKERS = "os^vD"
-
-
-def _sections(analyses: list[Analysis]) -> list[tuple[Section, str]]:
-    """The sea and the valence quarks of each ensemble, with a colour. Those of the sea are as in the other panels."""
-    seas = [analysis.sections[0] for analysis in analyses]
-    valence = [section for analysis in analyses for section in analysis.sections if section.scope.valence]
-    return [(section, f"C{number}") for number, section in enumerate(seas + valence)]
 
 
 def _of(section: Section, quantity: Quantity) -> list[Estimate]:
@@ -36,7 +30,7 @@ def _of(section: Section, quantity: Quantity) -> list[Estimate]:
 
 def channel_panels(analyses: list[Analysis]) -> list[str]:
     """The names of the panels that these analyses can fill."""
-    sections = [section for section, _ in _sections(analyses)]
+    sections = [section for section, _ in coloured_sections(analyses)]
     names = dict.fromkeys(name for one in sections for name in channel_names(one) if _of(one, energies(name)))
     return [*names, *[_PHASE_SHIFT] * any(_of(section, PHASE_SHIFTS) for section in sections)]
 
@@ -63,7 +57,7 @@ def _phase_shifts(axes: Any, section: Section, colour: str) -> None:
 
 
 def draw_channel(axes: Any, analyses: list[Analysis], panel: str) -> None:
-    for section, colour in _sections(analyses):
+    for section, colour in coloured_sections(analyses):
         _phase_shifts(axes, section, colour) if panel == _PHASE_SHIFT else _levels(axes, section, panel, colour)
     if panel == _PHASE_SHIFT:
         momenta = np.linspace(1e-3, max(axes.get_xlim()[1], 2), 100)

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
-from flowgc_mpi.analysis.estimates import Mass, Quantity
+from flowgc_mpi.analysis.estimates import Mass
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE
 from flowgc_mpi.analysis.estimators.steps import CHARGE
 from flowgc_mpi.analysis.estimators.theta import ELECTRIC_FIELD, FREE_ENERGY
@@ -20,6 +19,7 @@ from flowgc_mpi.lattice.geometry import is_hot
 from flowgc_mpi.libraries import load_matplotlib
 from flowgc_mpi.storage import atomic
 from flowgc_mpi.views.channel_plots import channel_panels, draw_channel
+from flowgc_mpi.views.scan_plots import against_theta
 
 load_matplotlib()
 from matplotlib.figure import Figure  # noqa: E402
@@ -87,18 +87,6 @@ def _effective_masses(axes: Any, analysis: Analysis, panel: str, colour: str) ->
                 )
 
 
-def _against_theta(axes: Any, analyses: list[Analysis], quantity: Quantity) -> None:
-    """Points that are in doubt are open, and those whose phase is lost are left out."""
-    for number, analysis in enumerate(analyses):
-        for section in (section for section in analysis.sections if section.scope.scan is not None):
-            if (one := section.get(quantity)) and DoubtKind.SMALL_WEIGHT not in (
-                doubts := analysis.doubts_about(one.key)
-            ):
-                style = {"fmt": "o", "ms": 4, "lw": 1, "color": f"C{number}", "mfc": "white" if doubts else None}
-                axes.errorbar((section.scope.theta or 0) / np.pi, one.mean.value, one.mean.error, **style)
-    axes.set(xlabel=r"$\theta/\pi$", ylabel=quantity.label, xlim=(0, 1.02))
-
-
 def _why_no_masses(analyses: list[Analysis]) -> str:
     if all(is_hot(one.ensemble.definition.size, one.ensemble.theory.beta) for one in analyses):
         return "a lattice this short in time has no masses"
@@ -116,7 +104,7 @@ def plot_overview(analyses: list[Analysis], path: Path) -> None:
     for number, name in enumerate(channels):
         draw_channel(panels[f"{number}"], analyses, name)
     for name, quantity in zip("FGC" * has_scan, (FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE), strict=False):
-        _against_theta(panels[name], analyses, quantity)
+        against_theta(panels[name], analyses, quantity)
     history, histogram, autocorrelation, pions, etas = (panels[name] for name in "HPAME")
     for number, analysis in enumerate(analyses):
         _charges(history, histogram, analysis.ensemble, f"C{number}")

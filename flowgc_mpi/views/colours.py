@@ -1,0 +1,12 @@
+"""The colours that all panels of a plot share."""
+
+from __future__ import annotations
+
+from flowgc_mpi.analysis.section import Analysis, Section
+
+
+def coloured_sections(analyses: list[Analysis]) -> list[tuple[Section, str]]:
+    """The sea and the valence quarks of each ensemble, with a colour. The n-th ensemble's sea has the n-th colour."""
+    seas = [analysis.sections[0] for analysis in analyses]
+    valence = [section for analysis in analyses for section in analysis.sections if section.scope.valence]
+    return [(section, f"C{number}") for number, section in enumerate(seas + valence)]
