@@ -51,7 +51,8 @@ def _check(options: ImportOptions) -> None:
     convert_fields(options)
     needed = ["beta", "out", *(["m0"] if np.any(options.flavours) and options.kappa is None else [])]
     if missing := [flag(name) for name in needed if getattr(options, name) is None]:
-        raise InputError(f"import needs {' and '.join(missing)}")
+        hint = ". For fields without sea quarks, give --flavours 0 and no mass" if "--m0" in missing else ""
+        raise InputError(f"import needs {' and '.join(missing)}{hint}")
     out = Path(options.out)
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists already. Remove it, or choose another --out.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import os
 import time
@@ -180,6 +181,8 @@ def measure_run(
         wanted, path = checked_options("measure_run", ranks, options, out=out), path_of(out)
         definition = ranks.on_root(lambda: _common_definition(path))
         size, quarks = definition.size, measured_quarks(wanted, definition.quarks, definition.size)
+        if ranks.is_root and not quarks.masses:
+            logging.getLogger("flowgc").info("the run has no quarks. To measure valence quarks on it, give --m0.")
         request = Request(
             size, quarks, wanted, window_side(definition, quarks), definition.theory, len(ranks.node_ranks)
         )

@@ -18,7 +18,7 @@ from flowgc_mpi.analysis.estimators.channels import (
 )
 from flowgc_mpi.analysis.scattering import sine_gordon
 from flowgc_mpi.analysis.section import Analysis, Section
-from flowgc_mpi.views.colours import coloured_sections
+from flowgc_mpi.views.legends import as_text, coloured_sections, marked
 
 _PHASE_SHIFT = "δ(k)"  # no channel can have this name
 _MARKERS = "os^vD"
@@ -40,7 +40,7 @@ def _levels(axes: Any, section: Section, name: str, colour: str) -> None:
     for number, level in enumerate(_of(section, energies(name))):
         own = [one for one in _of(section, effective_energies(name)) if one.key.indices[0] == number]
         points = [(int(one.key.indices[1]) + 0.5, *one.mean.uncertain) for one in own]
-        label = f"{section.scope.prefix}{level}{' !' * bool(section.analysis.doubts_about(level.key))}"
+        label = as_text(section.scope.prefix) + marked(section, level)
         axes.errorbar(*zip(*points, strict=True), fmt=_MARKERS[number % 5], ms=4, lw=1, color=colour, label=label)
         if level.fit:
             band = (level.mean.value - level.fit.total_error, level.mean.value + level.fit.total_error)

@@ -172,7 +172,9 @@ def _heading(section: Section) -> str:
         twist = "" if quarks.fermions.twist is None else f", μ = {quarks.fermions.twist:g}"
         m0, name = (section.analysis.facts[section.scope, fact] for fact in ("m0", "fermions"))
         return f"  valence quarks with m0 = {m0}, {quarks.boundary}, {name}{twist}:"
-    return _run_heading(section) if section.scope.theta is None else f"  at θ = {section.scope.theta:g}:"
+    if (theta := section.scope.theta) is None:
+        return _run_heading(section)
+    return f"  at θ = {theta:g} radians, which is {theta / math.pi:.4g}·π:"
 
 
 def _legend(analysis: Analysis) -> str:

@@ -75,7 +75,7 @@ def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]
     negative = 0 if section.scope.valence else np.count_nonzero(ensemble.data().table["sign"] < 0)
     if negative and with_channels:
         # A real mode λ crosses zero. It adds 1/λ² to a correlator, and the weight has only λ to the power Nf.
-        cause = f"det D is negative on {negative} fields, and so near the critical mass propagators have no bound"
+        cause = f"det D is negative on {negative} fields. Near or below the critical mass, propagators have no bound"
         text = f"heavy tails: {cause}. {concerned(with_channels)}"
         yield Doubt(_KIND, text if section.scope == SEA else "", with_channels)
         return
@@ -88,7 +88,9 @@ def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]
     if found:
         worst = max(found, key=lambda one: tails[one].top_share)
         cause = ""
-        if is_light:
+        if quark < 0:
+            cause = ". m_pcac is negative, so m0 may lie below the critical mass"
+        elif is_light:
             cause = ", as happens near the critical mass"
         elif math.isfinite(quark):
             cause = ". The quarks are not light, so the cause may be a narrow lattice or a late fit range"

@@ -1,7 +1,8 @@
-"""The colours that all panels of a plot share."""
+"""The colours that all panels of a plot share, and the text of their legends."""
 
 from __future__ import annotations
 
+from flowgc_mpi.analysis.estimates import Estimate
 from flowgc_mpi.analysis.section import Analysis, Section
 
 
@@ -10,3 +11,12 @@ def coloured_sections(analyses: list[Analysis]) -> list[tuple[Section, str]]:
     seas = [analysis.sections[0] for analysis in analyses]
     valence = [section for analysis in analyses for section in analysis.sections if section.scope.valence]
     return [(section, f"C{number}") for number, section in enumerate(seas + valence)]
+
+
+def as_text(name: str) -> str:
+    """The name of a user's folder or file is not a formula."""
+    return name.replace("$", r"\$")
+
+
+def marked(section: Section, estimate: Estimate) -> str:
+    return f"{estimate}{' !' if section.analysis.doubts_about(estimate.key) else ''}"
