@@ -51,6 +51,12 @@ def test_a_frozen_charge_has_a_warning_and_no_error_bar(flowgc, tmp_path):
         assert all(result.json[name]["error"] is None for name in ("charge", "charge_squared", "tunneling_rate"))
 
 
+@pytest.mark.parametrize(("count", "stay", "is_frozen"), [(16, 1, False), (40, 20, True), (1000, 100, True)])
+def test_a_charge_that_changes_often_in_a_short_run_is_not_called_frozen(tmp_path, count, stay, is_frozen):
+    doubts = flowgc_mpi.analyze(write_run(tmp_path, count, charge=np.arange(count) // stay % 2))["doubts"]["plaquette"]
+    assert ("frozen charge" in doubts) == is_frozen and (is_frozen or "short run" in doubts)
+
+
 @pytest.mark.parametrize("count", [1, 4, 8, 30])
 def test_a_short_run_has_a_warning_and_valid_json(flowgc, tmp_path, count):
     result = flowgc("analyze", write_run(tmp_path / "run", count), "--json")

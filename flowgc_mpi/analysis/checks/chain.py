@@ -48,12 +48,13 @@ def edited_update(analysis: Analysis) -> Iterator[Doubt]:
 
 def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
     changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in analysis.ensemble.replicas)
+    steps = sum(len(replica.steps["charge"]) for replica in analysis.ensemble.replicas)
     eta = "" if is_hot(analysis.ensemble.definition.size, analysis.ensemble.theory.beta) else "the η (m_eta) and "
     others = f"Every other estimate may be biased too, most of all {eta}the condensate"
     if changes == 0:
         text = f"the charge is frozen: it never changes, so no error of Q or Q² can be estimated. {others}"
         yield Doubt(DoubtKind.FROZEN_CHARGE, text)
-    elif changes < _ENOUGH_CHANGES:
+    elif changes < _ENOUGH_CHANGES * min(steps / _ENOUGH_STEPS, 1):  # fewer steps are a short run, which says so itself
         text = f"the charge is nearly frozen, with only {changes} changes: its errors are not reliable. {others}"
         yield Doubt(DoubtKind.FROZEN_CHARGE, text)
 
