@@ -60,4 +60,5 @@ class Doubt(NamedTuple):
     def concerns(self, estimate: Estimate) -> bool:
         if self.keys is None:  # errors from translations do not need a long chain
             return not (estimate.from_translations and self.kind in (DoubtKind.SHORT_RUN, DoubtKind.FROZEN_CHARGE))
-        return estimate.key in self.keys
+        source = estimate.quantity.made_from or estimate.quantity
+        return estimate.key in self.keys or estimate.key._replace(quantity=source) in self.keys

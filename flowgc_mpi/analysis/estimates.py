@@ -41,6 +41,7 @@ class Quantity:
     is_main: bool = False  # whether it is worth a warning if it is short of measurements, or differs between replicas
     path: tuple[str, ...] = ()  # its place in the JSON, if that is not its name. A * stands for the index.
     version: Hashable = None  # of a user's function
+    made_from: Quantity | None = None  # whose doubts it shares
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Quantity) and (self.name, self.version) == (other.name, other.version)

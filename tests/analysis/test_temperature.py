@@ -84,3 +84,11 @@ def test_a_few_steps_with_a_polyakov_loop_do_not_give_its_time(tmp_path, is_meas
 
 def test_tiles_on_a_short_lattice_need_no_domain():
     assert fg.Parameters(size=(4, 64), beta=2, m0=0.1, tiles=(1, 2)).domain == (4, 8)
+
+
+def test_the_subtracted_condensate_shares_the_doubts_of_the_bare_one(tmp_path):
+    series = {"condensate": {"step": np.arange(1, 2001), "condensate": correlated(2000, 0.1)}}
+    signs = np.where(np.arange(2000) % 20, 1, -1)
+    found = fg.analyze(write_run(tmp_path, 2000, parameters={"size": [4, 8], "flavours": 1}, series=series, sign=signs))
+    assert found["doubts"]["condensate_subtracted"] == found["doubts"]["condensate"] == ["heavy tails"]
+    assert any("condensate" in warning for warning in found["warnings"])

@@ -14,7 +14,9 @@ CONDENSATE = Quantity(
     "condensate", "condensate of a flavour", 60, origin=Origin.OPERATOR, is_compared=True, is_main=True
 )
 CONDENSATES = Quantity("condensates", origin=Origin.OPERATOR)
-SUBTRACTED = Quantity("condensate_subtracted", "condensate, less its free value", 61, origin=Origin.OPERATOR)
+SUBTRACTED = Quantity(
+    "condensate_subtracted", "condensate, less its free value", 61, origin=Origin.OPERATOR, made_from=CONDENSATE
+)
 
 
 def report_condensates(section: Section, each: list[Mean]) -> None:
