@@ -14,9 +14,10 @@ from flowgc_mpi.analysis.data import Data
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import PLAIN, SEA, Estimate, Key, Origin, Quantity, Scope
-from flowgc_mpi.analysis.fits import Fit, FitRange
+from flowgc_mpi.analysis.fits import TOO_HOT, Fit, FitRange
 from flowgc_mpi.analysis.means import UNKNOWN, Mean
 from flowgc_mpi.analysis.spectrum import pion_range
+from flowgc_mpi.lattice.geometry import is_hot
 from flowgc_mpi.observables.flavours import Flavours
 from flowgc_mpi.tables import Series
 from flowgc_mpi.theory import Quarks
@@ -45,6 +46,11 @@ class Analysis:
 
     def __iter__(self) -> Iterator[Estimate]:
         return iter(self.estimates.values())
+
+    @property
+    def fits_masses(self) -> bool:
+        """On a hot lattice, masses are fitted only if the user chose their times."""
+        return any(self.ranges) or not is_hot(self.ensemble.definition.size, self.ensemble.theory.beta)
 
     def mean(self, quantity: Quantity, *index: int | str, scope: Scope = SEA) -> Mean:
         """The mean of an estimate, which is unknown if there is no such estimate."""
@@ -121,6 +127,8 @@ class Section:
         name = self.scope.prefix + "_".join(map(str, (quantity.name, *index, *parts)))
         while self.analysis.names.setdefault(name, key) != key:  # a user's x_0 beside the first element of x
             name += "'"
+        if isinstance(result, Fit) and not self.analysis.fits_masses:
+            result = Fit(reason=TOO_HOT)
         mean, fit = (result.mean, result) if isinstance(result, Fit) else (result, None)
         self.analysis.estimates[key] = Estimate(key, name, mean, fit, self.from_translations)
         return key

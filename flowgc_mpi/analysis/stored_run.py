@@ -117,6 +117,8 @@ def _numbers(label: str, data: Data, values: np.ndarray) -> np.ndarray:
 
 def _as_obs(analysis: Analysis, key: Key) -> Any:
     estimate = analysis.estimates[key]
+    if estimate.fit and estimate.fit.reason:
+        raise InputError(f"{estimate.name} is unknown: {estimate.fit.reason}")
     if estimate.mean.obs is None:
         raise InputError(f"{estimate.name} is unknown, or has too few fields for an error; see the warnings of analyze")
     if estimate.mean.error is None:

@@ -13,12 +13,11 @@ import numpy as np
 from flowgc_mpi.analysis.checks import CHECKS
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import SEA, Scope
-from flowgc_mpi.analysis.estimators import AT_THETA, IN_A_SECTOR, OF_MASSES, OF_THE_SEA, OF_VALENCE_QUARKS
+from flowgc_mpi.analysis.estimators import AT_THETA, IN_A_SECTOR, OF_THE_SEA, OF_VALENCE_QUARKS
 from flowgc_mpi.analysis.fits import FitRange
 from flowgc_mpi.analysis.reading import read_ensembles
 from flowgc_mpi.analysis.section import Analysis, FitRanges, Section
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.lattice.geometry import is_hot
 from flowgc_mpi.parameters.options import converted, integer
 
 
@@ -40,12 +39,10 @@ def analysed(ensemble: Ensemble, ranges: FitRanges, theta: float | None = None, 
     work |= {} if theta is None else {Scope(theta=theta): AT_THETA}
     work |= {Scope(theta=math.pi * ((k + 1) / scan), scan=k): AT_THETA for k in range(scan)}
     analysis = Analysis(ensemble, ranges)
-    fits_masses = any(ranges) or not is_hot(ensemble.definition.size, ensemble.theory.beta)
     for scope, estimators in work.items():
         analysis.sections.append(Section(analysis, scope))
         for estimator in estimators:
-            if fits_masses or estimator not in OF_MASSES:
-                estimator(analysis.sections[-1])
+            estimator(analysis.sections[-1])
     for check in CHECKS:
         analysis.doubts.extend(list(check(analysis)))
     return analysis

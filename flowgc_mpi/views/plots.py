@@ -109,7 +109,8 @@ def _masses(axes: Any, analyses: list[Analysis], panel: str) -> None:
 
 
 def _has_masses(analyses: list[Analysis], panel: str) -> bool:
-    masses = (one.quantity for analysis in analyses for one in analysis if isinstance(one.quantity, Mass))
+    fitted = (analysis for analysis in analyses if analysis.fits_masses)
+    masses = (one.quantity for analysis in fitted for one in analysis if isinstance(one.quantity, Mass))
     return any(mass.plotted and mass.plotted.panel == panel for mass in masses)
 
 

@@ -15,7 +15,7 @@ from flowgc_mpi.analysis.estimators.pion import M_PS
 from flowgc_mpi.analysis.estimators.steps import ACCEPTANCE, LOG_DET, VARIANCE, predicted_acceptance
 from flowgc_mpi.analysis.estimators.theta import ELECTRIC_FIELD, FREE_ENERGY, PHASE
 from flowgc_mpi.analysis.estimators.weights import effective_count
-from flowgc_mpi.analysis.fits import Fit
+from flowgc_mpi.analysis.fits import TOO_HOT, Fit
 from flowgc_mpi.analysis.means import Uncertain
 from flowgc_mpi.analysis.section import Analysis, Section
 from flowgc_mpi.errors import WHAT_TO_DO
@@ -63,14 +63,16 @@ def _row(analysis: Analysis, estimate: Estimate) -> list[str]:
 
 
 def _estimates(section: Section) -> str:
-    shown = sorted(
-        (one for one in section if one.quantity.label and not one.key.parts), key=lambda one: one.quantity.row
-    )
+    unfitted = {one for one in section if one.fit and one.fit.reason == TOO_HOT}
+    labelled = (one for one in section if one.quantity.label and not one.key.parts and one not in unfitted)
+    shown = sorted(labelled, key=lambda one: one.quantity.row)
     rows = [["", "value(error)", "τ_int", ""]]
     for quantity, elements in groupby(shown, lambda one: one.quantity):
         own = [_row(section.analysis, one) for one in islice(elements, _LONGEST_LIST + 1)]
         rest = [quantity.label, "…", "", "the rest is in --json"]
         rows += own if len(own) <= _LONGEST_LIST else [*own[: _LONGEST_LIST - 1], rest]
+    if any(one.quantity == M_PS for one in unfitted):
+        rows.append(["masses", "left out", "-", TOO_HOT])
     for name in channel_names(section):
         if reason := section.analysis.facts.get((section.scope, f"{PREFIX}{name}.unresolved")):
             rows.append([f"{name}: the next level", "unknown", "-", str(reason)])

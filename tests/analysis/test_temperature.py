@@ -66,9 +66,14 @@ def test_a_hot_run_has_its_condensate_and_polyakov_loop_and_no_masses(flowgc, tm
     )
 
 
-def test_a_fit_range_asks_for_the_masses(tmp_path):
+def test_a_hot_run_keeps_its_keys_and_says_that_a_fit_range_gives_the_masses(flowgc, tmp_path):
     out = run_short(tmp_path, size=(8, 16), measure_every=1).out
-    assert fg.analyze(out, fit_range=(2, 3))["m_ps"]["value"] > 0
+    plain, fitted = fg.analyze(out), fg.analyze(out, fit_range=(2, 3))
+    assert plain.keys() == fitted.keys() and plain["pseudoscalar"] == fitted["pseudoscalar"]
+    assert plain["m_ps"]["value"] is None and fitted["m_ps"]["value"] > 0
+    assert "--fit-range" in plain["fits"]["m_ps"]["reason"] and flowgc("analyze", out).out.count("--fit-range") == 1
+    with pytest.raises(fg.InputError, match="too short in time"):
+        fg.load_run(out).estimate("m_ps")
 
 
 @pytest.mark.parametrize("is_measured", [True, False])

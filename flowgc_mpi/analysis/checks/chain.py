@@ -18,7 +18,6 @@ from flowgc_mpi.analysis.lags import interleaving_lag
 from flowgc_mpi.analysis.means import ENOUGH_TIMES, UNLIKELY, plain_mean, ratio_of
 from flowgc_mpi.analysis.section import Analysis
 from flowgc_mpi.fermions.square_sides import TOLERANCE, too_small
-from flowgc_mpi.lattice.geometry import is_hot
 
 _ENOUGH_STEPS, _ENOUGH_CHANGES = 100, 20
 _STRETCHES = 8  # into which a run is cut to look for a drift
@@ -49,7 +48,7 @@ def edited_update(analysis: Analysis) -> Iterator[Doubt]:
 def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
     changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in analysis.ensemble.replicas)
     steps = sum(len(replica.steps["charge"]) for replica in analysis.ensemble.replicas)
-    eta = "" if is_hot(analysis.ensemble.definition.size, analysis.ensemble.theory.beta) else "the η (m_eta) and "
+    eta = "the η (m_eta) and " if analysis.fits_masses else ""
     others = f"Every other estimate may be biased too, most of all {eta}the condensate"
     if changes == 0:
         text = f"the charge is frozen: it never changes, so no error of Q or Q² can be estimated. {others}"

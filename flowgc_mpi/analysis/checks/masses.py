@@ -61,7 +61,7 @@ def _light_eta(eta: Estimate, pion: Mean) -> Iterator[Doubt]:
 
 
 def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    for section in analysis.sections:
+    for section in analysis.sections if analysis.fits_masses else ():
         fitted = [(one, one.quantity, one.fit) for one in section if one.fit and isinstance(one.quantity, Mass)]
         for one, mass, fit in fitted:
             yield from (Doubt(DoubtKind.POOR_FIT, text, [one.key]) for text in _poor_fit(one.name, mass, fit))

@@ -70,7 +70,8 @@ def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]
         masses = dict.fromkeys(
             section.scope.prefix + one.quantity.name for one in section if one.fit and one.key in doubted
         )
-        return f"The errors of the quarks' correlators and of {', '.join(masses)} cannot be trusted"
+        of_masses = f" and of {', '.join(masses)}" if section.analysis.fits_masses else ""
+        return f"The errors of the quarks' correlators{of_masses} cannot be trusted"
 
     negative = 0 if section.scope.valence else np.count_nonzero(ensemble.data().table["sign"] < 0)
     if negative and with_channels:

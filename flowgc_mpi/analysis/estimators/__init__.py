@@ -52,5 +52,3 @@ OF_THE_SEA = (
 OF_VALENCE_QUARKS = (*OF_ANY_QUARKS, windows.from_windows, orbits.condensate, condensate.subtracted)
 IN_A_SECTOR = (charges.sector, condensate.condensate, users.in_sector)
 AT_THETA = (theta.vacuum, condensate.condensate, pion.at_rest, users.at_theta, orbits.vacuum, orbits.condensate)
-# These are left out at a high temperature, where the time extent is too short for a mass.
-OF_MASSES = (pion.at_rest, pion.other_channels, eta.singlet, eta.unequal_masses, flux.eta_from_flux)
