@@ -96,4 +96,3 @@ def test_the_subtracted_condensate_shares_the_doubts_of_the_bare_one(tmp_path):
     signs = np.where(np.arange(2000) % 20, 1, -1)
     found = fg.analyze(write_run(tmp_path, 2000, parameters={"size": [4, 8], "flavours": 1}, series=series, sign=signs))
     assert found["doubts"]["condensate_subtracted"] == found["doubts"]["condensate"] == ["heavy tails"]
-    assert any("condensate" in warning for warning in found["warnings"])

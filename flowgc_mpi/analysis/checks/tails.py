@@ -108,9 +108,7 @@ def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:
     yield Doubt(_KIND, "", {one.key for one, tail in tails.items() if tail.wild or one.quantity == VARIANCE})
     if 1 in analysis.ensemble.theory.counts and (analysis.ensemble.data().table["sign"] < 0).any():
         # A single flavour's weight has λ, which leaves the variance of 1/λ to diverge like a logarithm.
-        text = "heavy tails: det D is negative on some fields, so the error of the condensate cannot be trusted"
-        keys = analysis.keys_of(CONDENSATE, CONDENSATES)
-        yield Doubt(_KIND, text if keys else "", keys)
+        yield Doubt(_KIND, "", analysis.keys_of(CONDENSATE, CONDENSATES))
     for section in (section for section in analysis.sections if section.scope.sector is None):
         yield from _of_quarks(section, tails)
         for one in (one for one in section if one in tails and not one.key.indices and not one.key.parts):

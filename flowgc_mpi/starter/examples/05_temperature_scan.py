@@ -35,6 +35,8 @@ def measured(name: str, seed: int, size: tuple[int, int], **theory: object) -> n
     summary = fg.analyze(out)
     for warning in summary["warnings"]:
         print(f"{out}: {warning}", file=sys.stderr)
+    if doubts := summary["doubts"].get(name):
+        print(f"{out}: {name} is in doubt: {', '.join(doubts)}", file=sys.stderr)
     return np.array([summary[name]["value"], summary[name]["error"]], float)
 
 
