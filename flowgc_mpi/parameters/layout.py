@@ -58,9 +58,11 @@ def _objection(p: Layout) -> Objection | None:
 
 
 def _algorithms(given: Layout) -> list[str]:
-    """The algorithms to try, the best first. A block asks for flowgc."""
+    """The algorithms to try, the best first. A block asks for flowgc, and no gaps for a sweep."""
     if given.algorithm or given.block:
         return [given.algorithm or "flowgc"]
+    if given.gaps is False:
+        return ["sweep"]
     return ["flowgc", "sweep"] if given.prefers_flowgc else ["sweep", "flowgc"]
 
 
@@ -72,7 +74,8 @@ def _completions(given: Layout) -> Iterator[Layout]:
         if given.flow == "coupling" and not domain:
             choices = [choice._replace(domain=side) for side in _SHIPPED_DOMAINS for choice in choices]
         for side, block, gaps in choices:
-            gaps = gaps if given.gaps is None else given.gaps
+            # Without a flow there are no domains, so their gaps are ignored as their size is.
+            gaps = given.gaps if given.gaps is not None and METHODS[name].uses_flow else gaps
             yield given._replace(algorithm=name, domain=domain or side, block=given.block or block, gaps=gaps)
 
 

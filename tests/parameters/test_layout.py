@@ -133,3 +133,15 @@ def test_the_plan_estimates_either_mass_as_well_as_it_says(beta, m0, m_ps):
     assert estimate["m_ps"] == pytest.approx(m_ps, rel=0.1) and "10 %" in estimate["roughness"]
     assert plan(128, beta, estimate["m_ps"])["m0"] == pytest.approx(m0, abs=1e-12)
     assert "very rough" in plan(8, beta, None, m0=m0 - 0.03 * (beta < 6) - 0.1 * (beta < 3))["roughness"]
+
+
+def test_the_parameters_of_a_default_run_serve_for_hmc():
+    stored = Parameters(size=16, beta=2, m0=0.1).chain("tree").to_json()
+    assert stored["gaps"] is False
+    assert "gaps" not in Parameters(**stored | {"algorithm": "hmc"}).chain(None).options
+
+
+def test_a_refusal_of_no_gaps_names_the_flow_and_no_other_algorithm():
+    with pytest.raises(InputError, match="tree") as refusal:
+        Parameters(size=12, beta=3, flavours=0, domain=4, gaps=False, flow="coupling")
+    assert "flowgc" not in str(refusal.value).split(".")[0]
