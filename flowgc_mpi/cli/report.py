@@ -44,7 +44,7 @@ def plan(results: Plan) -> str:
         lines += ["", table([["L_b", "σ²", "global acceptance", "memory on one rank", "most ranks"], *rows]), ""]
         lines.append(f"Recommended for flowgc: --block {results['recommended_block']} --domain {results['domain']}.")
     if results["square"]:
-        lines.append(f"The determinant will be by squares, with a side of about {results['square']}.")
+        lines.append(f"With flowgc or tiles, the determinant is by squares of about {results['square']}.")
     if results["choices"]:
         rows = [
             [one["flags"], f"{one['acceptance']:.2f}", f"{one['gain']:.2g}", f"{one['memory_gb']:.1f} GB"]
