@@ -105,6 +105,12 @@ class Section:
         """Our observables that were measured with these quarks or with none, by name."""
         return self.ensemble.measured_with(self.quarks)
 
+    @cached_property
+    def partly_measured(self) -> dict[str, int]:
+        """Those of them that some measured fields lack, and on how many fields each was measured."""
+        rows = {name: self.ensemble.data(one).rows for name, one in self.series.items() if name != "equations"}
+        return {name: count for name, count in rows.items() if count < self.ensemble.measurements}
+
     def data(self, *series: Series) -> Data:
         """The history at all steps, or at those that have these series, with their columns."""
         data = self.ensemble.data(*series)

@@ -179,6 +179,11 @@ def _heading(section: Section) -> str:
     return f"  at θ = {theta:g} radians, which is {theta / math.pi:.4g}·π:"
 
 
+def _partly_measured(section: Section) -> str:
+    counts = ", ".join(f"{name} on {rows}" for name, rows in section.partly_measured.items())
+    return f"\n  Measured on fewer fields: {counts}." if counts and section.scope.theta is None else ""
+
+
 def _legend(analysis: Analysis) -> str:
     shown = (one.key for one in analysis if one.quantity.label and one.mean.error and one.key.scope.sector is None)
     shown = (key for key in shown if key.scope.scan is None or key.quantity in _IN_A_SCAN)
@@ -189,7 +194,7 @@ def _legend(analysis: Analysis) -> str:
 
 def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
     parts = [
-        f"{_heading(one)}\n{_estimates(one)}"
+        f"{_heading(one)}{_partly_measured(one)}\n{_estimates(one)}"
         for one in analysis.sections
         if one.scope.sector is None and one.scope.scan is None
     ]

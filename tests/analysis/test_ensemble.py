@@ -152,3 +152,15 @@ def test_short_replicas_beside_a_long_one_count_for_what_they_are(tmp_path, stub
 )
 def test_the_notation_of_errors(value, error, text):
     assert str(Uncertain(value, error)) == text
+
+
+@pytest.mark.parametrize("rows", [2, 60, 200])
+def test_an_observable_of_fewer_fields_than_the_others_is_named(flowgc, tmp_path, rows):
+    condensate = {"step": 5 * np.arange(1, rows + 1), "condensate": correlated(rows, 0.0)}
+    write_run(tmp_path, 1000, series={"correlators": free_correlators(0.2, 200), "condensate": condensate})
+    found, text = flowgc_mpi.analyze(tmp_path), flowgc("analyze", tmp_path).out
+    assert found["measurements"] == 200 and found.get("partly_measured") == (
+        {"condensate": rows} if rows < 200 else None
+    )
+    assert (f"fewer fields: condensate on {rows}." in text) == (rows < 200)
+    assert any("condensate" in warning for warning in found["warnings"]) == (rows == 2)

@@ -66,6 +66,12 @@ def main_estimates(analysis: Analysis) -> Iterator[Estimate]:
             yield from sorted(main, key=lambda one: one.quantity.row)
 
 
+def _seldom_measured(analysis: Analysis) -> list[str]:
+    sections = (one for one in analysis.sections if one.scope.sector is None and one.scope.theta is None)
+    each = ((one.scope.prefix + name, rows) for one in sections for name, rows in one.partly_measured.items())
+    return [f"{name} ({rows})" for name, rows in each if rows < ENOUGH_TIMES // 2]
+
+
 def short_run(analysis: Analysis) -> Iterator[Doubt]:
     """An estimate may be slower still than the chain's slowest τ_int, or have few measurements."""
     ensemble = analysis.ensemble
@@ -83,6 +89,8 @@ def short_run(analysis: Analysis) -> Iterator[Doubt]:
         text = f"{rows[named[0].key]} measurements are too few for reliable errors of {names}"
     elif 0 < ensemble.measurements < ENOUGH_TIMES // 2:
         text = f"{ensemble.measurements} measurements are too few for reliable errors of the masses and loops"
+    elif few := _seldom_measured(analysis):
+        text = f"too few fields for reliable errors have {', '.join(few)}"
     yield Doubt(DoubtKind.SHORT_RUN, text, short)
 
 

@@ -34,6 +34,8 @@ def of_pion_quarks(section: Section, data: Data, column: str) -> np.ndarray:
 def state_quarks(section: Section) -> None:
     masses, boundary, fermions = section.quarks
     section.state(m0=masses[section.flavours.up] if masses else None, fermions=fermions.name)
+    if section.partly_measured:
+        section.state(partly_measured=section.partly_measured)
     if fermions.twist is not None:
         section.state(mu=fermions.twist)
     if section.scope.valence:  # two of a user's own fermions may have one name
