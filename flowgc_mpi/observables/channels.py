@@ -140,6 +140,7 @@ class ChannelMatrix(WallObservable):
             "mesons": channel.mesons,
             "momentum": channel.covered_momentum,
             "partially_quenched": int(self.matrix.is_partially_quenched(self.request.has_sea_quarks)),
+            "mixes_isospins": int(self.matrix.mixes_isospins),
             "loops": int(self.matrix.has_loops),
             "odd": int(channel.terms[0].reflection < 0),
             "constant": int(self.matrix.has_vacuum or is_pair),

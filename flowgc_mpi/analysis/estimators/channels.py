@@ -220,6 +220,12 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
             f"and this width may lower its energy by {shift:.1g} or more"
         )
         section.doubt(DoubtKind.SMALL_VOLUME, text, keys[0])
+    if series.kind.setting("mixes_isospins"):
+        text = (
+            f"the operators of {section.scope.prefix}{series.kind.name} mix isospins, so a level may be a blend of two "
+            "states. Give each isospin its own operators, such as uu − dd and uu + dd"
+        )
+        section.doubt(DoubtKind.MISSED_STATES, text, [key for own in keys for key in own])
     if series.kind.setting("partially_quenched"):
         text = f"{section.scope.prefix}{series.kind.name} has quarks that the sea lacks, so no theory has its levels"
         section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, [key for own in keys for key in own])
