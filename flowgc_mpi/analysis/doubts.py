@@ -30,7 +30,7 @@ class DoubtKind(Enum):
     POOR_FIT = "its fit does not describe the data"
     EXCITED_STATES = "its fit starts so early that excited states may matter"
     MISSED_STATES = "its operators may miss a state below it, or mix two"
-    SMALL_VOLUME = "the lattice is too small for two mesons, free or bound"
+    SMALL_VOLUME = "the lattice is too small for this state"
     PARTIALLY_QUENCHED = "its quarks are not those of the sea, so it is no energy of any theory"
     OTHER_QUARKS = "it was measured with other quarks than its name says"
     VALUES_LEFT_OUT = "some of its values are not used"

@@ -199,3 +199,12 @@ def test_a_bound_pair_needs_a_wide_lattice(tmp_path, width):
     values, vacuum = matrices([0.45], [[1]]), {"vacuum": np.zeros((COUNT, 1))}
     summary = analysed(tmp_path, "own", values, vacuum, parameters={"size": [T, width]}, mesons=2, constant=1, loops=1)
     assert any("too narrow" in warning for warning in summary["warnings"]) == (width == 20)
+
+
+@pytest.mark.parametrize(("beta", "loops", "is_doubted"), [(25.0, 1, True), (25.0, 0, False), (9.0, 1, False)])
+def test_a_singlet_may_be_the_flux_that_winds_round_a_narrow_lattice(tmp_path, beta, loops, is_doubted):
+    """Its energy g²L/2 is 0.4 at the first coupling, and 1.1 at the second."""
+    summary = analysed(tmp_path, "own", matrices([0.4], [[1]]), parameters={"beta": beta}, loops=loops)
+    assert_covers(summary["channels"]["own"]["energies"][0], 0.4, 1e-3)
+    assert ("small volume" in summary["doubts"].get("channels/own/energies/0", [])) == is_doubted
+    assert any("winds round space has the energy 0.41" in warning for warning in summary["warnings"]) == is_doubted

@@ -1,6 +1,6 @@
 """The checks, each of which is given the finished `Analysis` and yields its doubts. The warnings keep this order."""
 
-from flowgc_mpi.analysis.checks import chain, masses, rare, reweighting, settings, tails
+from flowgc_mpi.analysis.checks import chain, masses, rare, reweighting, settings, tails, winding
 from flowgc_mpi.analysis.estimators import charges, equations, orbits, users, weights
 
 CHECKS = (
@@ -16,6 +16,7 @@ CHECKS = (
     chain.drift,
     chain.late_correlation,
     masses.mass_doubts,
+    winding.winding_flux,
     settings.other_settings,
     tails.heavy_tails,
     orbits.orbit_doubts,
