@@ -208,3 +208,19 @@ def test_a_singlet_may_be_the_flux_that_winds_round_a_narrow_lattice(tmp_path, b
     assert_covers(summary["channels"]["own"]["energies"][0], 0.4, 1e-3)
     assert ("small volume" in summary["doubts"].get("channels/own/energies/0", [])) == is_doubted
     assert any("winds round space has the energy 0.41" in warning for warning in summary["warnings"]) == is_doubted
+
+
+@pytest.mark.parametrize("outlier", [0, 1])
+def test_a_channel_without_walls_is_judged_by_its_own_tails(tmp_path, outlier):
+    values = matrices([0.2], [[1]], noise=1e-2)
+    values[7] += outlier * matrices([0.3], [[1]])[0]
+    summary = analysed(tmp_path, "pion", values)
+    assert ("heavy tails" in summary["doubts"].get("channels/pion/energies/0", [])) == outlier
+    assert any("errors of the channels cannot be trusted" in warning for warning in summary["warnings"]) == outlier
+
+
+def test_a_phase_shift_that_could_be_anything_is_in_doubt(tmp_path, monkeypatch):
+    monkeypatch.setattr(model_average.Average, "systematic_error", lambda *_: 0.02)
+    summary = scattering(tmp_path, [0.1, 0.35, 0.7], mass=0.6)
+    assert summary["channels"]["pipi"]["phase_shifts"][0]["systematic_error"] > 0.6
+    assert "weak signal" in summary["doubts"]["channels/pipi/phase_shifts/0"]

@@ -11,6 +11,7 @@ import numpy as np
 from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import SEA, Estimate, Key, Origin, Quantity
+from flowgc_mpi.analysis.estimators.channels import channel_names, energies
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE, CONDENSATES
 from flowgc_mpi.analysis.estimators.eta import M_ETA
 from flowgc_mpi.analysis.estimators.pion import M_PCAC, M_PS, of_pion_quarks
@@ -22,6 +23,7 @@ _LARGEST_KURTOSIS, _FEW_CARRIERS, _SINGLE_FIELDS = 20, 20, 2.5
 _FEW_VALUES = 5
 _POWER_TAIL = 0.72  # Hill's index. The log-normal tails of sound correlators mostly stay below it.
 _LIGHT_QUARK = 0.1  # m_PCAC/g, below which modes near zero are to be expected
+_LIGHT_PION = 0.43  # M_π/g of two such flavours
 _KIND = DoubtKind.HEAVY_TAILS
 
 
@@ -95,10 +97,22 @@ def _of_quarks(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]
             cause = ", as happens near the critical mass"
         elif math.isfinite(quark):
             cause = ". The quarks are not light, so the cause may be a narrow lattice or a late fit range"
-        yield Doubt(_KIND, f"{_carried(worst, tails[worst])}{cause}. {concerned(with_channels)}", with_channels)
+        doubted = with_channels if is_light else keys  # modes near zero spoil every propagator, at every time
+        yield Doubt(_KIND, f"{_carried(worst, tails[worst])}{cause}. {concerned(doubted)}", doubted)
     elif needed := _measurements_lacking(section):
         spread = f"pseudoscalar varies so much from field to field that it needs about {needed} measurements"
         yield Doubt(_KIND, f"heavy tails: {section.scope.prefix}{spread}, or an earlier fit. {concerned(keys)}", keys)
+
+
+def _of_channels(section: Section, tails: dict[Estimate, Tail]) -> Iterator[Doubt]:
+    """The channels are judged by their lowest levels too, since there may be no other correlators."""
+    pion = section.analysis.mean(energies("pion"), 0, scope=section.scope).value
+    is_light = pion * math.sqrt(section.ensemble.theory.beta) < _LIGHT_PION
+    lowest = (section.get(energies(name), 0) for name in channel_names(section))
+    if found := [one for one in lowest if one and one in tails and (is_light or tails[one].wild)]:
+        worst = max(found, key=lambda one: tails[one].top_share)
+        text = f"{_carried(worst, tails[worst])}. The errors of the channels cannot be trusted"
+        yield Doubt(_KIND, text, set(section.keys_from(Origin.CHANNELS)))
 
 
 def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:
@@ -110,7 +124,9 @@ def heavy_tails(analysis: Analysis) -> Iterator[Doubt]:
         # A single flavour's weight has λ, which leaves the variance of 1/λ to diverge like a logarithm.
         yield Doubt(_KIND, "", analysis.keys_of(CONDENSATE, CONDENSATES))
     for section in (section for section in analysis.sections if section.scope.sector is None):
-        yield from _of_quarks(section, tails)
+        yield from (of_quarks := list(_of_quarks(section, tails)))
+        if not any(key.quantity.origin == Origin.CHANNELS for doubt in of_quarks for key in doubt.keys or ()):
+            yield from _of_channels(section, tails)
         for one in (one for one in section if one in tails and not one.key.indices and not one.key.parts):
             if (
                 tails[one].wild

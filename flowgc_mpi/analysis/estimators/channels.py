@@ -30,6 +30,7 @@ _ROW = 90
 _SCALAR = 1.7  # the σ over the pion. It is the lightest particle that a state can gain, and keep its quantum numbers.
 _LEAST_WAVELENGTHS = 4  # M·L, and half of M·T
 _NEGLIGIBLE = 0.3  # of an error
+_VAGUE_SHIFT = math.pi / 6  # an error of δ, of which three on each side cover all its values
 
 
 def _quantity(name: str, part: str, label: str) -> Mass:
@@ -180,6 +181,8 @@ def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.
         for kind, fits in ((MOMENTA, momenta), (PHASE_SHIFTS, shifts))
     ]
     keys = [list(own) for own in zip(*each_kind, strict=True)]
+    vague = [key for key, shift in zip(each_kind[1], shifts, strict=True) if shift.total_error > _VAGUE_SHIFT]
+    section.doubt(DoubtKind.WEAK_SIGNAL, "", vague)
     if pions and (mass := pions[0].mean.value) * min(width, shape.extent / 2) < _LEAST_WAVELENGTHS:
         text = (
             f"the lattice is too small for {section.scope.prefix}{PHASE_SHIFTS.name}: M_π·L1 is {mass * width:.2g} and "
