@@ -18,7 +18,7 @@ from flowgc_mpi.analysis.estimators.channels import (
 )
 from flowgc_mpi.analysis.scattering import sine_gordon
 from flowgc_mpi.analysis.section import Analysis, Section
-from flowgc_mpi.views.legends import as_text, coloured_sections, marked
+from flowgc_mpi.views.legends import as_text, coloured_sections, marked, point
 
 _PHASE_SHIFT = "δ(k)"  # no channel can have this name
 _MARKERS = "os^vD"
@@ -48,12 +48,11 @@ def _levels(axes: Any, section: Section, name: str, colour: str) -> None:
 
 
 def _phase_shifts(axes: Any, section: Section, colour: str) -> None:
-    """Points that are in doubt are open."""
     mass = section.analysis.mean(PION_ENERGIES, 0, scope=section.scope).value
     for momentum, shift in zip(_of(section, MOMENTA), _of(section, PHASE_SHIFTS), strict=True):
         if shift.fit and not shift.fit.reason:
-            style = {"fmt": "o", "color": colour, "mfc": "white" if section.analysis.doubts_about(shift.key) else None}
-            axes.errorbar(momentum.mean.value / mass, shift.mean.value, shift.fit.total_error, **style)
+            is_in_doubt = bool(section.analysis.doubts_about(shift.key))
+            point(axes, momentum.mean.value / mass, shift.mean.value, shift.fit.total_error, colour, is_in_doubt)
 
 
 def draw_channel(axes: Any, analyses: list[Analysis], panel: str) -> None:

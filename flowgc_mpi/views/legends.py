@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from flowgc_mpi.analysis.estimates import Estimate
 from flowgc_mpi.analysis.section import Analysis, Section
 
@@ -20,3 +22,10 @@ def as_text(name: str) -> str:
 
 def marked(section: Section, estimate: Estimate) -> str:
     return f"{estimate}{' !' if section.analysis.doubts_about(estimate.key) else ''}"
+
+
+def point(axes: Any, x: float, y: float, error: float | None, colour: str, is_in_doubt: bool) -> None:
+    """Draw one estimate. The panel's title explains an open point."""
+    axes.errorbar(x, y, error, fmt="o", ms=5, lw=1, color=colour, mfc="white" if is_in_doubt else None)
+    if is_in_doubt:
+        axes.set_title("open points are in doubt", fontsize="medium")

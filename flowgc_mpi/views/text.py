@@ -6,6 +6,7 @@ import math
 from itertools import groupby, islice
 
 from flowgc_mpi.analysis.comparison import Comparison, Difference
+from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.estimates import PLAIN, Estimate, Key, Origin
 from flowgc_mpi.analysis.estimators.channels import channel_names
 from flowgc_mpi.analysis.estimators.condensate import CONDENSATE
@@ -23,6 +24,7 @@ from flowgc_mpi.observables.channels import PREFIX
 from flowgc_mpi.views.table import table
 
 _LONGEST_LIST = 8
+_MOST_NAMED = 3  # rows behind a kind of doubt
 _IN_A_SCAN = (PHASE, FREE_ENERGY, ELECTRIC_FIELD, CONDENSATE)
 _CLEAR = 3  # standard deviations
 
@@ -186,9 +188,15 @@ def _partly_measured(section: Section) -> str:
 
 def _legend(analysis: Analysis) -> str:
     shown = (one.key for one in analysis if one.quantity.label and one.mean.error and one.key.scope.sector is None)
-    shown = (key for key in shown if key.scope.scan is None or key.quantity in _IN_A_SCAN)
-    kinds = dict.fromkeys(kind for key in shown for kind in analysis.doubts_about(key))
-    causes = "".join(f"\n    {kind}: {kind.value}" for kind in kinds)
+    shown = (key for key in shown if key.scope.scan is None or (key.quantity in _IN_A_SCAN and not key.parts))
+    rows: dict[DoubtKind, set[str]] = {}
+    for key in shown:
+        for kind in analysis.doubts_about(key):
+            rows.setdefault(kind, set()).add(_indexed(key.quantity.label, key))
+    causes = ""
+    for kind, labels in rows.items():
+        which = f" ({'; '.join(sorted(labels))})" if len(labels) <= _MOST_NAMED else ""
+        causes += f"\n    {kind}: {kind.value}{which}"
     return f"  ! marks an error that cannot be trusted. --json says why, in its doubts.{causes}"
 
 

@@ -164,3 +164,9 @@ def test_an_observable_of_fewer_fields_than_the_others_is_named(flowgc, tmp_path
     )
     assert (f"fewer fields: condensate on {rows}." in text) == (rows < 200)
     assert any("condensate" in warning for warning in found["warnings"]) == (rows == 2)
+
+
+def test_the_legend_names_the_rows_of_a_doubt_that_has_few(flowgc, tmp_path):
+    text = flowgc("analyze", write_run(tmp_path, 500)).out
+    (line,) = (line for line in text.splitlines() if line.startswith("    rare charges"))
+    assert line.endswith("(⟨Q⁴⟩ − 3⟨Q²⟩²)")

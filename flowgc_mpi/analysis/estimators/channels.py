@@ -56,7 +56,7 @@ def effective_energies(name: str) -> Quantity:
 
 
 MOMENTA, PHASE_SHIFTS = _quantity("pipi", "momenta", "a·k"), _quantity("pipi", "phase_shifts", "δ")
-PION_ENERGIES = _quantity("pipi", "pion_energies", "a·E of one pion")
+PION_ENERGIES = _quantity("pipi", "pion_energies", "a·E of one pion, momentum ")
 
 
 def channel_names(section: Section) -> list[str]:
