@@ -59,9 +59,9 @@ def _timed(**values: Any) -> tuple[float, Analysis]:
 
 
 def precision(device: str) -> None:
-    """The errors of M_σ/M_π and of δ that one run reaches (6 minutes)."""
+    """The errors of M_σ/M_π and of δ that one run reaches (35 minutes)."""
     measured = {"channels": "pion,sigma,pipi", "measure_every": 1, "sources": 0, "equations": False}
-    seconds, analysis = _timed(**_WILSON | measured, steps=400, device=device)
+    seconds, analysis = _timed(**_WILSON | measured, steps=2400, device=device)
     masses = ratio(*(fit_of(analysis, energies(name), 0) for name in ("sigma", "pion")))
     shift = fit_of(analysis, PHASE_SHIFTS, 0)
     print(f"in {seconds / 60:.1f} core-minutes, with both errors in quadrature:")
