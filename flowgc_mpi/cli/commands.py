@@ -73,9 +73,9 @@ def run(options: Namespace, comm: Communicator) -> None:
         _conclude(options, outcome, describe_step(outcome.step, parameters.thermalize))
         if not outcome.stopped_by and outcome.step > 0:
             from flowgc_mpi.analysis.summary import analyse_runs
-            from flowgc_mpi.views.text import analysis_text
+            from flowgc_mpi.views.text import analyses_text
 
-            print(analysis_text(analyse_runs([outcome.out])[0]), flush=True)
+            print(analyses_text(analyse_runs([outcome.out])), flush=True)
 
     comm.on_root(summarise)
 
@@ -103,7 +103,7 @@ def analyze(options: Namespace, comm: Communicator) -> None:
                 _log.warning("%s", warning)
             print(json.dumps(as_json(analyses), indent=1))
         else:
-            print("\n\n".join(text.analysis_text(analysis, options.sectors) for analysis in analyses))
+            print(text.analyses_text(analyses, options.sectors))
             for compared in comparison.comparisons(analyses):
                 print(f"\n{text.comparison_text(compared)}")
 

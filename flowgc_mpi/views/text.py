@@ -200,7 +200,7 @@ def _legend(analysis: Analysis) -> str:
     return f"  ! marks an error that cannot be trusted. --json says why, in its doubts.{causes}"
 
 
-def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
+def _summary(analysis: Analysis, sectors: bool) -> str:
     parts = [
         f"{_heading(one)}{_partly_measured(one)}\n{_estimates(one)}"
         for one in analysis.sections
@@ -213,15 +213,18 @@ def analysis_text(analysis: Analysis, sectors: bool = False) -> str:
         warnings.insert(
             0, "  A second error is systematic: it covers excited states, but not the spacing or the volume."
         )
-    if is_marked := any(" !" in part for part in parts):
+    if any(" !" in part for part in parts):
         warnings.insert(0, _legend(analysis))
-    if is_marked or analysis.warnings:
-        warnings.append(WHAT_TO_DO)
     last = filter(
         None,
         [settings and f"  settings: {settings}", _cost(cost_of(analysis.ensemble)), _equations(analysis), *warnings],
     )
     return "\n\n".join([*parts, "\n".join(last)]).rstrip()
+
+
+def analyses_text(analyses: list[Analysis], sectors: bool = False) -> str:
+    text = "\n\n".join(_summary(analysis, sectors) for analysis in analyses)
+    return f"{text}\n{WHAT_TO_DO}" if " !" in text or any(analysis.warnings for analysis in analyses) else text
 
 
 def _compared(label: str, row: Difference) -> list[str]:

@@ -46,7 +46,8 @@ def test_errors_and_warnings_end_by_naming_their_page(flowgc):
     assert_refused(refused)
     short = flowgc("run", "--size", 4, "--beta", 1, "--flavours", 0, "--thermalize", 0, "--steps", 8, "--out", "run")
     as_json = flowgc("analyze", "run", "--json")
-    for text in (refused.err, short.out, as_json.err):
+    flowgc("run", "--size", 4, "--beta", 2, "--flavours", 0, "--thermalize", 0, "--steps", 8, "--out", "other")
+    for text in (refused.err, short.out, as_json.err, flowgc("analyze", "run", "other").out):
         assert text.endswith(f"{WHAT_TO_DO}\n") and text.count(WHAT_TO_DO) == 1
     assert as_json.json["warnings"] and WHAT_TO_DO not in as_json.out
     assert WHAT_TO_DO not in flowgc("verify", "run").err
