@@ -40,7 +40,8 @@ def test_every_kind_of_doubt_has_its_entry():
     assert sorted(entries) == sorted(map(str, DoubtKind))
 
 
-def test_errors_and_warnings_end_by_naming_their_page(flowgc):
+def test_errors_and_warnings_end_by_naming_their_page(flowgc, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert (ROOT / re.search(r"docs/\w+\.md", WHAT_TO_DO)[0]).exists()
     refused = flowgc("analyze", "absent")
     assert_refused(refused)
