@@ -76,14 +76,13 @@ def _normalised(operator: _Sum) -> _Sum:
     return {mesons: factor / size for mesons, factor in operator.items()}
 
 
-def mixes_isospins(channel: Channel, flavours: Sequence[Flavour]) -> bool:
-    """The symmetry is that of all the sea's flavours with the mass of u or d. It is only rough if those two differ."""
+def mixes_isospins(channel: Channel, flavours: Sequence[Flavour], masses: set[int]) -> bool:
+    """The symmetry is that of all the sea's flavours whose masses have these places."""
     sea = {
         one.name or f"{place}.{copy}": one
         for place, one in enumerate(flavours)
         for copy in range(min(math.ceil(one.in_sea), _MOST_UNNAMED))
     }
-    masses = {one.quark.mass for one in flavours if one.name in ("u", "d")}
     light = [name for name, one in sea.items() if one.quark.mass in masses]
     operators = [_normalised(_written_out(operator, sea)) for operator in channel.operators]
     return _rank([*operators, *(_casimir(operator, light) for operator in operators)]) > _rank(operators)

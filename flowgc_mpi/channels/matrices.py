@@ -10,7 +10,6 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from flowgc_mpi.channels.flavours import Flavour
-from flowgc_mpi.channels.isospin import mixes_isospins
 from flowgc_mpi.channels.operators import Bilinear, Channel
 from flowgc_mpi.channels.slices import Slices
 from flowgc_mpi.channels.traces import Sums, equations_of_motion, one_point
@@ -67,10 +66,6 @@ class Matrix:
         named = {name for one in self.channel.bilinears for name in one.names}
         is_in_sea = has_sea_quarks and all(one.in_sea for one in self._flavours if one.name in named)
         return not is_in_sea and (self.has_loops or self.channel.mesons > 1)
-
-    @cached_property
-    def mixes_isospins(self) -> bool:
-        return mixes_isospins(self.channel, self._flavours)
 
     @property
     def has_alike_mesons(self) -> bool:

@@ -21,6 +21,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.channels import built_in
+from flowgc_mpi.channels.isospin import mixes_isospins
 from flowgc_mpi.channels.matrices import Matrices, Matrix
 from flowgc_mpi.channels.modes import Modes
 from flowgc_mpi.channels.operators import Channel
@@ -123,6 +124,7 @@ class ChannelMatrix(WallObservable):
         self.name, self._together = PREFIX + channel.name, together
         flavours, tastes = together.distillation.flavours, self.quarks.fermions.tastes
         self.matrix, *self.pions = (Matrix(one, flavours, tastes) for one in (channel, *pions))
+        self._mixes_isospins = mixes_isospins(channel, flavours, together.distillation.light_masses)
         self.has_controls = self.matrix.follows_the_flux and self.request.has_sea_quarks
 
     @property
@@ -140,7 +142,8 @@ class ChannelMatrix(WallObservable):
             "mesons": channel.mesons,
             "momentum": channel.covered_momentum,
             "partially_quenched": int(self.matrix.is_partially_quenched(self.request.has_sea_quarks)),
-            "mixes_isospins": int(self.matrix.mixes_isospins),
+            "mixes_isospins": int(self._mixes_isospins),
+            "heavy_pairs": int(self._together.distillation.has_only_heavy_pairs(channel)),
             "loops": int(self.matrix.has_loops),
             "odd": int(channel.terms[0].reflection < 0),
             "constant": int(self.matrix.has_vacuum or is_pair),

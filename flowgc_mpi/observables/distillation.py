@@ -7,14 +7,15 @@ import math
 from flowgc_mpi.channels import built_in
 from flowgc_mpi.channels.flavours import Flavour, flavours_of
 from flowgc_mpi.channels.meaning import fault_of, is_plain
-from flowgc_mpi.channels.operators import Channel
+from flowgc_mpi.channels.operators import Bilinear, Channel
 from flowgc_mpi.errors import InputError
 from flowgc_mpi.fermions.checks import has_doublers
 from flowgc_mpi.observables.base import Request
-from flowgc_mpi.observables.flavours import Flavours
+from flowgc_mpi.observables.flavours import Flavours, heaviness
 from flowgc_mpi.theory import Theory
 
 _HIGHEST_MODE, _FEWEST_MODES = 2.0, 6  # by default; the first is a momentum in units of g
+_SIMILAR = 0.2  # the difference of two quarks' masses in units of g, up to which they have a rough isospin
 
 
 class Distillation:
@@ -44,9 +45,26 @@ class Distillation:
         return flavours_of(counts, named, self.fermions.twist is not None)
 
     @property
+    def light_masses(self) -> set[int]:
+        """The places of the masses that isospin relates: that of u, and that of d if it is similar."""
+        up, down = (one.quark.mass for one in self.flavours[:2])
+        masses = heaviness(self.request.quarks, self.sea.beta)
+        return {up, down} if abs(masses[up] - masses[down]) * math.sqrt(self.sea.beta) < _SIMILAR else {up}
+
+    def has_only_heavy_pairs(self, channel: Channel) -> bool:
+        """Whether each term has a heavy quark and its antiquark, which can turn into lighter ones."""
+        masses, light = heaviness(self.request.quarks, self.sea.beta), self.light_masses
+        heavy = [one for one in self.flavours if one.in_sea and masses[one.quark.mass] > max(masses[k] for k in light)]
+
+        def has_pair(bilinears: tuple[Bilinear, ...], flavour: Flavour) -> bool:
+            antiquarks, quarks = ({one.names[k] for one in bilinears if one.names} for k in (0, 1))
+            return flavour.name in antiquarks & quarks or any(one.flavours == flavour.quark.mass for one in bilinears)
+
+        return all(any(has_pair(term.bilinears, one) for one in heavy) for term in channel.terms)
+
+    @property
     def setting(self) -> built_in.Setting:
-        up, down = self.flavours[:2]
-        light = [one for one in self.flavours if one.in_sea and one.quark.mass in (up.quark.mass, down.quark.mass)]
+        light = [one for one in self.flavours if one.in_sea and one.quark.mass in self.light_masses]
         names = "".join(one.name for one in light) if all(one.name for one in light) else ""
         momenta = self.modes // self._zones // 2
         return built_in.Setting(len(self.request.quarks.masses), names, momenta, is_plain(self.fermions))

@@ -11,6 +11,12 @@ from flowgc_mpi.fermions.select import has_wilson_mass
 from flowgc_mpi.theory import Quarks, Theory
 
 
+def heaviness(quarks: Quarks, beta: float) -> list[float]:
+    """Each mass, counted from the critical one or else from the least. Below the critical mass it grows again."""
+    critical = critical_mass(beta) if has_wilson_mass(quarks.fermions) else min(quarks.masses, default=0)
+    return [abs(m0 - critical) for m0 in quarks.masses]
+
+
 class Flavours(NamedTuple):
     """Places in the list of masses.
 
@@ -24,9 +30,8 @@ class Flavours(NamedTuple):
 
     @classmethod
     def of(cls, quarks: Quarks, sea: Theory) -> Flavours:
-        critical = critical_mass(sea.beta) if has_wilson_mass(quarks.fermions) else min(quarks.masses, default=0)
-        weights = [abs(m0 - critical) for m0 in quarks.masses]  # below the critical mass, quarks get heavier again
-        order, counts = np.argsort(weights).tolist() or [0], sea.counts if quarks.masses == sea.masses else ()
+        order = np.argsort(heaviness(quarks, sea.beta)).tolist() or [0]
+        counts = sea.counts if quarks.masses == sea.masses else ()
         doublets = [place for place in order if counts and counts[place] >= 2]
         up, down = (doublets[0], doublets[0]) if doublets else (order[0], order[:2][-1])
         return cls(up, down, next((place for place in order if place not in (up, down)), None))

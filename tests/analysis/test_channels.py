@@ -158,11 +158,14 @@ def test_that_calibration_fails_without_the_systematic_error(monkeypatch):
     assert not all(one.holds for one in found)
 
 
-def test_a_scalar_above_two_pions_needs_their_operators(tmp_path):
-    analysed(tmp_path / "pion", "pion", matrices([0.2], [[1]]))
+@pytest.mark.parametrize(("lightest", "mesons"), [("pion", 1), ("eta", 2)])
+def test_a_scalar_above_two_mesons_needs_their_operators(tmp_path, lightest, mesons):
+    theory = {"m0": [0.1, 0.5], "flavours": [1, 1]}
+    analysed(tmp_path / "pion", lightest, matrices([0.2], [[1]]), parameters=theory)
     pion = read_history(tmp_path / "pion/history.h5").series
     for mass in (0.35, 0.45):
-        analysed(out := tmp_path / str(mass), "own", matrices([mass], [[1]]), constant=1, loops=1)
+        out = tmp_path / str(mass)
+        analysed(out, "own", matrices([mass], [[1]]), parameters=theory, constant=1, loops=1, mesons=mesons, momentum=1)
         write_history(out / "history.h5", read_history(out / "history.h5").extended({}, {}, pion))
         assert ("missed states" in flowgc_mpi.analyze(out)["doubts"].get("channels/own/energies/0", [])) == (mass > 0.4)
 

@@ -8,6 +8,10 @@ from flowgc_mpi import Channel, meson
 from flowgc_mpi.channels import built_in
 from flowgc_mpi.channels.flavours import flavours_of
 from flowgc_mpi.channels.isospin import mixes_isospins
+from flowgc_mpi.observables.base import Request
+from flowgc_mpi.observables.channels import channel_matrices
+from flowgc_mpi.parameters.declared import ObservableOptions
+from flowgc_mpi.theory import Quarks, Theory
 
 SEAS = {
     "1": ((1,), {"u": 0, "d": 0}),
@@ -17,6 +21,11 @@ SEAS = {
     "1+1": ((1, 1), {"u": 0, "d": 1}),
     "2+1": ((2, 1), {"u": 0, "d": 0, "s": 1}),
 }
+
+
+def is_mixture(sea, channel):
+    counts, named = SEAS[sea]
+    return mixes_isospins(channel, flavours_of(counts, named, is_twisted=False), {named["u"], named["d"]})
 
 
 def m(flavours, momentum=0, **shape):
@@ -51,7 +60,7 @@ def neutral(momentum=0):
     ],
 )
 def test_operators_that_mix_isospins_are_told_from_pure_ones(sea, operators, is_mixed):
-    assert mixes_isospins(Channel("own", operators), flavours_of(*SEAS[sea], is_twisted=False)) == is_mixed
+    assert is_mixture(sea, Channel("own", operators)) == is_mixed
 
 
 @pytest.mark.parametrize("sea", SEAS)
@@ -59,7 +68,7 @@ def test_operators_that_mix_isospins_are_told_from_pure_ones(sea, operators, is_
 def test_our_own_channels_are_pure(sea, name):
     light = {"1": "u", "3": "uds", "8": ""}.get(sea, "ud")
     operators = built_in.CHANNELS[name](built_in.Setting(len(SEAS[sea][0]), light, 3, True))
-    assert not mixes_isospins(Channel(name, operators), flavours_of(*SEAS[sea], is_twisted=False))
+    assert not is_mixture(sea, Channel(name, operators))
 
 
 def test_a_blend_of_the_pion_and_the_eta_is_in_doubt(tmp_path):
@@ -70,3 +79,34 @@ def test_a_blend_of_the_pion_and_the_eta_is_in_doubt(tmp_path):
     summary = flowgc_mpi.analyze(out.out)
     assert "missed states" in summary["doubts"]["channels/blend/energies/0"]
     assert ["channels.blend" in warning for warning in summary["warnings"] if "isospin" in warning] == [True]
+
+
+def matrix_of(channel, masses, counts):
+    options = ObservableOptions(channels=(channel,))
+    (matrix,) = channel_matrices(Request((24, 12), Quarks(masses), options, sea=Theory(2.0, masses, counts)))
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("masses", "counts", "operators", "flaws"),
+    [
+        ((0.0, 0.5), (2, 1), [m("ss")], {"heavy_pairs"}),
+        ((0.0, 0.5), (2, 1), [m(1)], {"heavy_pairs"}),
+        ((0.0, 0.5), (2, 1), [m("du") * m("ss")], {"heavy_pairs"}),
+        ((0.0, 0.5), (2, 1), [m("su") * m("ds")], {"heavy_pairs"}),
+        ((0.0, 0.5), (2, 1), [m("ss"), m(0)], set()),
+        ((0.0, 0.5), (2, 1), [m("su")], set()),
+        ((0.5, 0.0), (2, 1), [m("ss")], set()),
+        ((0.0, 0.5), (1, 1), [m("uu")], set()),
+        ((0.0, 0.5), (1, 1), [m("dd")], {"heavy_pairs"}),
+        ((0.0, 0.02), (1, 1), [m("dd")], {"mixes_isospins"}),
+    ],
+)
+def test_unequal_masses_have_no_isospin_but_a_heavy_pair_can_turn_light(masses, counts, operators, flaws):
+    settings = matrix_of(Channel("own", operators), masses, counts).settings()
+    assert {name for name in ("mixes_isospins", "heavy_pairs") if settings[name]} == flaws
+
+
+def test_the_sigma_of_two_unlike_quarks_has_pairs_of_the_lighter_mesons():
+    products = [term for term in matrix_of("sigma", (0.4, 0.0), (1, 1)).matrix.channel.terms if len(term.bilinears) > 1]
+    assert {one.flavours for term in products for one in term.bilinears} == {"uu"}

@@ -31,6 +31,18 @@ _SCALAR = 1.7  # the σ over the pion. It is the lightest particle that a state 
 _LEAST_WAVELENGTHS = 4  # M·L, and half of M·T
 _NEGLIGIBLE = 0.3  # of an error
 _VAGUE_SHIFT = math.pi / 6  # an error of δ, of which three on each side cover all its values
+# What may be wrong with a channel's operators, by the setting that says so. It concerns all the levels.
+_FLAWS = {
+    "mixes_isospins": (
+        DoubtKind.MISSED_STATES,
+        "mixes isospins, so a level may be a blend of two states. Give each its own operators, as uu − dd and uu + dd",
+    ),
+    "heavy_pairs": (
+        DoubtKind.MISSED_STATES,
+        "has lower states than its operators make, since their heavy quark and antiquark can turn into light ones",
+    ),
+    "partially_quenched": (DoubtKind.PARTIALLY_QUENCHED, "has quarks that the sea lacks, so no theory has its levels"),
+}
 
 
 def _quantity(name: str, part: str, label: str) -> Mass:
@@ -60,9 +72,9 @@ PION_ENERGIES = _quantity("pipi", "pion_energies", "a·E of one pion, momentum "
 
 
 def channel_names(section: Section) -> list[str]:
-    """The pion comes first, since the others need its mass."""
+    """The pion and the η come first, since the others need their masses."""
     names = (name.removeprefix(PREFIX) for name in section.series if name.startswith(PREFIX))
-    return sorted(names, key=lambda name: (name != "pion", name))
+    return sorted(names, key=lambda name: (name != "pion", name != "eta", name))
 
 
 def controlled_triangles(section: Section, series: Series) -> tuple[Data, np.ndarray] | None:
@@ -93,6 +105,20 @@ def _prepared(matrices: np.ndarray, shape: gevp.Shape) -> np.ndarray:
     return matrices[:, :-1] - matrices[:, 1:] if shape.is_difference else matrices
 
 
+def _known_masses(section: Section, series: Series) -> list[float]:
+    """Those of the lightest mesons that a channel can have, each by its best route."""
+    theory, has_loops = section.ensemble.theory, series.kind.setting("loops")
+    pion = [section.get(energies("pion"), 0), section.get(M_PS)]
+    eta = [section.get(energies("eta"), 0), section.get(M_ETA)]
+    kinds = [pion]
+    if has_loops and theory.flavours == 1:  # its only mesons are singlets
+        kinds = [eta]
+    elif has_loops and len(theory.masses) > 1:  # a neutral meson may be lighter than the charged ones
+        kinds = [pion, eta[:1]]
+    found = ([one.mean.value for one in routes if one and one.mean.value > 0] for routes in kinds)
+    return [values[0] for values in found if values]
+
+
 class _Mesons(NamedTuple):
     """How many mesons a channel's operators have at most, the lightest one's mass, and the first momentum they lack."""
 
@@ -103,11 +129,9 @@ class _Mesons(NamedTuple):
     @classmethod
     def of(cls, section: Section, series: Series, points: dict[int, Mean]) -> _Mesons:
         """Without a known mass, the effective energies of the channel's lowest level suggest one."""
-        number, known = series.kind.setting("mesons"), (section.get(energies("pion"), 0), section.get(M_PS))
-        if section.ensemble.theory.flavours == 1 and series.kind.setting("loops"):  # its only mesons are singlets
-            known = (section.get(energies("eta"), 0), section.get(M_ETA))
+        number = series.kind.setting("mesons")
         early = points[int(np.clip(section.ensemble.extent // 8, min(points), max(points)))]
-        mass = next((one.mean.value for one in known if one and one.mean.value > 0), early.value / number)
+        mass = min(_known_masses(section, series), default=early.value / number)
         return cls(number, mass, 2 * math.pi * (series.kind.setting("momentum") + 1) / section.ensemble.width)
 
     def before_wrapping(self, points: dict[int, Mean], extent: int) -> dict[int, Mean]:
@@ -198,11 +222,15 @@ def _may_miss_states(section: Section, series: Series, levels: list[_Level]) -> 
     Single mesons differ only in their shape, so nothing says that each excited level has an operator that makes it.
     """
     mesons, values = _Mesons.of(section, series, levels[0].points), [level.fit.mean.value for level in levels]
-    if mesons.number > 1:
-        limit = min(mesons.left_over, (mesons.number + _SCALAR) * mesons.mass)
-        return [not mesons.missing_momentum or values[0] > mesons.left_over] + [value > limit for value in values[1:]]
-    is_scalar = bool(series.kind.setting("constant"))  # which two pions can make
-    return [is_scalar and values[0] > 2 * mesons.mass] + [True] * len(values[1:])
+    # Any two like mesons can make a scalar, and attract each other there.
+    is_scalar = series.kind.setting("constant") and series.kind.setting("loops")
+    lightest = min(_known_masses(section, series), default=math.inf)
+    is_above_a_pair = bool(is_scalar) and values[0] - levels[0].fit.total_error > 2 * lightest
+    if mesons.number == 1:
+        return [is_above_a_pair] + [True] * len(values[1:])
+    limit = min(mesons.left_over, (mesons.number + _SCALAR) * mesons.mass)
+    lacks_momenta = not mesons.missing_momentum or values[0] > mesons.left_over
+    return [is_above_a_pair or lacks_momenta] + [is_above_a_pair or value > limit for value in values[1:]]
 
 
 def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[list[Key]]) -> None:
@@ -210,7 +238,7 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
     for number, may_miss in enumerate(_may_miss_states(section, series, levels)):
         fit, start = levels[number].fit, f"{section.analysis.estimates[keys[number][0]].name} may be too high"
         if may_miss:
-            text = f"{start}: mesons with momenta that its operators lack can have less energy"
+            text = f"{start}: mesons of kinds or momenta that its operators lack can have less energy"
             section.doubt(DoubtKind.MISSED_STATES, "" if number else text, keys[number])
         if len(fit.times) < min(gevp.FEWEST_TIMES, len(levels[number].points)):
             text = f"{start}: only its last effective energies, from t = {fit.times[0]}, agree with each other"
@@ -223,15 +251,11 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
             f"and this width may lower its energy by {shift:.1g} or more"
         )
         section.doubt(DoubtKind.SMALL_VOLUME, text, keys[0])
-    if series.kind.setting("mixes_isospins"):
-        text = (
-            f"the operators of {section.scope.prefix}{series.kind.name} mix isospins, so a level may be a blend of two "
-            "states. Give each isospin its own operators, such as uu − dd and uu + dd"
-        )
-        section.doubt(DoubtKind.MISSED_STATES, text, [key for own in keys for key in own])
-    if series.kind.setting("partially_quenched"):
-        text = f"{section.scope.prefix}{series.kind.name} has quarks that the sea lacks, so no theory has its levels"
-        section.doubt(DoubtKind.PARTIALLY_QUENCHED, text, [key for own in keys for key in own])
+    for setting, (kind, flaw) in _FLAWS.items():
+        if series.kind.setting(setting):
+            section.doubt(
+                kind, f"{section.scope.prefix}{series.kind.name} {flaw}", [key for own in keys for key in own]
+            )
 
 
 def _channel(section: Section, name: str) -> None:
