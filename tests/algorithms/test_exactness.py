@@ -104,6 +104,7 @@ def test_poor_coefficients_and_a_poor_flow_are_exact_too(poor_flow, steps, value
     assert max(deviations(steps, **POOR | values)) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_tiled_sweep_whose_global_test_matters():
     rows = []
     assert max(deviations(24000, replicas=80, rows=rows, **TILES)) < LIMIT
@@ -115,6 +116,7 @@ def test_a_tiled_sweep_without_gaps():
     assert max(deviations(24000, replicas=80, gaps=False, **TILES)) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_tiled_sweep_against_reweighted_exact_draws():
     exact = reference.reweighted((16, 8), 2.0, 0.1, 5000)
     assert exact[0][1] < 0.001
@@ -126,7 +128,7 @@ def test_a_tiled_sweep_against_reweighted_exact_draws():
     [
         *((*theory, "sweep") for theory in FLAVOURS),
         (0.1, 3, "flowgc"),
-        ((0.1, -0.25), (1, 1), "flowgc"),
+        pytest.param((0.1, -0.25), (1, 1), "flowgc", marks=pytest.mark.slow),
         (-0.25, 1, "gc2"),
     ],
     ids=str,
@@ -191,7 +193,7 @@ def test_the_quenched_theory_against_its_character_expansion(
     [
         (4000, POOR),
         (2000, BLOCKS),
-        (24000, TILES | {"replicas": 80}),
+        pytest.param(24000, TILES | {"replicas": 80}, marks=pytest.mark.slow),
         (1500, {"algorithm": "gc2", "coefficients": (2.4, 0, 0, 0, 0, 0), "tune": False, "replicas": 1}),
     ],
     ids=["flowgc", "several blocks", "tiled sweep", "gc2"],

@@ -21,6 +21,7 @@ class Failing(TreeFlow):
 """
 
 
+@pytest.mark.slow
 def test_sixteen_ranks_make_the_chain_of_one(tmp_path):
     values = SHORT | {"size": 32, "coefficients": "2.1,2,2.6,2.1,0,1", "tune": False}  # so that some are rejected
     result = launch("run", *flags(values), "--out", tmp_path / "many", ranks=16)
