@@ -126,7 +126,8 @@ def test_a_tiled_sweep_against_reweighted_exact_draws():
 @pytest.mark.parametrize(
     ("m0", "flavours", "algorithm"),
     [
-        *((*theory, "sweep") for theory in FLAVOURS),
+        (-0.25, 1, "sweep"),
+        *(pytest.param(*theory, "sweep", marks=pytest.mark.slow) for theory in FLAVOURS if theory != (-0.25, 1)),
         (0.1, 3, "flowgc"),
         pytest.param((0.1, -0.25), (1, 1), "flowgc", marks=pytest.mark.slow),
         (-0.25, 1, "gc2"),

@@ -89,6 +89,7 @@ def test_imports_point_down_the_layers():
         assert all(depth.get(name, 99) >= depth[path.parent.name] for name in imported), path
 
 
+@pytest.mark.slow
 def test_the_package_works_when_installed_from_git(tmp_path):
     """pip builds a wheel from the URL. It runs on this environment's libraries, without the editable install."""
     require(shutil.which("git"), "git")

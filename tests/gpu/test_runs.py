@@ -78,6 +78,7 @@ def test_the_history_is_that_of_the_cpu_which_can_continue_it(runs, tmp_path, na
     assert_same_chain(*outs)
 
 
+@pytest.mark.slow
 def test_four_ranks_share_their_joins(host_library, tmp_path):
     run_on_stand_in(host_library, [ON_FOUR | {"out": str(tmp_path / "four")}], 4)
     assert_same_chain(tmp_path / "four", run_short(tmp_path / "one", **ON_FOUR).out)

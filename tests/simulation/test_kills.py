@@ -17,7 +17,11 @@ import flowgc_mpi
 BUSY = SHORT | {"size": 16, "thermalize": 30, "save_every": 1, "checkpoint_every": 0.001, "steps": 10**6}
 
 
-@pytest.mark.parametrize(("ranks", "more"), [(1, {}), (2, {}), (2, {"replicas": 3, "fields_per_file": 7})], ids=str)
+@pytest.mark.parametrize(
+    ("ranks", "more"),
+    [(1, {}), pytest.param(2, {}, marks=pytest.mark.slow), (2, {"replicas": 3, "fields_per_file": 7})],
+    ids=str,
+)
 def test_kills_at_random_times_change_nothing(flowgc, tmp_path, ranks, more):
     chance, values = random.Random(ranks), BUSY | more | ({"thermalize": 2} if more else {})
     for _ in range(int(os.environ.get("FLOWGC_KILLS", 3))):
