@@ -6,12 +6,12 @@ import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import i0e, i1e
 
 from flowgc_mpi.definition import ChainDefinition
+from flowgc_mpi.lattice.gauge import pure_gauge_plaquette
 from flowgc_mpi.theory import Theory
 
 # A flavour shifts the coupling that the plaquette shows by up to about 0.2. The range is far wider, to refuse no
@@ -21,13 +21,9 @@ _SLACK = 0.03
 _SUSPECT, _CERTAIN = 3, 5  # standard deviations beyond that range
 
 
-def _pure_plaquette(beta: Any) -> Any:
-    return i1e(beta) / i0e(beta)
-
-
 def _noise(plaquettes: np.ndarray, beta: float, volume: int) -> float:
     """The error of their mean, if they had this coupling. The steps between them show their autocorrelation."""
-    mean = _pure_plaquette(beta)
+    mean = pure_gauge_plaquette(beta)
     variance = (1 - mean / beta - mean**2) / volume
     loss = min((np.diff(plaquettes) ** 2).sum() / (2 * variance * len(plaquettes)), 1)  # 1 − ρ
     return math.sqrt(variance / max(len(plaquettes) * loss / (2 - loss), 1))
@@ -42,12 +38,12 @@ def unsuited(chains: Sequence[np.ndarray], theory: Theory, volume: int) -> tuple
     slack, seen = _SLACK + 2 / volume, float(late.mean())
     least = max(theory.beta * (1 - slack) + _LEAST_SHIFT * theory.flavours, 1e-3)
     most = theory.beta * (1 + slack) + _LARGEST_SHIFT * theory.flavours
-    low, high = _pure_plaquette(least), _pure_plaquette(most)
+    low, high = pure_gauge_plaquette(least), pure_gauge_plaquette(most)
     deviation = max((low - seen) / _noise(late, least, volume), (seen - high) / _noise(late, most, volume))
     if deviation < _SUSPECT:
         return "", False
     betas = np.geomspace(0.01, 1000, 2000)
-    shown = np.interp(seen, _pure_plaquette(betas), betas) - (theory.effective_beta - theory.beta)
+    shown = np.interp(seen, pure_gauge_plaquette(betas), betas) - (theory.effective_beta - theory.beta)
     text = (
         f"the fields do not suit β = {theory.beta:g}: their plaquette is {seen:.4f}, where {low:.4f} to {high:.4f} is "
         f"expected. They look like beta = {max(shown, 0):.2g}. Check --beta and --flavours."

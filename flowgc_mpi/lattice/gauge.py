@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
+import scipy  # it loads its slow parts when they are used
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.lattice.distributed import Lattice
@@ -26,6 +28,11 @@ def mean_plaquette(links: np.ndarray) -> np.ndarray:
     """⟨cos θ_P⟩ of whole fields (..., 2, L0, L1) on the host."""
     wrapped = np.pad(links, [(0, 0)] * (links.ndim - 2) + [(0, 1)] * 2, "wrap")
     return np.cos(inner_plaquettes(wrapped)).mean(axis=(-2, -1))
+
+
+def pure_gauge_plaquette(beta: Any) -> Any:
+    """⟨cos θ_P⟩ = I1(β)/I0(β) without quarks in an infinite volume, for a number or an array."""
+    return scipy.special.i1e(beta) / scipy.special.i0e(beta)
 
 
 def plaquette_angles(lattice: Lattice, links: Array) -> Array:

@@ -8,12 +8,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-import scipy  # it loads its slow parts when they are used
-
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.estimates import Estimate, Mass
 from flowgc_mpi.analysis.estimators.channels import channel_names, energies
 from flowgc_mpi.analysis.section import Analysis, Section
+from flowgc_mpi.lattice.gauge import pure_gauge_plaquette
 from flowgc_mpi.observables.channels import PREFIX
 
 _NEAR = 2 / 3  # of its energy, from which a level may be this state, or mixed with it. Quarks screen it a little.
@@ -21,7 +20,7 @@ _NEAR = 2 / 3  # of its energy, from which a level may be this state, or mixed w
 
 def _energy(width: int, beta: float) -> float:
     """Without quarks, from the lattice's own string tension."""
-    return -width * math.log(scipy.special.i1e(beta) / scipy.special.i0e(beta))
+    return -width * math.log(pure_gauge_plaquette(beta))
 
 
 def _singlets(section: Section) -> list[Estimate]:
