@@ -60,5 +60,4 @@ class Doubt(NamedTuple):
     def concerns(self, estimate: Estimate) -> bool:
         if self.keys is None:  # errors from translations do not need a long chain
             return not (estimate.from_translations and self.kind in (DoubtKind.SHORT_RUN, DoubtKind.FROZEN_CHARGE))
-        source = estimate.quantity.made_from or estimate.quantity
-        return estimate.key in self.keys or estimate.key._replace(quantity=source) in self.keys
+        return any(key in self.keys for key in estimate.shared_keys)

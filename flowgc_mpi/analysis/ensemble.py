@@ -145,7 +145,7 @@ class Ensemble:
         used = {series.kind.quarks for series in self.series if series.kind.quarks} - {self.definition.quarks}
         return sorted(used, key=lambda one: (one.masses, one.boundary, one.fermions == WILSON, label(one.fermions)))
 
-    @property
+    @cached_property
     def measurements(self) -> int:
         """The number of fields on which anything was measured. An import's own check does not count."""
         measured = (

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from flowgc_mpi.analysis.fits import Fit
@@ -122,6 +123,12 @@ class Estimate:
     @property
     def quantity(self) -> Quantity:
         return self.key.quantity
+
+    @cached_property
+    def shared_keys(self) -> tuple[Key, ...]:
+        """Its own key, and that of the estimate from which it is made. A doubt about either concerns it."""
+        source = self.quantity.made_from
+        return (self.key, self.key._replace(quantity=source)) if source else (self.key,)
 
     @property
     def systematic_error(self) -> float | None:

@@ -52,6 +52,11 @@ class Analysis:
         """On a hot lattice, masses are fitted only if the user chose their times."""
         return any(self.ranges) or not is_hot(self.ensemble.definition.size, self.ensemble.theory.beta)
 
+    @property
+    def whole_sections(self) -> list[Section]:
+        """The sea's section and those of the valence quarks, which have all the fields with their own weights."""
+        return [one for one in self.sections if one.scope.sector is None and one.scope.theta is None]
+
     def mean(self, quantity: Quantity, *index: int | str, scope: Scope = SEA) -> Mean:
         """The mean of an estimate, which is unknown if there is no such estimate."""
         found = self.estimates.get(Key(quantity, scope, index))

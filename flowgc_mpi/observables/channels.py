@@ -125,6 +125,7 @@ class ChannelMatrix(WallObservable):
         flavours, tastes = together.distillation.flavours, self.quarks.fermions.tastes
         self.matrix, *self.pions = (Matrix(one, flavours, tastes) for one in (channel, *pions))
         self._mixes_isospins = mixes_isospins(channel, flavours, together.distillation.light_masses)
+        self._has_only_heavy_pairs = together.distillation.has_only_heavy_pairs(channel)
         self.has_controls = self.matrix.follows_the_flux and self.request.has_sea_quarks
 
     @property
@@ -143,7 +144,7 @@ class ChannelMatrix(WallObservable):
             "momentum": channel.covered_momentum,
             "partially_quenched": int(self.matrix.is_partially_quenched(self.request.has_sea_quarks)),
             "mixes_isospins": int(self._mixes_isospins),
-            "heavy_pairs": int(self._together.distillation.has_only_heavy_pairs(channel)),
+            "heavy_pairs": int(self._has_only_heavy_pairs),
             "loops": int(self.matrix.has_loops),
             "odd": int(channel.terms[0].reflection < 0),
             "constant": int(self.matrix.has_vacuum or is_pair),

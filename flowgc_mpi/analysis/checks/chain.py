@@ -47,7 +47,7 @@ def edited_update(analysis: Analysis) -> Iterator[Doubt]:
 
 def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
     changes = sum(np.count_nonzero(np.diff(replica.steps["charge"])) for replica in analysis.ensemble.replicas)
-    steps = sum(len(replica.steps["charge"]) for replica in analysis.ensemble.replicas)
+    steps = analysis.ensemble.data().rows
     eta = "the η (m_eta) and " if analysis.fits_masses else ""
     others = f"Every other estimate may be biased too, most of all {eta}the condensate"
     if changes == 0:
@@ -60,16 +60,18 @@ def frozen_charge(analysis: Analysis) -> Iterator[Doubt]:
 
 def main_estimates(analysis: Analysis) -> Iterator[Estimate]:
     """The estimates about which a doubt is worth a line of text."""
-    for section in analysis.sections:
-        if section.scope.sector is None and section.scope.theta is None:
-            main = (one for one in section if one.quantity.is_main and not one.key.indices and not one.key.parts)
-            yield from sorted(main, key=lambda one: one.quantity.row)
+    for section in analysis.whole_sections:
+        main = (one for one in section if one.quantity.is_main and not one.key.indices and not one.key.parts)
+        yield from sorted(main, key=lambda one: one.quantity.row)
 
 
 def _seldom_measured(analysis: Analysis) -> list[str]:
-    sections = (one for one in analysis.sections if one.scope.sector is None and one.scope.theta is None)
-    each = ((one.scope.prefix + name, rows) for one in sections for name, rows in one.partly_measured.items())
-    return [f"{name} ({rows})" for name, rows in each if rows < ENOUGH_TIMES // 2]
+    return [
+        f"{section.scope.prefix}{name} ({rows})"
+        for section in analysis.whole_sections
+        for name, rows in section.partly_measured.items()
+        if rows < ENOUGH_TIMES // 2
+    ]
 
 
 def short_run(analysis: Analysis) -> Iterator[Doubt]:

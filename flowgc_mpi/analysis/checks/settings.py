@@ -10,7 +10,7 @@ from flowgc_mpi.analysis.section import Analysis
 
 def other_settings(analysis: Analysis) -> Iterator[Doubt]:
     ensemble = analysis.ensemble
-    for section in (one for one in analysis.sections if one.scope.sector is None and one.scope.theta is None):
+    for section in analysis.whole_sections:
         for name, used in section.series.items():
             if not used.kind.settings or name == "orbits":  # which has a rule of its own
                 continue
