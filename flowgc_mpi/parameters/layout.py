@@ -39,6 +39,8 @@ def _objection(p: Layout) -> Objection | None:
             owners = [other.name for other in METHODS.values() if name in other.options]
             reason = f"{name} belongs to {' and '.join(owners)}, not to {p.algorithm}"
             return reason, [*(Changes(algorithm=owner) for owner in owners), undone]
+    if method.uses_flow and p.flow != "tree" and (isinstance(p.domain, tuple) or not p.gaps):
+        return "only the tree flow takes a domain that is not square, or one without gaps", []
     if method.uses_flow and p.gaps and min(as_pair(p.domain)) < 3:
         return "with gaps, a domain must be at least 3 wide", [{"domain": 3}]
     if objection := method.objection(p):

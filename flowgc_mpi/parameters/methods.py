@@ -188,8 +188,6 @@ class SweepMethod(Method):
         return (units[0], units[1]), (least[0], least[1]), reason
 
     def objection(self, p: Layout) -> Objection | None:
-        if p.flow != "tree" and (isinstance(p.domain, tuple) or not p.gaps):
-            return "only the tree flow takes a domain that is not square, or one without gaps", []
         unit = math.lcm(*(side for count, side in zip(p.tiles, as_pair(p.domain), strict=True) if count > 1))
         if p.margin % unit:
             changes: list[Changes] = [{"margin": max(round(p.margin / unit), 1) * unit}, {"margin": unit}]

@@ -75,6 +75,13 @@ def test_another_flow_on_a_short_lattice_gets_advice_that_keeps_the_physics():
         Parameters(size="2x64", flow="coupling", **PHYSICS)
 
 
+@pytest.mark.parametrize("domain", ["3x4", "2x4"])
+@pytest.mark.parametrize("size", ["7x9", "4x16", 128])
+def test_a_rectangle_for_another_flow_is_refused_for_that_flow(size, domain):
+    with pytest.raises(InputError, match="only the tree flow"):
+        Parameters(size=size, domain=domain, flow="coupling", **PHYSICS)
+
+
 def test_a_copy_with_other_values_chooses_anew():
     copy = replace(Parameters(size=32, **PHYSICS), algorithm="flowgc")
     assert copy == Parameters(size=32, algorithm="flowgc", **PHYSICS)
