@@ -74,4 +74,13 @@ def choose_faster(ranks: Communicator, out: Path, seconds: Sequence[float]) -> N
 def is_cpu_faster(ranks: Communicator, out: Path) -> bool:
     """Whether the run's timing, if it had one, was in favour of the CPU."""
     path = RunFolder(out).faster_device
-    return ranks.on_root(lambda: path.is_file() and b"cpu" in path.read_bytes())
+
+    def read() -> bool:
+        noted = path.read_bytes() if path.is_file() else b""
+        if b"cpu" not in noted and b"cuda" not in noted:
+            _log.info(
+                "%s names no faster device, so this stored run takes the GPU without a timing; see --device", path
+            )
+        return b"cpu" in noted
+
+    return ranks.on_root(read)

@@ -65,3 +65,10 @@ def test_the_timing_calls_no_update_of_the_user(with_gpu, tmp_path, algorithm):
     readings = with_gpu(1e-4)
     assert_same_chain(plain.out, run_short(tmp_path / "auto", **values | {"device": "auto"}).out)
     assert readings and len(calls) == 2 * expected
+
+
+def test_a_stored_run_that_was_never_timed_says_why_it_takes_the_gpu(flowgc, with_gpu, tmp_path):
+    flowgc("run", *flags(VALUES | {"device": "cpu", "steps": 1}), "--out", tmp_path)
+    readings = with_gpu(1e-4)
+    log = flowgc("run", *flags(VALUES | {"device": "auto"}), "--out", tmp_path).err
+    assert "takes the GPU without a timing" in log and "device: cuda" in log and not readings
