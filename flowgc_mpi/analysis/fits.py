@@ -17,7 +17,7 @@ from flowgc_mpi.analysis.means import UNKNOWN, Mean, derived
 
 TOO_FEW = "there are too few measurements"
 NO_SIGNAL = "there is no clear signal; it needs more measurements"
-TOO_HOT = "the lattice is too short in time for a plateau; --fit-range fits all the same"
+TOO_HOT = "the lattice is too short in time for a plateau; from 4 slices on, --fit-range fits all the same"
 _MASSES = np.geomspace(1e-3, 6, 60)  # among which the best one is first looked for
 
 Point = Mean | str  # a value, or why there is none
