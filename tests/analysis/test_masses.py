@@ -166,8 +166,21 @@ def test_no_fit_of_the_eta_uses_the_contact_term(tmp_path):
 
 def test_an_eta_below_the_pion_gets_a_warning(tmp_path):
     summary = flowgc_mpi.analyze(with_eta(tmp_path, 0.2))
-    assert "lighter than the pion" in warnings_of(summary)
+    assert "lighter than the pion" in warnings_of(summary) and "topological sectors" in warnings_of(summary)
     assert summary["doubts"]["m_eta_gauge"] == ["poor fit"] and "m_ps" not in summary["doubts"]
+
+
+def test_on_a_narrow_lattice_that_warning_names_the_winding_flux(tmp_path):
+    warnings = warnings_of(flowgc_mpi.analyze(with_eta(tmp_path, 0.2, beta=10.0)))
+    assert "cannot be. It may be electric flux" in warnings and "topological sectors" not in warnings
+
+
+@pytest.mark.parametrize(("fermions", "highest"), [("wilson", 2), ("staggered", 1)])
+def test_a_momentum_that_repeats_a_lower_one_is_doubted(tmp_path, fermions, highest):
+    table = {"step": STEPS, "moving_pseudoscalar": noisy(np.array([cosh(0.5)] * 4))}
+    summary = flowgc_mpi.analyze(write_run(tmp_path, 400, parameters={"fermions": fermions}, series={"momenta": table}))
+    doubted = [k for k in range(1, 5) if "small volume" in summary["doubts"].get(f"energy_p{k}", [])]
+    assert doubted == list(range(highest + 1, 5)) and f"beyond the momentum {highest}" in warnings_of(summary)
 
 
 def test_an_early_window_gets_a_warning(tmp_path):

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 from flowgc_mpi.analysis import spectrum
+from flowgc_mpi.analysis.checks.winding import may_be_winding_flux
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
 from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Estimate, Mass
@@ -50,12 +51,17 @@ def _early_fits(ensemble: Ensemble, starts: dict[Estimate, int]) -> Iterator[Dou
         yield Doubt(DoubtKind.EXCITED_STATES, text, {one.key for one in early})
 
 
-def _light_eta(eta: Estimate, pion: Mean) -> Iterator[Doubt]:
+def _light_eta(ensemble: Ensemble, eta: Estimate, pion: Mean) -> Iterator[Doubt]:
     """The anomaly makes the η heavier than the pion. A poorly sampled charge adds a constant to its correlator."""
     if pion.value - eta.mean.value > _CLEARLY_LIGHTER * math.hypot(eta.mean.error or math.inf, pion.error or math.inf):
+        cause = (
+            "It may be electric flux that winds round space. Take a wider lattice"
+            if may_be_winding_flux(eta, ensemble)
+            else "Too few topological sectors may have been sampled"
+        )
         text = (
             f"{eta.name} is {eta.mean.uncertain}, and lighter than the pion's {pion.uncertain}, which "
-            "the η cannot be. Too few topological sectors may have been sampled"
+            f"the η cannot be. {cause}"
         )
         yield Doubt(DoubtKind.POOR_FIT, text, [eta.key])
 
@@ -70,4 +76,4 @@ def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
         starts = {one: fit.times[0] for one, mass, fit in fitted if fit.times and mass.has_excited_states}
         yield from _early_fits(analysis.ensemble, starts)
         for eta in (one for one, mass, _ in fitted if mass.is_eta):
-            yield from _light_eta(eta, analysis.mean(M_PS, scope=section.scope))
+            yield from _light_eta(analysis.ensemble, eta, analysis.mean(M_PS, scope=section.scope))

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 
 from flowgc_mpi.analysis.doubts import Doubt, DoubtKind
+from flowgc_mpi.analysis.ensemble import Ensemble
 from flowgc_mpi.analysis.estimates import Estimate, Mass
 from flowgc_mpi.analysis.estimators.channels import channel_names, energies
 from flowgc_mpi.analysis.section import Analysis, Section
@@ -18,9 +19,13 @@ from flowgc_mpi.observables.channels import PREFIX
 _NEAR = 2 / 3  # of its energy, from which a level may be this state, or mixed with it. Quarks screen it a little.
 
 
-def _energy(width: int, beta: float) -> float:
+def _energy(ensemble: Ensemble) -> float:
     """Without quarks, from the lattice's own string tension."""
-    return -width * math.log(pure_gauge_plaquette(beta))
+    return -ensemble.width * math.log(pure_gauge_plaquette(ensemble.theory.beta))
+
+
+def may_be_winding_flux(singlet: Estimate, ensemble: Ensemble) -> bool:
+    return singlet.mean.value > _NEAR * _energy(ensemble)
 
 
 def _singlets(section: Section) -> list[Estimate]:
@@ -32,9 +37,9 @@ def _singlets(section: Section) -> list[Estimate]:
 
 def winding_flux(analysis: Analysis) -> Iterator[Doubt]:
     """Only the lowest level of a channel is worth a warning."""
-    energy = _energy(analysis.ensemble.width, analysis.ensemble.theory.beta)
+    energy = _energy(analysis.ensemble)
     for section in analysis.sections:
-        near = [one for one in _singlets(section) if one.mean.value > _NEAR * energy]
+        near = [one for one in _singlets(section) if may_be_winding_flux(one, analysis.ensemble)]
         names = ", ".join(one.name for one in near if one.key.indices == (0,))
         text = (
             f"the lattice is too narrow for {names}: electric flux that winds round space has the energy "

@@ -6,10 +6,11 @@ import numpy as np
 
 from flowgc_mpi.analysis import spectrum
 from flowgc_mpi.analysis.data import Data
+from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.estimates import Mass, Plotted
 from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau, smoothed
 from flowgc_mpi.analysis.section import Section
-from flowgc_mpi.fermions.checks import has_spinors
+from flowgc_mpi.fermions.checks import has_doublers, has_spinors
 from flowgc_mpi.fermions.select import is_own
 from flowgc_mpi.observables.flavours import of_masses
 
@@ -68,6 +69,18 @@ def other_channels(section: Section) -> None:
         for k, values in enumerate(data.table["moving_pseudoscalar"].swapaxes(0, 1), 1):
             values, span = smoothed(section, values, early_range(section, 4.0, 1.0))
             report_cosh(section, moving_pion(k), folded_means(data, values), span)
+        _doubt_repeated_momenta(section, data.table["moving_pseudoscalar"].shape[1])
+
+
+def _doubt_repeated_momenta(section: Section, count: int) -> None:
+    """A lattice has momenta up to π. With doublers, a pion of another taste is the lighter one beyond π/2."""
+    highest = section.ensemble.width // (4 if has_doublers(section.quarks.fermions) else 2)
+    if beyond := [one for k in range(highest + 1, count + 1) if (one := section.get(moving_pion(k)))]:
+        text = (
+            f"the lattice is too narrow for {', '.join(one.name for one in beyond)}: beyond the momentum {highest}, "
+            "the lightest state is a pion of a lower momentum"
+        )
+        section.doubt(DoubtKind.SMALL_VOLUME, text, [one.key for one in beyond])
 
 
 def moving_pion(k: int) -> Mass:
