@@ -73,10 +73,11 @@ class Distillation:
         if fault := fault_of(channel, self.fermions, self.flavours):
             raise InputError(f"the channel {channel.name} cannot be measured with {self.fermions.name} quarks: {fault}")
         highest, width = channel.highest_momentum, self.request.size[1]
-        if (total := abs(channel.terms[0].momentum)) > width // 2:
+        period = width // self._zones  # with doublers, another taste takes up the momentum π
+        if (total := abs(channel.terms[0].momentum)) > period // 2:
             raise InputError(
                 f"the channel {channel.name} has the total momentum {total}, which a lattice of width {width} cannot "
-                f"tell from {min(total % width, -total % width)}. Give its mesons momenta that add up to that"
+                f"tell from {min(total % period, -total % period)}. Give its mesons momenta that add up to that"
             )
         if highest > min(self.modes // self._zones - 1, width // 2):
             raise InputError(

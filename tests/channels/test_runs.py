@@ -169,3 +169,11 @@ def test_a_total_momentum_that_wraps_around_is_refused(tmp_path):
     wrapped = Channel("own", [meson("du", "gamma5", 4) * meson("ud", "gamma5", 4)])
     with pytest.raises(InputError, match="total momentum 8, which a lattice of width 8 cannot tell from 0"):
         run_short(tmp_path, channels=[wrapped])
+
+
+def test_with_doublers_a_momentum_wraps_around_at_half_the_width(tmp_path):
+    """Beyond π/2 the lightest state is a slower pion of another taste."""
+    moving = [Channel("own", [meson("du", "gamma5", momentum)]) for momentum in (2, 3)]
+    run_short(tmp_path / "slow", fermions="staggered", steps=1, channels=moving[:1])
+    with pytest.raises(InputError, match="total momentum 3, which a lattice of width 8 cannot tell from 1"):
+        run_short(tmp_path / "fast", fermions="staggered", channels=moving[1:])
