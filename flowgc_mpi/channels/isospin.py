@@ -1,4 +1,4 @@
-"""Whether a channel's operators can tell its isospins apart.
+"""Whether a channel's operators can tell apart the states that differ only in their flavours.
 
 ūΓu makes both the neutral pion and the η. Its shape changes both alike, so no sum of such operators makes only one.
 The GEVP can separate the isospins only if the Casimir operator Σ T_ab T_ba takes each operator to a sum of the others.
@@ -76,13 +76,33 @@ def _normalised(operator: _Sum) -> _Sum:
     return {mesons: factor / size for mesons, factor in operator.items()}
 
 
-def mixes_isospins(channel: Channel, flavours: Sequence[Flavour], masses: set[int]) -> bool:
-    """The symmetry is that of all the sea's flavours whose masses have these places."""
-    sea = {
+def _sea(flavours: Sequence[Flavour]) -> dict[str, Flavour]:
+    return {
         one.name or f"{place}.{copy}": one
         for place, one in enumerate(flavours)
         for copy in range(min(math.ceil(one.in_sea), _MOST_UNNAMED))
     }
+
+
+def mixes_isospins(channel: Channel, flavours: Sequence[Flavour], masses: set[int]) -> bool:
+    """The symmetry is that of all the sea's flavours whose masses have these places."""
+    sea = _sea(flavours)
     light = [name for name, one in sea.items() if one.quark.mass in masses]
     operators = [_normalised(_written_out(operator, sea)) for operator in channel.operators]
     return _rank([*operators, *(_casimir(operator, light) for operator in operators)]) > _rank(operators)
+
+
+def blends_masses(channel: Channel, flavours: Sequence[Flavour], low_masses: set[int]) -> bool:
+    """Each mass of the sea adds a neutral meson, and no symmetry keeps those apart.
+
+    So each mass that the operators' single mesons have needs an operator of its own, and so do the `low_masses`.
+    """
+    sea = _sea(flavours)
+    places = {one.quark.mass for one in sea.values()}
+    shares = np.zeros((len(channel.operators), max(places, default=0) + 1))
+    for row, operator in zip(shares, channel.operators, strict=True):
+        for (one, *others), factor in _normalised(_written_out(operator, sea)).items():
+            if not others and one.quark == one.antiquark and one.quark in sea:
+                row[sea[one.quark].quark.mass] += factor
+    present = {place for place in places if np.abs(shares[:, place]).max() > _ROUNDING}
+    return bool(present) and int(np.linalg.matrix_rank(shares, _ROUNDING)) < len(present | (low_masses & places))

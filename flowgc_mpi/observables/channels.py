@@ -21,7 +21,7 @@ import numpy as np
 
 from flowgc_mpi.backend.base import Array
 from flowgc_mpi.channels import built_in
-from flowgc_mpi.channels.isospin import mixes_isospins
+from flowgc_mpi.channels.isospin import blends_masses, mixes_isospins
 from flowgc_mpi.channels.matrices import Matrices, Matrix
 from flowgc_mpi.channels.modes import Modes
 from flowgc_mpi.channels.operators import Channel
@@ -125,6 +125,7 @@ class ChannelMatrix(WallObservable):
         flavours, tastes = together.distillation.flavours, self.quarks.fermions.tastes
         self.matrix, *self.pions = (Matrix(one, flavours, tastes) for one in (channel, *pions))
         self._mixes_isospins = mixes_isospins(channel, flavours, together.distillation.light_masses)
+        self._blends_masses = blends_masses(channel, flavours, together.distillation.similar_masses)
         self._has_only_heavy_pairs = together.distillation.has_only_heavy_pairs(channel)
         self.has_controls = self.matrix.follows_the_flux and self.request.has_sea_quarks
 
@@ -145,6 +146,8 @@ class ChannelMatrix(WallObservable):
             "partially_quenched": int(self.matrix.is_partially_quenched(self.request.has_sea_quarks)),
             "mixes_isospins": int(self._mixes_isospins),
             "heavy_pairs": int(self._has_only_heavy_pairs),
+            "blends_masses": int(self._blends_masses),
+            "few_modes": int(self._together.distillation.has_few_modes),
             "loops": int(self.matrix.has_loops),
             "odd": int(channel.terms[0].reflection < 0),
             "constant": int(self.matrix.has_vacuum or is_pair),

@@ -32,8 +32,18 @@ class Distillation:
             raise InputError(f"a time slice of this lattice has {width} modes, so modes cannot be {asked}")
         if asked % self._zones:
             raise InputError(f"the modes of {self.fermions.name} quarks come in pairs, so modes cannot be {asked}")
+        return asked or self._default_modes
+
+    @property
+    def _default_modes(self) -> int:
+        width = self.request.size[1]
         pairs = round(_HIGHEST_MODE / math.sqrt(self.sea.beta) * width / (2 * math.pi))
-        return asked or min(self._zones * max(2 * pairs, _FEWEST_MODES), width)
+        return min(self._zones * max(2 * pairs, _FEWEST_MODES), width)
+
+    @property
+    def has_few_modes(self) -> bool:
+        """Whether its mesons are so wide and so alike that their sums may not make any one level."""
+        return 2 * self.modes < self._default_modes
 
     def _flavours(self) -> tuple[Flavour, ...]:
         """A valence mass stands in for that of the sea, if the sea has only one."""
@@ -45,11 +55,15 @@ class Distillation:
         return flavours_of(counts, named, self.fermions.twist is not None)
 
     @property
+    def similar_masses(self) -> set[int]:
+        """The places of the masses that are similar to that of u, with its own."""
+        masses, up = heaviness(self.request.quarks, self.sea.beta), self.flavours[0].quark.mass
+        return {k for k, mass in enumerate(masses) if abs(mass - masses[up]) * math.sqrt(self.sea.beta) < _SIMILAR}
+
+    @property
     def light_masses(self) -> set[int]:
-        """The places of the masses that isospin relates: that of u, and that of d if it is similar."""
-        up, down = (one.quark.mass for one in self.flavours[:2])
-        masses = heaviness(self.request.quarks, self.sea.beta)
-        return {up, down} if abs(masses[up] - masses[down]) * math.sqrt(self.sea.beta) < _SIMILAR else {up}
+        """Those that isospin relates: that of u, and that of d if it is similar."""
+        return self.similar_masses & {one.quark.mass for one in self.flavours[:2]}
 
     def has_only_heavy_pairs(self, channel: Channel) -> bool:
         """Whether each term has a heavy quark and its antiquark, which can turn into lighter ones."""

@@ -227,3 +227,13 @@ def test_a_phase_shift_that_could_be_anything_is_in_doubt(tmp_path, monkeypatch)
     summary = scattering(tmp_path, [0.1, 0.35, 0.7], mass=0.6)
     assert summary["channels"]["pipi"]["phase_shifts"][0]["systematic_error"] > 0.6
     assert "weak signal" in summary["doubts"]["channels/pipi/phase_shifts/0"]
+
+
+@pytest.mark.parametrize(
+    ("flaws", "advice"),
+    [(["blends_masses"], "each mass"), (["few_modes"], "--modes"), (["mixes_isospins", "blends_masses"], "uu − dd")],
+)
+def test_flawed_operators_put_their_levels_in_doubt_with_one_warning(tmp_path, flaws, advice):
+    summary = analysed(tmp_path, "own", matrices([0.4], [[1]]), **dict.fromkeys(flaws, 1))
+    assert summary["doubts"]["channels/own/energies/0"] == ["missed states"]
+    assert [advice in warning for warning in summary["warnings"] if "channels.own" in warning] == [True]

@@ -81,8 +81,8 @@ def test_a_blend_of_the_pion_and_the_eta_is_in_doubt(tmp_path):
     assert ["channels.blend" in warning for warning in summary["warnings"] if "isospin" in warning] == [True]
 
 
-def matrix_of(channel, masses, counts):
-    options = ObservableOptions(channels=(channel,))
+def matrix_of(channel, masses, counts, **options):
+    options = ObservableOptions(channels=(channel,), **options)
     (matrix,) = channel_matrices(Request((24, 12), Quarks(masses), options, sea=Theory(2.0, masses, counts)))
     return matrix
 
@@ -105,6 +105,36 @@ def matrix_of(channel, masses, counts):
 def test_unequal_masses_have_no_isospin_but_a_heavy_pair_can_turn_light(masses, counts, operators, flaws):
     settings = matrix_of(Channel("own", operators), masses, counts).settings()
     assert {name for name in ("mixes_isospins", "heavy_pairs") if settings[name]} == flaws
+
+
+@pytest.mark.parametrize(
+    ("masses", "counts", "operators", "is_blend"),
+    [
+        ((0.0, 0.5), (1, 1), [m("singlet"), m("singlet", width=2)], True),
+        ((0.0, 0.5), (1, 1), [neutral()], True),
+        ((0.0, 0.5), (1, 1), [neutral(), m("singlet")], False),
+        ((0.0, 0.5), (1, 1), [m("uu")], False),
+        ((0.0, 0.5), (2, 1), [m(0)], False),
+        ((0.0, 0.01), (2, 1), [m(0)], True),  # of the octet and the singlet
+        ((0.0, 0.01), (2, 1), [neutral()], False),
+        ((0.0, 0.01), (2, 1), [m("su")], False),
+        ((0.0,), (3,), [m("singlet")], False),
+    ],
+)
+def test_each_mass_of_a_neutral_meson_needs_its_own_operator(masses, counts, operators, is_blend):
+    assert matrix_of(Channel("own", operators), masses, counts).settings()["blends_masses"] == is_blend
+
+
+@pytest.mark.parametrize("name", built_in.CHANNELS)
+@pytest.mark.parametrize("counts", [(1, 1), (2, 1), (1, 2), (2, 2)])
+@pytest.mark.parametrize("masses", [(0.0, 0.01), (0.0, 0.5)])
+def test_our_own_channels_blend_no_masses(name, counts, masses):
+    assert not matrix_of(name, masses, counts).settings()["blends_masses"]
+
+
+@pytest.mark.parametrize(("modes", "are_few"), [(0, False), (2, True), (3, False), (12, False)])
+def test_less_than_half_of_the_default_modes_are_few(modes, are_few):
+    assert matrix_of("sigma", (0.0,), (2,), modes=modes).settings()["few_modes"] == are_few
 
 
 def test_the_sigma_of_two_unlike_quarks_has_pairs_of_the_lighter_mesons():

@@ -32,6 +32,7 @@ _LEAST_WAVELENGTHS = 4  # M·L, and half of M·T
 _NEGLIGIBLE = 0.3  # of an error
 _VAGUE_SHIFT = math.pi / 6  # an error of δ, of which three on each side cover all its values
 # What may be wrong with a channel's operators, by the setting that says so. It concerns all the levels.
+# Only the first of each kind is named.
 _FLAWS = {
     "mixes_isospins": (
         DoubtKind.MISSED_STATES,
@@ -40,6 +41,14 @@ _FLAWS = {
     "heavy_pairs": (
         DoubtKind.MISSED_STATES,
         "has lower states than its operators make, since their heavy quark and antiquark can turn into light ones",
+    ),
+    "blends_masses": (
+        DoubtKind.MISSED_STATES,
+        "may blend the neutral mesons that unequal masses make. Give each mass of the sea its own operators",
+    ),
+    "few_modes": (
+        DoubtKind.MISSED_STATES,
+        "has less than half of the default's modes, so it may hardly make its lowest level. Take more --modes",
     ),
     "partially_quenched": (DoubtKind.PARTIALLY_QUENCHED, "has quarks that the sea lacks, so no theory has its levels"),
 }
@@ -251,8 +260,10 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
             f"and this width may lower its energy by {shift:.1g} or more"
         )
         section.doubt(DoubtKind.SMALL_VOLUME, text, keys[0])
+    warned: set[DoubtKind] = set()
     for setting, (kind, flaw) in _FLAWS.items():
-        if series.kind.setting(setting):
+        if series.kind.setting(setting) and kind not in warned:
+            warned.add(kind)
             section.doubt(
                 kind, f"{section.scope.prefix}{series.kind.name} {flaw}", [key for own in keys for key in own]
             )
