@@ -123,6 +123,11 @@ def test_the_phase_shifts_of_particles_with_a_contact_interaction(tmp_path):
         assert_covers(shift, -math.atan(0.2 / k), 1e-2)
 
 
+@pytest.mark.parametrize(("mass", "doubts"), [(0.15, ["small volume"]), (0.3, None)])
+def test_a_moving_pion_needs_the_volume_that_a_phase_shift_needs(tmp_path, mass, doubts):
+    assert scattering(tmp_path, [0.1, 0.4], mass)["doubts"].get("channels/pipi/pion_energies/1") == doubts
+
+
 def test_a_bound_level_has_no_momentum(tmp_path):
     summary = scattering(tmp_path, [0, 0.35, 0.7])
     assert [shift["value"] is None for shift in summary["channels"]["pipi"]["phase_shifts"]] == [True, False]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import takewhile
+from itertools import compress, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +107,10 @@ class _Level(NamedTuple):
     fit: Fit
     points: dict[int, Mean]  # its effective energies
 
+    @property
+    def rests_on_last_times(self) -> bool:
+        return len(self.fit.times) < min(gevp.FEWEST_TIMES, len(self.points))
+
 
 def _prepared(matrices: np.ndarray, shape: gevp.Shape) -> np.ndarray:
     if shape.may_alternate:
@@ -202,11 +206,12 @@ def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.
     """Report the momentum and the phase shift of each level that has them. Returns their keys, by level."""
     width, single = section.ensemble.width, shape._replace(is_difference=False)
     each = np.moveaxis(data.table[f"{PREFIX}pipi.pions"], 2, 0)[..., None, None]
-    fits = (gevp.level_of(gevp.effective_energies(data, one, np.ones((1, 1)), single), single) for one in each)
-    pions = list(takewhile(lambda fit: not fit.reason, fits)) if levels else []
+    points = (gevp.effective_energies(data, one, np.ones((1, 1)), single) for one in each if levels)
+    known = list(takewhile(lambda one: not one.fit.reason, (_Level(gevp.level_of(own, single), own) for own in points)))
+    pions = [one.fit for one in known]
     section.state_in(f"{PREFIX}pipi.", momenta=[], phase_shifts=[], pion_energies=[])
-    for number, pion in enumerate(pions):
-        section.report(PION_ENERGIES, pion, number)
+    pion_keys = [section.report(PION_ENERGIES, pion, number) for number, pion in enumerate(pions)]
+    section.doubt(DoubtKind.POOR_FIT, "", list(compress(pion_keys, (one.rests_on_last_times for one in known))))
     momenta = [momentum_of(level.fit, pions, width) for level in levels]
     shifts = [one if one.reason else phase_shift_of(one, width) for one in momenta]
     each_kind = [
@@ -218,10 +223,11 @@ def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.
     section.doubt(DoubtKind.WEAK_SIGNAL, "", vague)
     if pions and (mass := pions[0].mean.value) * min(width, shape.extent / 2) < _LEAST_WAVELENGTHS:
         text = (
-            f"the lattice is too small for {section.scope.prefix}{PHASE_SHIFTS.name}: M_π·L1 is {mass * width:.2g} and "
-            f"M_π·L0 is {mass * shape.extent:.2g}. They should be {_LEAST_WAVELENGTHS} and {2 * _LEAST_WAVELENGTHS}"
+            f"the lattice is too small for {section.scope.prefix}{PHASE_SHIFTS.name} and for a moving pion: M_π·L1 is "
+            f"{mass * width:.2g} and M_π·L0 is {mass * shape.extent:.2g}. "
+            f"They should be {_LEAST_WAVELENGTHS} and {2 * _LEAST_WAVELENGTHS}"
         )
-        section.doubt(DoubtKind.SMALL_VOLUME, text, [key for own in keys for key in own])
+        section.doubt(DoubtKind.SMALL_VOLUME, text, [key for own in (*keys, pion_keys[1:]) for key in own])
     return keys
 
 
@@ -249,7 +255,7 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
         if may_miss:
             text = f"{start}: mesons of kinds or momenta that its operators lack can have less energy"
             section.doubt(DoubtKind.MISSED_STATES, "" if number else text, keys[number])
-        if len(fit.times) < min(gevp.FEWEST_TIMES, len(levels[number].points)):
+        if levels[number].rests_on_last_times:
             text = f"{start}: only its last effective energies, from t = {fit.times[0]}, agree with each other"
             section.doubt(DoubtKind.POOR_FIT, "" if number else text, keys[number])
     mesons, lowest = _Mesons.of(section, series, levels[0].points), levels[0].fit
