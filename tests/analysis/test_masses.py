@@ -170,6 +170,16 @@ def test_an_eta_below_the_pion_gets_a_warning(tmp_path):
     assert summary["doubts"]["m_eta_gauge"] == ["poor fit"] and "m_ps" not in summary["doubts"]
 
 
+@pytest.mark.parametrize(("flavours", "is_doubted"), [([2, 1], True), ([1, 2], False)])
+def test_the_eta_of_a_lighter_quark_may_be_below_the_pion(tmp_path, flavours, is_doubted):
+    series = {
+        "correlators": {"step": STEPS, "pseudoscalar": noisy(np.ones((2, 2, 1)) * cosh(0.3))},
+        "plaquette_correlator": {"step": STEPS, "plaquette_correlator": -noisy(cosh(0.2), 0.1)},
+    }
+    run = write_run(tmp_path, 400, parameters={"m0": [0.1, 0.5], "flavours": flavours}, series=series)
+    assert ("lighter than the pion" in warnings_of(flowgc_mpi.analyze(run))) == is_doubted
+
+
 def test_on_a_narrow_lattice_that_warning_names_the_winding_flux(tmp_path):
     warnings = warnings_of(flowgc_mpi.analyze(with_eta(tmp_path, 0.2, beta=10.0)))
     assert "cannot be. It may be electric flux" in warnings and "topological sectors" not in warnings

@@ -13,7 +13,8 @@ from flowgc_mpi.analysis.estimates import Estimate, Mass
 from flowgc_mpi.analysis.estimators.pion import M_PS
 from flowgc_mpi.analysis.fits import TOO_FEW, Fit
 from flowgc_mpi.analysis.means import UNLIKELY, Mean
-from flowgc_mpi.analysis.section import Analysis
+from flowgc_mpi.analysis.section import Analysis, Section
+from flowgc_mpi.observables.flavours import heaviness
 
 _CLEARLY_LIGHTER = 2.5  # standard deviations
 
@@ -66,6 +67,12 @@ def _light_eta(ensemble: Ensemble, eta: Estimate, pion: Mean) -> Iterator[Doubt]
         yield Doubt(DoubtKind.POOR_FIT, text, [eta.key])
 
 
+def _pion_has_the_lightest_quark(section: Section) -> bool:
+    """Otherwise the η is mostly made of a lighter one, and may well be below the pion."""
+    masses = heaviness(section.quarks, section.ensemble.theory.beta)
+    return not masses or masses[section.flavours.up] == min(masses)
+
+
 def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
     for section in analysis.sections if analysis.fits_masses else ():
         fitted = [(one, one.quantity, one.fit) for one in section if one.fit and isinstance(one.quantity, Mass)]
@@ -75,5 +82,5 @@ def mass_doubts(analysis: Analysis) -> Iterator[Doubt]:
         yield Doubt(DoubtKind.WEAK_SIGNAL, "", vague)
         starts = {one: fit.times[0] for one, mass, fit in fitted if fit.times and mass.has_excited_states}
         yield from _early_fits(analysis.ensemble, starts)
-        for eta in (one for one, mass, _ in fitted if mass.is_eta):
+        for eta in (one for one, mass, _ in fitted if mass.is_eta and _pion_has_the_lightest_quark(section)):
             yield from _light_eta(analysis.ensemble, eta, analysis.mean(M_PS, scope=section.scope))
