@@ -35,7 +35,7 @@ def _fault_of_meson(bilinear: Bilinear, fermions: Fermions, flavours: Sequence[F
     if missing := set(bilinear.names) - named.keys():
         return f"there is no flavour {missing.pop()}; that needs a third flavour or another mass"
     if bilinear.is_singlet and not any(one.is_summed_in(bilinear) for one in flavours):
-        return "its singlet sums over flavours of the sea, and there are none with that mass"
+        return "its singlet sums over flavours of the sea, and there are none with that mass. Equal masses count as one"
     if bilinear.spin == "current" and (not _is_whole(fermions) or fermions.regulator is not None):
         return "their conserved current is not made of the quark alone; take gamma1"
     if is_plain(fermions) or (bilinear.spin == "current" and bilinear.is_singlet and not bilinear.derivative):

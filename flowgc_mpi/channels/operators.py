@@ -155,6 +155,7 @@ def meson(
     Args:
         flavours: those of ψ̄ and ψ, as two of the letters u, d and s. "singlet" is the sum over all flavours of the sea,
             and a number is the sum over those that have the mass in this place of `m0`, from 0.
+            A mass that `m0` repeats has only its first place, and the later ones move up.
         spin: Γ, which is "one", "gamma0", "gamma1" (iγ1), "gamma5", or "current" (the conserved current in space)
         momentum: p, in units of 2π/L1
         width: each quark's mode of momentum k has the weight exp(−k²/2w²), with w = width·g. `math.inf` smears nothing.
