@@ -125,7 +125,7 @@ class ChannelMatrix(WallObservable):
         flavours, tastes = together.distillation.flavours, self.quarks.fermions.tastes
         self.matrix, *self.pions = (Matrix(one, flavours, tastes) for one in (channel, *pions))
         self._mixes_isospins = mixes_isospins(channel, flavours, together.distillation.light_masses)
-        self._blends_masses = blends_masses(channel, flavours, together.distillation.similar_masses)
+        self._blends_masses = blends_masses(channel, flavours, together.distillation.lowest_masses)
         self._has_only_heavy_pairs = together.distillation.has_only_heavy_pairs(channel)
         self.has_controls = self.matrix.follows_the_flux and self.request.has_sea_quarks
 

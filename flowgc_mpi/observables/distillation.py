@@ -55,19 +55,24 @@ class Distillation:
         return flavours_of(counts, named, self.fermions.twist is not None)
 
     @property
-    def similar_masses(self) -> set[int]:
-        """The places of the masses that are similar to that of u, with its own."""
-        masses, up = heaviness(self.request.quarks, self.sea.beta), self.flavours[0].quark.mass
-        return {k for k, mass in enumerate(masses) if abs(mass - masses[up]) * math.sqrt(self.sea.beta) < _SIMILAR}
+    def _masses(self) -> list[float]:
+        """In units of g."""
+        return [mass * math.sqrt(self.sea.beta) for mass in heaviness(self.request.quarks, self.sea.beta)]
+
+    @property
+    def lowest_masses(self) -> set[int]:
+        """The places of the least mass and of those that are similar to it."""
+        return {place for place, mass in enumerate(self._masses) if mass - min(self._masses) < _SIMILAR}
 
     @property
     def light_masses(self) -> set[int]:
-        """Those that isospin relates: that of u, and that of d if it is similar."""
-        return self.similar_masses & {one.quark.mass for one in self.flavours[:2]}
+        """The places of the masses that isospin relates: that of u, and that of d if it is similar."""
+        up, down = (one.quark.mass for one in self.flavours[:2])
+        return {up, down} if abs(self._masses[up] - self._masses[down]) < _SIMILAR else {up}
 
     def has_only_heavy_pairs(self, channel: Channel) -> bool:
         """Whether each term has a heavy quark and its antiquark, which can turn into lighter ones."""
-        masses, light = heaviness(self.request.quarks, self.sea.beta), self.light_masses
+        masses, light = self._masses, self.light_masses
         heavy = [one for one in self.flavours if one.in_sea and masses[one.quark.mass] > max(masses[k] for k in light)]
 
         def has_pair(bilinears: tuple[Bilinear, ...], flavour: Flavour) -> bool:

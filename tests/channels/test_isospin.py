@@ -115,6 +115,8 @@ def test_unequal_masses_have_no_isospin_but_a_heavy_pair_can_turn_light(masses, 
         ((0.0, 0.5), (1, 1), [neutral(), m("singlet")], False),
         ((0.0, 0.5), (1, 1), [m("uu")], False),
         ((0.0, 0.5), (2, 1), [m(0)], False),
+        ((0.5, 0.0), (2, 1), [m(0)], True),  # the third flavour has the lighter meson
+        ((0.5, 0.0), (2, 1), [m(1)], False),
         ((0.0, 0.01), (2, 1), [m(0)], True),  # of the octet and the singlet
         ((0.0, 0.01), (2, 1), [neutral()], False),
         ((0.0, 0.01), (2, 1), [m("su")], False),
