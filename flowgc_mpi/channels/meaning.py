@@ -33,7 +33,7 @@ def _fault_of_fermions(fermions: Fermions) -> str | None:
 def _fault_of_meson(bilinear: Bilinear, fermions: Fermions, flavours: Sequence[Flavour]) -> str | None:
     named = {one.name: one.quark for one in flavours}
     if missing := set(bilinear.names) - named.keys():
-        return f"there is no flavour {missing.pop()}; that needs a third flavour or another mass"
+        return f"there is no flavour {missing.pop()}; the sea needs a third, and a mass with 0 flavours adds none"
     if bilinear.is_singlet and not any(one.is_summed_in(bilinear) for one in flavours):
         return "its singlet sums over flavours of the sea, and there are none with that mass. Equal masses count as one"
     if bilinear.spin == "current" and (not _is_whole(fermions) or fermions.regulator is not None):

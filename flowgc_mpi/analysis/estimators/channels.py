@@ -40,7 +40,7 @@ _FLAWS = {
     ),
     "heavy_pairs": (
         DoubtKind.MISSED_STATES,
-        "has lower states than its operators make, since their heavy quark and antiquark can turn into light ones",
+        "may have lower states than it makes, since its heavy quark and antiquark can turn into light ones",
     ),
     "blends_masses": (
         DoubtKind.MISSED_STATES,
@@ -262,8 +262,8 @@ def _doubt(section: Section, series: Series, levels: list[_Level], keys: list[li
     shift = math.sqrt(3) * mesons.mass * math.exp(-mesons.mass * section.ensemble.width / 2)  # that of sine-Gordon's σ
     if f"{series.kind.name}.vacuum" in series.table and shift > lowest.total_error:
         text = (
-            f"the lattice is too narrow for {section.scope.prefix}{series.kind.name}: a bound pair of mesons is large, "
-            f"and this width may lower its energy by {shift:.1g} or more"
+            f"the lattice is too narrow for {section.scope.prefix}{series.kind.name}: if its level is a bound pair of "
+            f"mesons, this width may lower its energy by {shift:.1g} or more"
         )
         section.doubt(DoubtKind.SMALL_VOLUME, text, keys[0])
     warned: set[DoubtKind] = set()
