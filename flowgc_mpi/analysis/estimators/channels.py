@@ -202,12 +202,22 @@ def _levels(
     return levels, None
 
 
+def _single_pions(data: Data, shape: gevp.Shape) -> list[_Level]:
+    """One pion at rest and at each higher momentum, up to the first whose energy is not known."""
+    single = shape._replace(is_difference=False)
+    pions: list[_Level] = []
+    for correlator in np.moveaxis(data.table[f"{PREFIX}pipi.pions"], 2, 0):
+        points = gevp.effective_energies(data, correlator[..., None, None], np.ones((1, 1)), single)
+        if (fit := gevp.level_of(points, single)).reason:
+            break
+        pions.append(_Level(fit, points))
+    return pions
+
+
 def _scattering(section: Section, data: Data, levels: list[_Level], shape: gevp.Shape) -> list[list[Key]]:
     """Report the momentum and the phase shift of each level that has them. Returns their keys, by level."""
-    width, single = section.ensemble.width, shape._replace(is_difference=False)
-    each = np.moveaxis(data.table[f"{PREFIX}pipi.pions"], 2, 0)[..., None, None]
-    points = (gevp.effective_energies(data, one, np.ones((1, 1)), single) for one in each if levels)
-    known = list(takewhile(lambda one: not one.fit.reason, (_Level(gevp.level_of(own, single), own) for own in points)))
+    width = section.ensemble.width
+    known = _single_pions(data, shape) if levels else []
     pions = [one.fit for one in known]
     section.state_in(f"{PREFIX}pipi.", momenta=[], phase_shifts=[], pion_energies=[])
     pion_keys = [section.report(PION_ENERGIES, pion, number) for number, pion in enumerate(pions)]
