@@ -18,7 +18,7 @@ import numpy as np
 
 from flowgc_mpi.channels.operators import Bilinear
 from flowgc_mpi.fermions.base import Fermions
-from flowgc_mpi.fermions.checks import has_doublers, has_spinors
+from flowgc_mpi.fermions.checks import has_spinors, zones_of
 from flowgc_mpi.fermions.wilson import GAMMA, GAMMA5
 
 _STEP = 1e-5  # of a central difference, whose rounding error is then about 1e-11
@@ -42,7 +42,7 @@ class Modes:
         self.links, self.fermions, self.kept, self._beta = links, fermions, kept, beta
         extent, self.width = links.shape[2:]
         self._signs = fermions.signs.real[:, np.arange(extent) % 2, :, None, None]  # (3, L0, parity of x1, 1, 1)
-        self._zones = 2 if has_doublers(fermions) else 1  # a doubler is as light at k = π as at k = 0
+        self._zones = zones_of(fermions)
         momenta = (2 * math.pi * np.arange(self.width) + links[:, 1].sum(axis=2).T[..., None]) / self.width
         self._numbers = np.argsort(self._distance(momenta), axis=-1)
         self.momenta = np.take_along_axis(momenta, self._numbers, axis=-1)

@@ -73,6 +73,11 @@ def has_doublers(fermions: Fermions) -> bool:
     return fermions.period > 1 or fermions.is_chiral or lacks_wilson_term
 
 
+def zones_of(fermions: Fermions) -> int:
+    """How often the energies repeat as the momentum in space goes round. A doubler is as light at π as at 0."""
+    return 2 if has_doublers(fermions) else 1
+
+
 @lru_cache(64)
 def has_spinors(fermions: Fermions) -> bool:
     """Whether the quark is one spinor with these γ matrices, as the axial and vector currents assume.

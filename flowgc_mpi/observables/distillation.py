@@ -9,7 +9,7 @@ from flowgc_mpi.channels.flavours import Flavour, flavours_of
 from flowgc_mpi.channels.meaning import fault_of, is_plain
 from flowgc_mpi.channels.operators import Bilinear, Channel
 from flowgc_mpi.errors import InputError
-from flowgc_mpi.fermions.checks import has_doublers
+from flowgc_mpi.fermions.checks import zones_of
 from flowgc_mpi.observables.base import Request
 from flowgc_mpi.observables.flavours import Flavours, heaviness
 from flowgc_mpi.theory import Theory
@@ -23,7 +23,7 @@ class Distillation:
 
     def __init__(self, request: Request, sea: Theory) -> None:
         self.request, self.sea, self.fermions = request, sea, request.quarks.fermions
-        self._zones = 2 if has_doublers(self.fermions) else 1
+        self._zones = zones_of(self.fermions)
         self.modes, self.flavours = self._modes(), self._flavours()
 
     def _modes(self) -> int:

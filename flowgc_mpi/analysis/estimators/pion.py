@@ -10,7 +10,7 @@ from flowgc_mpi.analysis.doubts import DoubtKind
 from flowgc_mpi.analysis.estimates import Mass, Plotted
 from flowgc_mpi.analysis.estimators.correlators import early_range, folded_means, report_cosh, report_plateau, smoothed
 from flowgc_mpi.analysis.section import Section
-from flowgc_mpi.fermions.checks import has_doublers, has_spinors
+from flowgc_mpi.fermions.checks import has_spinors, zones_of
 from flowgc_mpi.fermions.select import is_own
 from flowgc_mpi.observables.flavours import of_masses
 
@@ -74,7 +74,7 @@ def other_channels(section: Section) -> None:
 
 def _doubt_repeated_momenta(section: Section, count: int) -> None:
     """A lattice has momenta up to π. With doublers, a pion of another taste is the lighter one beyond π/2."""
-    highest = section.ensemble.width // (4 if has_doublers(section.quarks.fermions) else 2)
+    highest = section.ensemble.width // (2 * zones_of(section.quarks.fermions))
     if beyond := [one for k in range(highest + 1, count + 1) if (one := section.get(moving_pion(k)))]:
         text = (
             f"the lattice is too narrow for {', '.join(one.name for one in beyond)}: beyond the momentum {highest}, "
